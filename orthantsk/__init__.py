@@ -1,0 +1,33 @@
+"""Normal and Student box probabilities, truncated draws and probit models in high dimension."""
+
+from importlib.util import find_spec as _find_spec
+
+if _find_spec("orthantsk._kernels.dispatch") is None:
+    raise ImportError(
+        "orthantsk's compiled kernels are missing: this is a source checkout that has not been "
+        "built. Run `pip install -e .` in it, or import the installed package from another folder."
+    )
+
+from . import datasets
+from .estimate import Estimate, Expectation, Gradient
+from .estimators.probability import GHKEstimator, ParticleFilterEstimator, SMCEstimator
+from .estimators.sampler import TruncatedMVTSampler
+from .functions import cdf, logcdf, quantile
+from .problem import OrthantProblem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Estimate",
+    "Expectation",
+    "GHKEstimator",
+    "Gradient",
+    "OrthantProblem",
+    "ParticleFilterEstimator",
+    "SMCEstimator",
+    "TruncatedMVTSampler",
+    "cdf",
+    "datasets",
+    "logcdf",
+    "quantile",
+]

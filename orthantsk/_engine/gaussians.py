@@ -1,0 +1,82 @@
+"""Stacks of centred Gaussian priors, dense or banded, as the site solvers see them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._kernels import banded, dense
+from .._typing import Array
+
+
+class Posterior(NamedTuple):
+    """A prior whose precision has grown by diag(tau)."""
+
+    cavity_variance: Array
+    """Of each coordinate, without its own site. NaN where the factorisation failed."""
+    respond: Callable[[Array], tuple[Array, Array]]
+    """Maps a change in the sites' linear terms to those in the mean and in inv(cov) @ mean.
+
+    It takes one vector for each problem, or several along a middle axis.
+    """
+
+
+@dataclass(frozen=True)
+class Dense:
+    cov: Array
+
+    def take(self, rows: Array) -> Dense:
+        return Dense(self.cov[rows])
+
+    def variances(self) -> Array:
+        return np.diagonal(self.cov, axis1=1, axis2=2).copy()
+
+    def condition(self, tau: Array) -> Posterior:
+        """Works from I + T^1/2 cov T^1/2, which needs no inverse of cov. `tau` is positive."""
+        root = np.sqrt(tau)
+        inverse, diagonal = dense.condition(self.cov, root)
+
+        def respond(force: Array) -> tuple[Array, Array]:
+            several = force.reshape(len(root), -1, root.shape[1]) / root[:, None]
+            beta = several @ inverse.transpose(0, 2, 1) @ inverse * root[:, None]
+            return (beta @ self.cov).reshape(force.shape), beta.reshape(force.shape)
+
+        return Posterior(np.maximum((1 / diagonal - 1) / tau, 1e-14), respond)
+
+
+@dataclass(frozen=True)
+class Banded:
+    """Autoregressions with unit noise, laid out as in `_kernels.banded`."""
+
+    chain: Array
+
+    def take(self, rows: Array) -> Banded:
+        return Banded(self.chain[rows])
+
+    def variances(self) -> Array:
+        # Faint sites keep an explosive chain's variance finite.
+        return self.condition(np.full(self.chain.shape[:2], 1e-12)).cavity_variance
+
+    def condition(self, tau: Array) -> Posterior:
+        tilted = banded.tilt_chains(self.chain, tau)
+
+        def respond(force: Array) -> tuple[Array, Array]:
+            if force.ndim == 3:
+                means, betas = zip(*(respond(one.copy()) for one in force.transpose(1, 0, 2)))
+                return np.stack(means, axis=1), np.stack(betas, axis=1)
+            mean = banded.covariance_product(tilted, force)
+            return mean, banded.precision_product(self.chain, mean)
+
+        precision = 1 / banded.marginal_variances(tilted)
+        return Posterior(1 / np.maximum(precision - tau, 1e-14 * precision), respond)
+
+    def innovations(self) -> sparse.csr_array:
+        """The matrix that turns the first chain's values into its independent noise."""
+        size, band = self.chain.shape[1], self.chain.shape[2] - 1
+        lags = range(1, min(band, size - 1) + 1)
+        diagonals = [np.ones(size), *(-self.chain[0, lag:, band - lag] for lag in lags)]
+        return sparse.diags_array(diagonals, offsets=[0, *(-lag for lag in lags)], format="csr")

@@ -1,0 +1,145 @@
+"""A smooth estimate of log P and its exact derivatives.
+
+`freeze` fixes all that is chosen rather than computed: the order, the units, the sites and the
+proposal for the scale. `differentiate` is then a smooth function of the covariance and the limits,
+and unbiased for P wherever it is evaluated, so an optimiser can keep one `Frozen` for many steps.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.dense import invert_lower
+from .._kernels.reverse import Adjoints
+from .._typing import Array, Poll
+from .box import Box
+from .gaussians import Dense
+from .mixing import ScaleLaw
+from .ordering import order_constraints
+from .plan import Plan, make_plan, scale_proposal
+from .planning import propose
+from .runs import BLOCK, Runs, run
+from .settings import Settings
+from .sites import no_sites
+from .tables import Table
+
+
+class SingularError(ValueError):
+    """A covariance has no Cholesky factor, so log P has no derivative in it."""
+
+
+@dataclass(frozen=True)
+class Frozen:
+    """Arrays over coordinates are in the order of the steps."""
+
+    order: Array
+    unit: Array
+    tau: Array
+    nu: Array
+    """The sites' linear terms, affine in the scale, for an anchor at zero."""
+    anchors: Array
+    """The weights of the lower and upper limit in the point that each site follows."""
+    tilt: Array
+    law: ScaleLaw | None
+    table: Table | None
+
+
+class Derivatives(NamedTuple):
+    """Of log P, in the caller's order. `shift` moves both limits of a coordinate together."""
+
+    cov: Array
+    shift: Array
+    upper: Array
+
+
+def _flip(matrices: Array) -> Array:
+    return matrices.transpose(0, 2, 1)
+
+
+def _in_units(box: Box, order: Array, unit: Array) -> Box:
+    assert isinstance(box.gaussian, Dense)
+    rows = np.arange(len(box))[:, None]
+    cov = box.gaussian.cov[rows[:, :, None], order[:, :, None], order[:, None, :]]
+    cov /= unit[:, :, None] * unit[:, None, :]
+    lower, upper, width = (x[rows, order] / unit for x in (box.lower, box.upper, box.width))
+    return Box(Dense(cov), lower, upper, width, box.law)
+
+
+def _anchor(anchors: Array, lower: Array, upper: Array) -> Array:
+    return (anchors * np.where(anchors > 0, np.stack([lower, upper], axis=1), 0)).sum(axis=1)
+
+
+def freeze(box: Box, settings: Settings, poll: Poll) -> Frozen:
+    """Choose a proposal for each dense problem. The variances need not be 1."""
+    unit = np.sqrt(box.gaussian.variances())
+    box = _in_units(box, np.tile(np.arange(box.size), (len(box), 1)), unit)
+    with np.errstate(all="ignore"):
+        ordering, sites, tilt = propose(box, settings.tilt, settings.reorder, poll)
+        table = None if box.law is None else scale_proposal(box, ordering, sites)[0]
+        # A site stands for its constraint, so it follows the limits, the nearer one most.
+        centre = sites.at(sites.mean) / sites.scale[:, None]
+        near_upper = np.clip(np.nan_to_num((centre - box.lower) / box.width), 0, 1)
+    near_upper[box.lower == -np.inf] = 1
+    anchors = np.stack([1 - near_upper, near_upper], axis=1) * ~box.free[:, None]
+    nu = sites.beta + sites.tau[:, None] * sites.mean
+    nu[:, 1] -= sites.tau * _anchor(anchors, box.lower, box.upper)
+    unit, tau, nu, anchors = (ordering.arrange(x) for x in (unit, sites.tau, nu, anchors))
+    return Frozen(ordering.order, unit, tau, nu, anchors, tilt, box.law, table)
+
+
+def _plan(box: Box, frozen: Frozen, poll: Poll) -> Plan:
+    """The plan that frozen sites give a box that is already in their order and units."""
+    ordering = order_constraints(box, np.zeros(len(box), dtype=bool), poll)
+    if not ordering.regular:
+        raise SingularError("the covariance is singular")
+    tau, nu = frozen.tau, frozen.nu.copy()
+    nu[:, 1] += tau * _anchor(frozen.anchors, box.lower, box.upper)
+    factor = ordering.tilted(tau)
+    beta = nu - tau[:, None] * (nu @ factor @ _flip(factor))
+    sites = replace(no_sites(tau.shape, np.ones(len(box))), beta=beta, tau=tau)
+    return replace(make_plan(box, ordering, sites, frozen.tilt, factor), table=frozen.table)
+
+
+def _chain_rule(box: Box, plan: Plan, frozen: Frozen, found: Adjoints) -> Derivatives:
+    """From derivatives in the plan's arrays to those in the covariance and the limits."""
+    assert isinstance(box.gaussian, Dense)
+    factor, tau = plan.factor, plan.tau
+    first, second = np.asarray(found.moments).T
+    moments = np.stack([np.ones_like(first), first, first, second], axis=1).reshape(-1, 2, 2)
+    mean_bar = np.asarray(found.mean) - 0.5 * moments @ plan.beta
+    beta_bar = np.asarray(found.beta) - 0.5 * moments @ plan.mean + mean_bar @ box.gaussian.cov
+    # beta = inv(I + T cov) nu
+    anchor_bar = tau[:, None] * (beta_bar - (tau[:, None] * beta_bar) @ factor @ _flip(factor))
+    cov_bar = _flip(mean_bar - anchor_bar) @ plan.beta
+
+    # The factor G is the Cholesky factor of inv(inv(cov) + T), and carry = inv(cov) G.
+    inverse = factor.copy()
+    invert_lower(inverse)
+    pulled = tau[:, :, None] * factor
+    carry = _flip(inverse) - pulled
+    inner = np.tril(_flip(factor) @ np.tril(found.factor))
+    inner[:, np.arange(box.size), np.arange(box.size)] /= 2
+    cov_bar += (carry @ inner - 0.5 * pulled) @ _flip(carry)
+
+    shift = anchor_bar[:, 1] * frozen.anchors.sum(axis=1) - np.asarray(found.mean)[:, 1]
+    upper = np.asarray(found.upper) + anchor_bar[:, 1] * frozen.anchors[:, 1]
+    return Derivatives((cov_bar + _flip(cov_bar)) / 2, shift, upper)
+
+
+def differentiate(
+    box: Box, frozen: Frozen, settings: Settings, keys: Array, poll: Poll
+) -> tuple[Plan, Runs, Derivatives]:
+    """Run without resampling, and differentiate the log of the mean over the repeats."""
+    box = _in_units(box, frozen.order, frozen.unit)
+    plan = _plan(box, frozen, poll)
+    adjoints = Adjoints(len(box), box.size, min(settings.n_particles, BLOCK))
+    settings = replace(settings, ess_threshold=0.0)
+    runs = run(plan, settings, keys, range(settings.n_particles), poll, adjoints=adjoints)
+    cov, shift, upper = _chain_rule(box, plan, frozen, adjoints)
+    rows, back, unit = np.arange(len(box))[:, None], frozen.order.argsort(axis=1), frozen.unit
+    cov /= unit[:, :, None] * unit[:, None, :]
+    cov = cov[rows[:, :, None], back[:, :, None], back[:, None, :]]
+    return plan, runs, Derivatives(cov, (shift / unit)[rows, back], (upper / unit)[rows, back])

@@ -1,0 +1,1 @@
+"""Draws from the truncated law of one standardised problem."""

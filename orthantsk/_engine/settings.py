@@ -1,0 +1,22 @@
+"""What the engine is asked to do. The estimators check these values first."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """None stands for an automatic choice in `alpha`, `block_size` and `n_moves`."""
+
+    n_particles: int = 1024
+    n_repeats: int = 10
+    rtol: float | None = None
+    max_points: int = 10_000_000
+    tilt: str | None = "auto"
+    reorder: bool = True
+    qmc: bool = True
+    ess_threshold: float = 0.0
+    resampling: str = "systematic"
+    move: str | None = None
+    alpha: float | None = None
+    block_size: int | None = None
+    n_moves: int | None = None

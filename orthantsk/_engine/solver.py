@@ -1,0 +1,130 @@
+"""One fixed-point solver for expectation propagation (EP) and minimax tilting.
+
+Both look for a Gaussian whose every marginal mean is that of its cavity, truncated. EP takes the
+cavity variances from that Gaussian; minimax tilting holds them at the conditional variances of the
+ordered prior, and the same update is then Newton's method for Botev's saddle point.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.normal import match_moments
+from .._typing import Array, Poll
+from .box import Box
+from .gaussians import Posterior
+
+# A site may shrink its cavity's variance by this much. The pass divides the site out again, and
+# loses as many digits.
+MAX_SHRINK = 1e5
+_MIN_SHRINK = 1e-9
+_MAX_ROUNDS = 40
+_REUSES = 6  # steps that move the mean alone, for each factorisation
+
+
+class Solution(NamedTuple):
+    """The Gaussian N(mean, inv(inv(cov) + diag(tau))), where mean = cov @ beta."""
+
+    mean: Array
+    beta: Array
+    tau: Array
+    variance: Array
+    """Of the cavities, whose means are mean - variance * beta."""
+    error: Array
+    """For each problem, the largest mismatch in standard deviations; infinite on failure."""
+
+    @classmethod
+    def initial(cls, variance: Array) -> Solution:
+        mean, beta, tau = np.zeros((3, *variance.shape))
+        return cls(mean, beta, tau, variance, np.full(len(variance), np.inf))
+
+    def take(self, rows: Array) -> Solution:
+        return Solution(*(field[rows] for field in self))
+
+
+def mismatch(box: Box, mean: Array, beta: Array, variance: Array) -> tuple[Array, Array]:
+    """How far beta is from what each truncated cavity asks for, and the tau that it asks for."""
+    shift, share = match_moments(box.lower, box.upper, box.width, mean - variance * beta, variance)
+    share = np.minimum(np.maximum(share, 1 / MAX_SHRINK), 1 - _MIN_SHRINK)
+    return shift / variance - beta, (1 / share - 1) / variance
+
+
+def _settle_mean(
+    box: Box, now: Solution, posterior: Posterior, tolerance: float
+) -> tuple[Solution, Array]:
+    """Quasi-Newton steps on one factorisation, each kept only where it helps.
+
+    Also returns the tau that the result asks for.
+    """
+    mean, beta, tau, variance, _ = now
+    gap, wanted = mismatch(box, mean, beta, variance)
+    units = variance * (1 + tau * variance)
+    misfit = (gap * gap * units).sum(axis=1, keepdims=True)
+    length = np.ones_like(misfit)
+    for _ in range(_REUSES):
+        unsettled = misfit > tolerance**2
+        if not unsettled.any():
+            break
+        force = length * (1 + np.minimum(wanted, tau) * variance) * gap
+        mean_step, beta_step = posterior.respond(force)
+        trial = mean + mean_step, beta + beta_step
+        trial_gap, trial_wanted = mismatch(box, *trial, variance)
+        trial_misfit = (trial_gap * trial_gap * units).sum(axis=1, keepdims=True)
+        better = unsettled & (trial_misfit < misfit)
+        found = [*trial, trial_gap, trial_wanted, trial_misfit]
+        if not better.all():
+            before = mean, beta, gap, wanted, misfit
+            found = [np.where(better, new, old) for new, old in zip(found, before)]
+            length = np.where(better, length, 0.4 * length)
+        mean, beta, gap, wanted, misfit = found
+    error = np.abs(gap * np.sqrt(variance * (1 + wanted * variance))).max(axis=1)
+    return Solution(mean, beta, tau, variance, error), wanted
+
+
+def _round(
+    box: Box, now: Solution, damping: Array, minimax: bool, tolerance: float
+) -> tuple[Solution, Posterior]:
+    mean, beta, tau, variance, error = now
+    gap, wanted = mismatch(box, mean, beta, variance)
+    tau = wanted if minimax else tau + damping * (wanted - tau)
+    posterior = box.gaussian.condition(tau)
+    if not minimax:
+        mean_step, beta_step = posterior.respond(damping * (1 + wanted * variance) * gap)
+        mean, beta, variance = mean + mean_step, beta + beta_step, posterior.cavity_variance
+    now, wanted = _settle_mean(
+        box, Solution(mean, beta, tau, variance, error), posterior, tolerance
+    )
+    error = now.error
+    if not minimax:
+        stale = np.abs(np.log((1 + wanted * variance) / (1 + tau * variance))).max(axis=1)
+        error = np.maximum(error, stale / 2)
+    return now._replace(error=np.where(np.isfinite(error), error, np.inf)), posterior
+
+
+def solve(
+    box: Box, start: Solution, minimax: bool, tolerance: float, poll: Poll
+) -> tuple[Solution, Posterior | None]:
+    """The best iterate for each normal problem. None depends on the others in the stack.
+
+    The last factorisation comes too, if it is that of all those iterates.
+    """
+    best = Solution(*(field.copy() for field in start))
+    best.error[:] = np.inf
+    rows, now, damping = np.arange(len(box)), start, np.ones((len(box), 1))
+    for _ in range(_MAX_ROUNDS):
+        poll()
+        now, posterior = _round(box, now, damping, minimax, tolerance)
+        improved = now.error < best.error[rows]
+        for kept, found in zip(best, now):
+            kept[rows[improved]] = found[improved]
+        going = (now.error > tolerance) & (now.error < np.inf)
+        if not going.any():
+            return best, posterior if improved.sum() == len(best.error) else None
+        del posterior  # it is as large as the covariance
+        damping = np.where(improved[:, None], damping, np.maximum(0.7 * damping, 0.2))
+        if not going.all():
+            left = np.flatnonzero(going)
+            box, now, rows, damping = box.take(left), now.take(left), rows[left], damping[left]
+    return best, None

@@ -1,0 +1,50 @@
+"""Keys and points. A key fixes a run's randomness, wherever and whenever the run takes place."""
+
+import threading
+
+import numpy as np
+from scipy.stats import qmc
+
+from .._kernels.points import SOBOL_BITS, Points, derive_keys
+from .._typing import Array
+
+_MAX_DIMENSIONS = 4096  # later coordinates use these again, under other scrambles
+_lock = threading.Lock()
+_cache = {"directions": np.zeros((0, SOBOL_BITS), dtype=np.uint32)}
+
+
+def spawn(keys: Array | int, indices: Array | range) -> Array:
+    """Independent keys: an array (keys, indices)."""
+    return derive_keys(np.array(keys, dtype=np.uint64, ndmin=1), np.array(indices, dtype=np.uint64))
+
+
+def subkey(key: int, index: int) -> int:
+    return int(spawn(key, range(index, index + 1))[0, 0])
+
+
+def _sobol_directions(n_dimensions: int, n_bits: int) -> Array:
+    """Bit-reversed direction numbers, read off SciPy's unscrambled sequence."""
+    engine = qmc.Sobol(n_dimensions, scramble=False, bits=32)
+    directions = np.zeros((n_dimensions, SOBOL_BITS), dtype=np.uint32)
+    for bit in range(n_bits):  # in Gray-code order, point 2**(bit + 1) - 1 is that direction
+        engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
+        digits = (engine.random(1)[0] * 2.0**32).astype(np.uint32)
+        for place in range(bit + 1):
+            directions[:, bit] |= ((digits >> np.uint32(31 - place)) & 1) << np.uint32(place)
+    return directions
+
+
+def points(quasi: bool, n_dimensions: int, first: int, n: int) -> Points:
+    """A source for the points first, ..., first + n - 1."""
+    if not quasi:
+        return Points(None, first)
+    n_dimensions = min(n_dimensions, _MAX_DIMENSIONS)
+    n_bits = min(max((first + n - 1).bit_length(), 11), SOBOL_BITS)
+    with _lock:
+        directions = _cache["directions"]
+        known_bits = int(np.count_nonzero(directions[:1]))
+        if len(directions) < n_dimensions or known_bits < n_bits:
+            n_dimensions = max(1 << (n_dimensions - 1).bit_length(), len(directions))
+            directions = _sobol_directions(n_dimensions, max(n_bits, known_bits))
+            _cache["directions"] = directions
+    return Points(directions, first)

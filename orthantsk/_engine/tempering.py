@@ -1,0 +1,70 @@
+"""How much of the EP sites' precision to use.
+
+The full sites match the target's variances, but a Gaussian has lighter tails than a truncated one.
+Where many constraints are skewed along a shared direction, the weights then grow without bound
+there, and look calm in a short run. Expanding the log weight in Hermite polynomials measures both
+sides of the trade from the sites alone, so no pilot run can be fooled:
+
+    shared = sum over i != j of skew_i skew_j rho^3 / 6 + kurt_i kurt_j rho^4 / 18
+    cost   = sum over i != j of share_i share_j rho^2
+
+Here rho is the correlation under the sites and share_i = tau_i var_i. The variance of the weights
+falls like `shared` (1 - strength) as the sites weaken, and rises like `cost` (1 - strength)^2.
+"""
+
+import numpy as np
+
+from .._kernels.normal import match_moments
+from .._typing import Array
+from .box import Box
+from .gaussians import Posterior
+from .solver import Solution
+
+_N_COLUMNS = 32  # of the correlation matrix; larger problems are sampled
+_STEP = 0.02
+# The expansion gives about 6 for one dominant direction. benchmarks/strength.py shows the optimum.
+_CAUTION = 8.0
+
+
+def _shape(box: Box, found: Solution) -> tuple[Array, Array]:
+    """Skewness and excess kurtosis of the truncated cavities: derivatives of their variances."""
+    centre = found.mean - found.variance * found.beta
+
+    def share(shift: Array | float) -> Array:
+        return match_moments(box.lower, box.upper, box.width, centre + shift, found.variance)[1]
+
+    middle = share(0.0)
+    step = _STEP * np.sqrt(found.variance / middle)
+    above, below = share(step) / middle, share(-step) / middle
+    return (above - below) / (2 * _STEP), (above + below - 2) / _STEP**2
+
+
+def _columns(importance: Array) -> tuple[Array, Array]:
+    """Columns spread in proportion to `importance`, and the weight that each stands for."""
+    n, size = importance.shape
+    if size <= _N_COLUMNS:
+        return np.tile(np.arange(size), (n, 1)), np.ones((n, size))
+    total = importance.cumsum(axis=1)
+    levels = total[:, -1:] * (np.arange(_N_COLUMNS) + 0.5) / _N_COLUMNS
+    columns = (total[:, None, :-1] < levels[:, :, None]).sum(axis=2)
+    return columns, total[:, -1:] / np.take_along_axis(importance, columns, axis=1)
+
+
+def safe_strength(box: Box, found: Solution, posterior: Posterior) -> Array:
+    """A factor in [0, 1] for each problem's tau."""
+    skew, kurtosis = _shape(box, found)
+    variance = found.variance / (1 + found.tau * found.variance)
+    share, inverse = found.tau * variance, variance**-0.5
+    columns, weights = _columns(share + np.abs(skew) + np.abs(kurtosis) / 4)
+    own = columns[:, :, None] == np.arange(box.size)
+    rho = posterior.respond(own * inverse[:, None])[0] * inverse[:, None]
+    rho = np.where(own, 0, np.clip(rho, -1, 1))
+    square = rho * rho
+
+    def pair_sum(values: Array, powers: Array) -> Array:
+        sampled = weights * np.take_along_axis(values, columns, axis=1)
+        return (sampled[:, None] @ powers @ values[:, :, None])[:, 0, 0]
+
+    shared = pair_sum(skew, square * rho) / 6 + pair_sum(kurtosis, square * square) / 18
+    ratio = np.maximum(shared, 0) / (pair_sum(share, square) + 1e-300)
+    return np.nan_to_num(1 / (1 + _CAUTION * ratio))

@@ -1,0 +1,18 @@
+# BLAS for row-major blocks, each given by its first entry and its row stride.
+
+from scipy.linalg.cython_blas cimport dgemm, dgemv
+
+
+cdef inline void gemm(bint flip_a, bint flip_b, int m, int n, int k, const double* a, int lda,
+                      const double* b, int ldb, double keep, double* c, int ldc) noexcept nogil:
+    # c (m, n) = keep c + a (m, k) @ b (k, n), where a flipped factor is stored transposed.
+    cdef double one = 1.0
+    cdef char op_a = b"T" if flip_a else b"N", op_b = b"T" if flip_b else b"N"
+    dgemm(&op_b, &op_a, &n, &m, &k, &one, <double*>b, &ldb, <double*>a, &lda, &keep, c, &ldc)
+
+
+cdef inline void gemv(int m, int n, double times, const double* a, int lda, const double* x,
+                      double keep, double* y) noexcept nogil:
+    # y (m) = keep y + times a (m, n) @ x (n)
+    cdef int unit = 1
+    dgemv(b"T", &n, &m, &times, <double*>a, &lda, <double*>x, &unit, &keep, y, &unit)

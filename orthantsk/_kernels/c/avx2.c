@@ -1,0 +1,29 @@
+#include "loops.h"
+
+#ifdef ORTHANT_X86
+#include <math.h>
+#include <string.h>
+
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
+#else
+#pragma GCC push_options
+#pragma GCC target("avx2,fma")
+#endif
+
+#define LOOPS_NAME "avx2"
+#include "all_loops.h"
+
+#ifdef __clang__
+#pragma clang attribute pop
+#else
+#pragma GCC pop_options
+#endif
+
+const Loops *avx2_loops(void) {
+    int supported = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    return supported ? &loops : NULL;
+}
+#else
+const Loops *avx2_loops(void) { return NULL; }
+#endif

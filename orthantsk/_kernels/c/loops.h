@@ -1,0 +1,65 @@
+/* The array loops. Each instruction set compiles its own copy and exposes it as a Loops table. */
+#pragma once
+
+#include <stddef.h>
+#include <stdint.h>
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#define ORTHANT_X86 1
+#endif
+
+#define GIBBS_LANES 32 /* particles that a Gibbs sweep keeps in registers */
+
+/* One constraint on e = partial + gain * zeta, for a particle whose limits are scaled by r:
+ * lower r < e + mean[0] + mean[1] r < upper r. Its site is
+ * exp(-tau e^2 / 2 + (beta[0] + beta[1] r) e). */
+typedef struct {
+    double lower, upper, width, gain, tau, mean[2], beta[2];
+} Row;
+
+/* Derivatives of the log estimate in the fields of a Row. */
+typedef struct {
+    double upper, gain, mean[2], beta[2];
+} RowAdjoint;
+
+/* What the reverse pass reads of one step, an array over particles each. */
+typedef struct {
+    const double *scale, *weight, *uniform, *log_mass, *zeta;
+} Tape;
+
+/* The walls that limit one coordinate in a Gibbs sweep: those that bound it below, then above. */
+typedef struct {
+    const int32_t *wall;
+    const double *slope, *reach, *pull; /* d slack / d zeta, -1 / slope, slope times tau */
+    ptrdiff_t n_below, n_walls;
+    double precision, linear[2];
+} Column;
+
+typedef struct {
+    const char *name;
+    void (*truncate)(const double *low, const double *high, const double *width,
+                     const double *uniform, double *log_mass, double *quantile, ptrdiff_t n);
+    void (*random_points)(uint64_t key, uint64_t first, double *out, ptrdiff_t n);
+    void (*sobol_points)(const uint32_t *directions, uint64_t key, uint32_t first, double *out,
+                         ptrdiff_t n);
+    void (*combine)(const double *coef, const double *const *terms, ptrdiff_t n_terms,
+                    const double *base, double *out, ptrdiff_t n);
+    void (*step)(const Row *rows, ptrdiff_t n_rows, const double *partial, ptrdiff_t stride,
+                 const double *scale, const double *uniform, double *zeta, double *log_mass,
+                 double *log_weight, ptrdiff_t n);
+    void (*reverse_step)(const Row *row, const Tape *tape, const double *zeta_adjoint,
+                         double *partial, RowAdjoint *adjoint, ptrdiff_t n);
+    double (*effective_size)(const double *log_weight, ptrdiff_t n);
+    double (*normalise)(const double *log_weight, double *weight, ptrdiff_t n);
+    void (*gibbs_update)(const Column *column, const double *scale, const double *uniform,
+                         double *zeta, double *slack);
+    ptrdiff_t (*first_hit)(const double *speed, const double *height, const double *offset,
+                           double *scratch, double *time, ptrdiff_t n);
+    void (*rotate)(double cosine, double sine, double kick, const double *normal,
+                   double *position, double *velocity, ptrdiff_t n);
+} Loops;
+
+/* Each returns NULL where the build or the processor lacks the instruction set. */
+const Loops *portable_loops(void);
+const Loops *avx2_loops(void);
+const Loops *avx512_loops(void);

@@ -1,0 +1,64 @@
+from libc.stddef cimport ptrdiff_t
+from libc.stdint cimport int32_t, uint32_t, uint64_t
+
+
+cdef extern from "mix.h" nogil:
+    uint64_t derive(uint64_t key, uint64_t index)
+
+
+cdef extern from "loops.h" nogil:
+    enum: GIBBS_LANES
+
+    ctypedef struct Row:
+        double lower, upper, width, gain, tau
+        double mean[2]
+        double beta[2]
+
+    ctypedef struct RowAdjoint:
+        double upper, gain
+        double mean[2]
+        double beta[2]
+
+    ctypedef struct Tape:
+        const double* scale
+        const double* weight
+        const double* uniform
+        const double* log_mass
+        const double* zeta
+
+    ctypedef struct Column:
+        const int32_t* wall
+        const double* slope
+        const double* reach
+        const double* pull
+        ptrdiff_t n_below, n_walls
+        double precision
+        double linear[2]
+
+    ctypedef struct Loops:
+        const char* name
+        void (*truncate)(const double*, const double*, const double*, const double*, double*,
+                         double*, ptrdiff_t) noexcept nogil
+        void (*random_points)(uint64_t, uint64_t, double*, ptrdiff_t) noexcept nogil
+        void (*sobol_points)(const uint32_t*, uint64_t, uint32_t, double*, ptrdiff_t) noexcept nogil
+        void (*combine)(const double*, const double**, ptrdiff_t, const double*, double*,
+                        ptrdiff_t) noexcept nogil
+        void (*step)(const Row*, ptrdiff_t, const double*, ptrdiff_t, const double*, const double*,
+                     double*, double*, double*, ptrdiff_t) noexcept nogil
+        void (*reverse_step)(const Row*, const Tape*, const double*, double*, RowAdjoint*,
+                             ptrdiff_t) noexcept nogil
+        double (*effective_size)(const double*, ptrdiff_t) noexcept nogil
+        double (*normalise)(const double*, double*, ptrdiff_t) noexcept nogil
+        void (*gibbs_update)(const Column*, const double*, const double*, double*,
+                             double*) noexcept nogil
+        ptrdiff_t (*first_hit)(const double*, const double*, const double*, double*, double*,
+                               ptrdiff_t) noexcept nogil
+        void (*rotate)(double, double, double, const double*, double*, double*,
+                       ptrdiff_t) noexcept nogil
+
+    const Loops* portable_loops()
+    const Loops* avx2_loops()
+    const Loops* avx512_loops()
+
+
+cdef const Loops* loops() noexcept nogil

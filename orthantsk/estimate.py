@@ -1,0 +1,156 @@
+"""The records that estimators return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ._typing import Array
+
+__all__ = ["Estimate", "Expectation", "Gradient"]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimate:
+    """A probability with its error.
+
+    For a batch or a list of problems the fields are arrays, and indexing gives one problem's
+    estimate. The last four are None for a batch and for a deterministic answer.
+
+    Attributes
+    ----------
+    log_prob : float
+    std_error : float
+        The standard error of `log_prob`, which is the relative error of `prob`.
+    reliable : bool
+        False if the run shows signs that `std_error` is too small, or missed its `rtol`.
+    repeats : ndarray of shape (n_repeats,)
+        The log probability from each independent repeat.
+    n_points : int
+        Particles used over all repeats; 0 for a deterministic answer.
+    effective_size : float
+        Their effective number, at the end or at the worst resampling.
+    tilt : {"ep", "minimax", "none"}
+        The proposal that was used.
+    log_upper_bound : float
+        Botev's bound on the true log probability under minimax tilting; otherwise infinite.
+    ess : ndarray of shape (n_repeats, n_steps)
+        The effective sample size after each step, as a fraction of the particles.
+    resampling_steps : tuple of ndarray
+        For each repeat, the columns of `ess` at which it resampled.
+    acceptance_rates, n_moves : tuple of ndarray
+        For each of those resamplings, the share of moves accepted and their number.
+
+    Examples
+    --------
+    >>> from orthantsk import SMCEstimator
+    >>> result = SMCEstimator().estimate([[1, 0.5], [0.5, 1]], lower=0)
+    >>> round(result.prob, 10), result.reliable
+    (0.3333333333, True)
+    """
+
+    log_prob: Any
+    std_error: Any
+    reliable: Any
+    repeats: Array
+    n_points: Any
+    effective_size: Any
+    tilt: Any
+    log_upper_bound: Any
+    ess: Any = None
+    resampling_steps: Any = None
+    acceptance_rates: Any = None
+    n_moves: Any = None
+
+    @property
+    def prob(self) -> Any:
+        """The probability. It underflows to 0 below 1e-308, where `log_prob` is still right."""
+        return _plain(np.exp(self.log_prob))
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """A confidence interval for `log_prob`, from Student's t over the repeats."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+        n_repeats = self.repeats.shape[-1]
+        df = n_repeats - 1 if n_repeats > 1 else np.maximum(self.effective_size - 1, 1)
+        half = stdtrit(np.minimum(df, 1e9), (1 + level) / 2) * self.std_error
+        centre = np.where(np.isinf(half), 0, self.log_prob)
+        return _plain(centre - half), _plain(np.minimum(centre + half, 0))
+
+    def __getitem__(self, index: Any) -> Estimate:
+        if not np.ndim(self.log_prob):
+            raise TypeError("This Estimate is of a single problem, so it cannot be indexed.")
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Estimate(**{k: None if v is None else _plain(v[index]) for k, v in values.items()})
+
+    def __len__(self) -> int:
+        return len(self.log_prob)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        if np.ndim(self.log_prob):
+            return (
+                f"Estimate(shape={self.log_prob.shape}, max_std_error={self.std_error.max():.2g}, "
+                f"n_unreliable={np.count_nonzero(~self.reliable)})"
+            )
+        return (
+            f"Estimate(log_prob={self.log_prob:.8g}, prob={self.prob:.6g}, "
+            f"std_error={self.std_error:.2g}, reliable={self.reliable})"
+        )
+
+
+def _plain(value: Any) -> Any:
+    """A Python scalar in place of a NumPy one."""
+    return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gradient:
+    """A log probability and its derivatives, with the leading axes of the batch.
+
+    Attributes
+    ----------
+    log_prob, std_error : float
+    reliable : bool
+        As in `Estimate`.
+    mean, lower, upper : ndarray of shape (..., d)
+        Zero at an infinite limit.
+    cov : ndarray of shape (..., d, d)
+        Symmetric: a symmetric change ``E`` in the covariance changes `log_prob` by
+        ``(cov * E).sum()``.
+
+    Examples
+    --------
+    >>> from orthantsk import SMCEstimator
+    >>> SMCEstimator().gradient([[1.0]], upper=0).upper.round(4)
+    array([0.7979])
+    """
+
+    log_prob: Any
+    std_error: Any
+    reliable: Any
+    mean: Array
+    cov: Array
+    lower: Array
+    upper: Array
+
+
+class Expectation(NamedTuple):
+    """A Monte Carlo mean and its standard error, which have the same shape.
+
+    Examples
+    --------
+    >>> from orthantsk import TruncatedMVTSampler
+    >>> sampler = TruncatedMVTSampler(random_state=0).fit([[1.0]], lower=0)
+    >>> value, std_error = sampler.expect(lambda x: x[:, 0] ** 2)
+    >>> abs(value - 1) < 4 * std_error
+    True
+    """
+
+    value: Any
+    std_error: Any

@@ -1,0 +1,1 @@
+"""The scikit-learn shells: parameters, seeds, parallel repeats and warnings."""

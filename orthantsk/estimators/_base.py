@@ -1,0 +1,242 @@
+"""What the four estimators share: input, seeds, fitted state and warnings."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from .. import _params
+from .._engine import streams
+from .._engine.pooling import Pooled
+from .._engine.settings import Settings
+from .._parallel import Workers, one_blas_thread
+from .._seeds import key_from
+from .._typing import Array, Seed
+from ..estimate import Estimate, Gradient
+from ..problem import OrthantProblem
+from ._differentiate import gradient_of
+from ._draws import Drawer, weighted_particles
+from ._evaluate import evaluate
+from ._report import report, warn_if_unreliable
+from ._score import efficiency
+from ._settings import settings_of
+
+Problems = OrthantProblem | list[OrthantProblem]
+
+# Indices under a fit's key. Those of the repeats count up from 0.
+_LIST, _DRAWER, _DRAWS = 2**33, 2**34, 2**35
+_SAMPLING = Settings(ess_threshold=0.5, move="gibbs")
+
+
+def _problems(X: Any, keywords: dict[str, Any]) -> Problems:
+    given = {name: value for name, value in keywords.items() if value is not None}
+    if unknown := set(given) - {"lower", "upper", "mean", "df", "mixing"}:
+        raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
+    items = list(X.flat) if isinstance(X, np.ndarray) and X.dtype == object else X
+    if hasattr(X, "iloc") and X.ndim == 1:
+        items = list(X)
+    is_list = isinstance(items, list | tuple) and any(isinstance(x, OrthantProblem) for x in items)
+    if not is_list and not isinstance(X, OrthantProblem):
+        return OrthantProblem(X, **given)
+    if given:
+        raise ValueError(f"{min(given)} cannot be passed beside a problem, which has its own.")
+    if is_list and not all(isinstance(item, OrthantProblem) for item in items):
+        raise ValueError("X mixes problems with other objects; make each an OrthantProblem.")
+    return list(items) if is_list else X
+
+
+def _keyed(problems: Problems, key: int) -> list[tuple[OrthantProblem, int]]:
+    """Copies of one problem in a list get independent runs."""
+    if isinstance(problems, OrthantProblem):
+        return [(problems, key)]
+    return [(one, streams.subkey(key, _LIST + i) if i else key) for i, one in enumerate(problems)]
+
+
+class BaseOrthantEstimator(BaseEstimator):
+    """In every method, `X` is a covariance matrix, an `OrthantProblem` or a list of problems.
+
+    With a matrix, the keywords `lower`, `upper`, `mean`, `df` and `mixing` complete the problem.
+    """
+
+    n_jobs: int | None
+    random_state: Seed
+    verbose: int
+    problem_: Problems
+
+    def _workers(self) -> Workers:
+        return Workers(*_params.jobs(self.n_jobs, self.verbose))
+
+    def _estimate(self, problems: Problems, settings: Settings, key: int) -> Estimate:
+        workers = self._workers()
+        with one_blas_thread():
+            results = [evaluate(one, settings, own, workers) for one, own in _keyed(problems, key)]
+        warn_if_unreliable(Pooled.stack([pooled for pooled, _ in results]), settings)
+        return report(results, None if isinstance(problems, list) else problems.batch_shape)
+
+    def estimate(self, X: Any = None, **problem: Any) -> Estimate:
+        """Estimate the probability of `X`, and leave this object unchanged.
+
+        Parameters
+        ----------
+        X : array-like, OrthantProblem or list of OrthantProblem, optional
+            A covariance matrix or problems. Without it, the fitted result is returned.
+        **problem
+            With a matrix: `lower`, `upper`, `mean`, `df` and `mixing`, as in `OrthantProblem`.
+
+        Returns
+        -------
+        Estimate
+            Its fields are arrays for a batch or a list. A ``ConvergenceWarning`` comes with one
+            that is not reliable.
+        """
+        if X is None and not problem:
+            return self.estimate_
+        settings = settings_of(self)
+        return self._estimate(_problems(X, problem), settings, key_from(self.random_state))
+
+    def fit(self, X: Any, y: None = None, **problem: Any) -> Self:
+        """Estimate the probability of `X`, and keep the problem to draw from.
+
+        The arguments are those of `estimate`; `y` is ignored.
+        """
+        settings, key = settings_of(self), key_from(self.random_state)
+        problems = _problems(X, problem)
+        self._start_fit(problems, settings, key, self._estimate(problems, settings, key))
+        return self
+
+    def _start_fit(
+        self, problems: Problems, settings: Settings, key: int, estimate: Estimate | None
+    ) -> None:
+        self.problem_, self._settings, self._key = problems, asdict(settings), key
+        self._n_calls = 0
+        self._results: dict[str, Any] = {} if estimate is None else {"estimate": estimate}
+        self._drawer: Drawer | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_drawer" in state:  # private objects, which the key rebuilds
+            state["_drawer"] = None
+        return state
+
+    def _single(self, purpose: str, error: type[Exception] = ValueError) -> OrthantProblem:
+        check_is_fitted(self, "problem_")
+        if isinstance(self.problem_, list) or self.problem_.batch_shape:
+            raise error(f"{purpose} needs a fit on one problem, not on a list or a batch.")
+        return self.problem_
+
+    @property
+    def estimate_(self) -> Estimate:
+        check_is_fitted(self, "problem_")
+        if "estimate" not in self._results:
+            settings = Settings(**self._settings)
+            self._results["estimate"] = self._estimate(self.problem_, settings, self._key)
+        return self._results["estimate"]
+
+    @property
+    def log_prob_(self) -> Any:
+        return self.estimate_.log_prob
+
+    @property
+    def prob_(self) -> Any:
+        return self.estimate_.prob
+
+    @property
+    def std_error_(self) -> Any:
+        return self.estimate_.std_error
+
+    def _particles(self) -> tuple[Array, Array]:
+        # Made on first use: they are the only result whose size grows with the number of points.
+        problem = self._single("particles_", AttributeError)
+        if "particles" not in self._results:
+            with one_blas_thread():
+                self._results["particles"] = weighted_particles(
+                    problem, Settings(**self._settings), self._key, self._workers()
+                )
+        return self._results["particles"]
+
+    @property
+    def particles_(self) -> Array:
+        return self._particles()[0]
+
+    @property
+    def weights_(self) -> Array:
+        return self._particles()[1]
+
+    def _how_to_draw(self) -> tuple[str, Settings]:
+        return "auto", _SAMPLING
+
+    def _ready_drawer(self) -> Drawer:
+        problem = self._single("Sampling")
+        if self._drawer is None:
+            key = streams.subkey(self._key, _DRAWER)
+            with one_blas_thread():
+                self._drawer = Drawer(problem, *self._how_to_draw(), key, self._workers())
+        return self._drawer
+
+    def _fresh_key(self, random_state: Seed) -> int:
+        if random_state is not None:
+            return key_from(random_state)
+        self._n_calls += 1
+        return streams.subkey(self._key, _DRAWS + self._n_calls)
+
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
+        """Equally weighted draws from the fitted problem's truncated law.
+
+        Parameters
+        ----------
+        n_samples : int, default=1
+        random_state : int, RandomState, Generator or SeedSequence, optional
+            Without it, each call continues a stream that the fit's seed determines.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, d)
+        """
+        n_samples = _params.count("n_samples", n_samples)
+        drawer = self._ready_drawer()
+        return drawer.draw(n_samples, self._fresh_key(random_state), self._workers())
+
+    def score_samples(self, X: Any, **problem: Any) -> Array:
+        """The log probability of each problem, as an array. The arguments are those of `estimate`."""
+        return np.atleast_1d(self.estimate(X, **problem).log_prob)
+
+    def score(self, X: Any = None, y: None = None, **problem: Any) -> float:
+        """Efficiency: the mean over problems of -log(mean squared error x CPU seconds).
+
+        Each problem is estimated again, in one thread. The error is checked against an untimed,
+        well-tilted run, so a collapsed one cannot score well by agreeing with itself. Without `X`,
+        the fitted problems are scored.
+        """
+        settings, key = settings_of(self), key_from(self.random_state)
+        if X is None:
+            check_is_fitted(self, "problem_")
+        problems = _problems(self.problem_ if X is None else X, problem)
+        with one_blas_thread():
+            scores = [efficiency(one, settings, own) for one, own in _keyed(problems, key)]
+        return float(np.concatenate(scores).mean())
+
+    def gradient(self, X: Any, **problem: Any) -> Gradient | list[Gradient]:
+        """The log probability and its derivatives in the mean, covariance and limits.
+
+        They are the exact derivatives of the estimate that comes with them, with its points, order
+        and tilt held fixed. That estimate is smooth, so it uses neither resampling nor `rtol`. The
+        covariance must be regular. The arguments are those of `estimate`.
+
+        Returns
+        -------
+        Gradient
+            Or a list of them, for a list of problems.
+        """
+        settings, key, workers = settings_of(self), key_from(self.random_state), self._workers()
+        problems = _problems(X, problem)
+        with one_blas_thread():
+            found = [gradient_of(one, settings, own, workers) for one, own in _keyed(problems, key)]
+        warn_if_unreliable(Pooled.stack([pooled for pooled, _ in found]), settings)
+        return [record for _, record in found] if isinstance(problems, list) else found[0][1]
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "problem_")

@@ -1,0 +1,78 @@
+"""From the engine's results to the public record, and to warnings that say what to change."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._engine.pooling import Pooled, Verdict
+from .._engine.runs import Runs
+from .._engine.settings import Settings
+from ..estimate import Estimate
+
+_DIAGNOSTICS = ("ess", "resampling_steps", "acceptance_rates", "n_moves")
+
+
+def _diagnostics(runs: Runs | None) -> dict[str, Any]:
+    if runs is None or runs.trace is None:
+        return {}
+    table = np.array(runs.renewals, dtype=float).reshape(-1, 4)
+    repeats = np.split(table, np.searchsorted(table[:, 0], np.arange(1, len(runs.trace))))
+    return {
+        "ess": runs.trace,
+        "resampling_steps": tuple(rows[:, 1].astype(int) - 1 for rows in repeats),
+        "acceptance_rates": tuple(rows[:, 2].copy() for rows in repeats),
+        "n_moves": tuple(rows[:, 3].astype(int) for rows in repeats),
+    }
+
+
+def to_estimate(pooled: Pooled, shape: tuple[int, ...], diagnostics: dict[str, Any]) -> Estimate:
+    arrays = {
+        "log_prob": pooled.log_prob,
+        "std_error": pooled.std_error,
+        "reliable": pooled.verdict == Verdict.SOUND,
+        "n_points": pooled.n_points,
+        "effective_size": pooled.effective_size,
+        "tilt": pooled.tilt,
+        "log_upper_bound": pooled.log_bound,
+    }
+    fields = {name: x.reshape(shape) if shape else x.item() for name, x in arrays.items()}
+    return Estimate(**fields, repeats=pooled.repeats.reshape(*shape, -1), **diagnostics)
+
+
+def report(results: list[tuple[Pooled, Runs | None]], shape: tuple[int, ...] | None) -> Estimate:
+    """The record for one problem or batch of this shape or, without a shape, for a list."""
+    pooled = Pooled.stack([part for part, _ in results])
+    if shape is not None:
+        return to_estimate(pooled, shape, _diagnostics(results[0][1]))
+    each = [_diagnostics(runs) for part, runs in results for _ in part.log_prob]
+    columns = {name: np.empty(len(each), dtype=object) for name in _DIAGNOSTICS}
+    for name, column in columns.items():
+        for position, found in enumerate(each):
+            column[position] = found.get(name)
+    return to_estimate(pooled, (len(each),), columns)
+
+
+def warn_if_unreliable(pooled: Pooled, settings: Settings) -> None:
+    row = int(pooled.verdict.argmax())
+    verdict, error = pooled.verdict[row], pooled.std_error[row]
+    if verdict == Verdict.SOUND:
+        return
+    remedy = "Increase n_particles."
+    if settings.tilt != "auto" or settings.move is None:
+        remedy = 'Use SMCEstimator with tilt="auto", or increase n_particles.'
+    cause = {
+        Verdict.CAPPED: f"std_error is {error:.2g} at the cap of max_points={settings.max_points}, "
+        f"above rtol={settings.rtol}. Raise max_points or rtol.",
+        Verdict.SCATTERED: f"the repeats disagree (std_error {error:.2g}), so the true value may "
+        f"lie well above the interval. {remedy}",
+        Verdict.COLLAPSED: f"the weights collapsed onto about {pooled.effective_size[row]:.0f} of "
+        f"{pooled.n_points[row]} particles, so log_prob is probably too low. {remedy}",
+        Verdict.EXTINCT: f"no particle reached the region, though it is not empty. {remedy}",
+    }[verdict]
+    subject = "The estimate is unreliable"
+    if len(pooled.verdict) > 1:
+        n_bad = np.count_nonzero(pooled.verdict)
+        subject = f"{n_bad} of {len(pooled.verdict)} estimates are unreliable. At position {row}"
+    warnings.warn(f"{subject}: {cause}", ConvergenceWarning, stacklevel=4)

@@ -1,0 +1,39 @@
+"""Efficiency: minus the log of mean squared error times CPU seconds."""
+
+import time
+
+import numpy as np
+
+from .._engine import streams
+from .._engine.pooling import Pooled, Verdict
+from .._engine.settings import Settings
+from .._parallel import Workers
+from .._typing import Array
+from ..problem import OrthantProblem
+from ._evaluate import evaluate
+
+_REFERENCE = Settings(ess_threshold=0.5, move="gibbs")
+_WORST = 1e300
+
+
+def _squared_error(found: Pooled, reference: Pooled) -> Array:
+    """The variance, or the error against a reference where that is clearly larger.
+
+    `std_error` cannot exceed 1, and a collapsed run's repeats may agree on a wrong value.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        gap = np.where(found.log_prob == reference.log_prob, 0, found.log_prob - reference.log_prob)
+        variance = found.std_error**2
+        excess = gap**2 - 4 * reference.std_error**2
+        clear = (gap**2 > 9 * variance) | (found.verdict > Verdict.CAPPED)
+        return np.clip(np.where(clear, np.fmax(variance, excess), variance), 1e-32, _WORST)
+
+
+def efficiency(problem: OrthantProblem, settings: Settings, key: int) -> Array:
+    """One score for each problem of a batch. It runs in this thread, whose CPU time it counts."""
+    streams.points(settings.qmc, problem.lower.shape[-1] + 1, 0, settings.n_particles)  # a one-off
+    start = time.thread_time()
+    found = evaluate(problem, settings, key, Workers())[0]
+    seconds = max(time.thread_time() - start, 1e-6) / len(found.log_prob)
+    reference = evaluate(problem, _REFERENCE, streams.subkey(key, 2**40), Workers())[0]
+    return -np.log(_squared_error(found, reference) * seconds)

@@ -1,0 +1,197 @@
+"""The three estimators of a probability: one loop, with more of its parts switched on."""
+
+from .._typing import Seed
+from ._base import BaseOrthantEstimator
+
+__all__ = ["GHKEstimator", "ParticleFilterEstimator", "SMCEstimator"]
+
+
+class GHKEstimator(BaseOrthantEstimator):
+    """The Geweke-Hajivassiliou-Keane simulator: sequential importance sampling.
+
+    Its `prob` is unbiased, and its memory does not grow with the number of points. Without a tilt
+    its weights collapse on hard problems, and it then warns.
+
+    Parameters
+    ----------
+    n_particles : int, default=1024
+        Points in each repeat. Powers of two suit the quasi-random points best.
+    n_repeats : int, default=10
+        Independent repeats, whose probabilities are averaged and whose spread gives the error.
+    rtol : float, optional
+        Double the points until ``std_error <= rtol``, keeping the work already done.
+    max_points : int, default=10_000_000
+        The cap on points for each problem under `rtol`. Reaching it gives a warning.
+    tilt : {"auto", "ep", "minimax", None}, default=None
+        How the proposal looks ahead at later constraints: by expectation propagation, by minimax
+        tilting, by whichever suits the problem, or not at all.
+    reorder : bool, default=True
+        Take the hardest constraints first.
+    qmc : bool, default=True
+        Use scrambled Sobol points rather than random ones.
+    n_jobs : int, optional
+        joblib workers, for the repeats or the rows of a batch. The answer does not depend on it.
+    random_state : int, RandomState, Generator or SeedSequence, optional
+    verbose : int, default=0
+        Show a progress bar.
+
+    Attributes
+    ----------
+    problem_ : OrthantProblem or list of OrthantProblem
+    estimate_ : Estimate
+    log_prob_, prob_, std_error_ : float or ndarray
+    particles_ : ndarray of shape (n_repeats * n_particles, d)
+        For a single problem, a weighted sample of its truncated law, made on first use.
+    weights_ : ndarray of shape (n_repeats * n_particles,)
+        They sum to 1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from orthantsk import GHKEstimator
+    >>> round(GHKEstimator(random_state=0).estimate((np.eye(9) + 1) / 2, lower=0).prob, 3)
+    0.1
+    """
+
+    def __init__(
+        self,
+        *,
+        n_particles: int = 1024,
+        n_repeats: int = 10,
+        rtol: float | None = None,
+        max_points: int = 10_000_000,
+        tilt: str | None = None,
+        reorder: bool = True,
+        qmc: bool = True,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_particles = n_particles
+        self.n_repeats = n_repeats
+        self.rtol = rtol
+        self.max_points = max_points
+        self.tilt = tilt
+        self.reorder = reorder
+        self.qmc = qmc
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+
+class ParticleFilterEstimator(BaseOrthantEstimator):
+    """GHK with resampling, which suits Markov problems. Its `prob` is unbiased.
+
+    It has the parameters and attributes of `GHKEstimator`, with ``tilt="auto"`` by default, and
+    these two.
+
+    Parameters
+    ----------
+    ess_threshold : float, default=0.5
+        Resample when the effective sample size falls below this fraction of `n_particles`: never
+        at 0, and at every step at 1.
+    resampling : {"systematic", "stratified", "residual", "multinomial"}, default="systematic"
+
+    Examples
+    --------
+    >>> from orthantsk import ParticleFilterEstimator
+    >>> from orthantsk.datasets import make_ar1
+    >>> round(ParticleFilterEstimator(random_state=0).estimate(make_ar1(200)).log_prob, 1)
+    -46.8
+    """
+
+    def __init__(
+        self,
+        *,
+        n_particles: int = 1024,
+        n_repeats: int = 10,
+        rtol: float | None = None,
+        max_points: int = 10_000_000,
+        tilt: str | None = "auto",
+        reorder: bool = True,
+        qmc: bool = True,
+        ess_threshold: float = 0.5,
+        resampling: str = "systematic",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_particles = n_particles
+        self.n_repeats = n_repeats
+        self.rtol = rtol
+        self.max_points = max_points
+        self.tilt = tilt
+        self.reorder = reorder
+        self.qmc = qmc
+        self.ess_threshold = ess_threshold
+        self.resampling = resampling
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+
+class SMCEstimator(BaseOrthantEstimator):
+    """Sequential Monte Carlo: the particle filter, with a Markov move after each resampling.
+
+    This is the estimator to use by default. It has the parameters and attributes of
+    `ParticleFilterEstimator`, and these four.
+
+    Parameters
+    ----------
+    move : {"gibbs", "hmc", "overrelax", "block"}, default="gibbs"
+        A Gibbs sweep, an exact Hamiltonian trajectory, an overrelaxed Metropolis step, or a Gibbs
+        sweep of the latest coordinates. Markov and banded problems need no move, and get none.
+    alpha : float or "auto", default="auto"
+        The autocorrelation of the overrelaxed proposal. "auto" aims at 30% acceptance.
+    block_size : int or "auto", default="auto"
+        Coordinates in the block move. "auto" is twice the square root of the dimension, and at
+        least 10.
+    n_moves : int or "auto", default="auto"
+        Moves after each resampling. "auto" repeats them until the distance travelled settles, on
+        at most the latest 256 coordinates.
+
+    Examples
+    --------
+    >>> from orthantsk import SMCEstimator
+    >>> from orthantsk.datasets import make_cauchy
+    >>> result = SMCEstimator(random_state=0).estimate(make_cauchy(130))
+    >>> round(result.log_prob, 1), result.reliable
+    (-101.5, True)
+    """
+
+    def __init__(
+        self,
+        *,
+        n_particles: int = 1024,
+        n_repeats: int = 10,
+        rtol: float | None = None,
+        max_points: int = 10_000_000,
+        tilt: str | None = "auto",
+        reorder: bool = True,
+        qmc: bool = True,
+        ess_threshold: float = 0.5,
+        resampling: str = "systematic",
+        move: str = "gibbs",
+        alpha: float | str = "auto",
+        block_size: int | str = "auto",
+        n_moves: int | str = "auto",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.n_particles = n_particles
+        self.n_repeats = n_repeats
+        self.rtol = rtol
+        self.max_points = max_points
+        self.tilt = tilt
+        self.reorder = reorder
+        self.qmc = qmc
+        self.ess_threshold = ess_threshold
+        self.resampling = resampling
+        self.move = move
+        self.alpha = alpha
+        self.block_size = block_size
+        self.n_moves = n_moves
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose

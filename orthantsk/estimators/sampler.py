@@ -1,0 +1,237 @@
+"""Draws from the truncated law, and what follows from them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks, _memory, _params
+from .._engine import streams
+from .._engine.sampling.source import METHODS
+from .._engine.settings import Settings
+from .._parallel import one_blas_thread
+from .._seeds import key_from
+from .._typing import Array, Seed
+from ..estimate import Expectation, _plain
+from ._base import BaseOrthantEstimator, _problems
+from ._density import log_density
+from ._draws import Frame
+from ._evaluate import evaluate_box
+from ._report import warn_if_unreliable
+from ._settings import settings_of
+
+__all__ = ["TruncatedMVTSampler"]
+
+_N_GROUPS = 20  # of independent draws behind an expectation
+_MOMENT_DRAWS = 40_000
+_MOMENT_NUMBERS = 2**26  # fewer draws in thousands of dimensions
+_MOMENTS = 2**36  # index under the fit's key
+
+
+class TruncatedMVTSampler(BaseOrthantEstimator):
+    """Draws from a truncated normal, Student or scale mixture.
+
+    It has the parameters, methods and attributes of `SMCEstimator`. `fit` only prepares the draws:
+    the probability and the moments are computed on first use.
+
+    Parameters
+    ----------
+    method : {"auto", "exact", "smc", "gibbs", "hmc"}, default="auto"
+        "exact" gives independent draws by accept-reject under minimax tilting, and refuses a run
+        that would take more than about a minute of rejections. "smc" resamples and moves particles
+        until they are distinct and nearly independent. "gibbs" and "hmc" run up to 256 chains from
+        such particles, with `n_moves` moves (one, if "auto") between draws. "auto" is "exact"
+        where at least a tenth of the proposals are accepted, and "smc" otherwise.
+
+    Attributes
+    ----------
+    method_ : str
+        The method in use.
+    acceptance_rate_ : float or None
+        The predicted acceptance rate, if that method is "exact".
+    mean_ : ndarray of shape (d,)
+    covariance_ : ndarray of shape (d, d)
+        Moments of the truncated law, from 40,000 draws (fewer above d = 1,600). `expect` gives
+        them with a standard error.
+
+    Examples
+    --------
+    >>> from orthantsk import TruncatedMVTSampler
+    >>> sampler = TruncatedMVTSampler(random_state=0).fit([[1, 0.5], [0.5, 1]], lower=2, df=3)
+    >>> draws = sampler.sample(1000)
+    >>> draws.shape, bool(draws.min() >= 2), sampler.method_
+    ((1000, 2), True, 'exact')
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str = "auto",
+        n_particles: int = 1024,
+        n_repeats: int = 10,
+        rtol: float | None = None,
+        max_points: int = 10_000_000,
+        tilt: str | None = "auto",
+        reorder: bool = True,
+        qmc: bool = True,
+        ess_threshold: float = 0.5,
+        resampling: str = "systematic",
+        move: str = "gibbs",
+        alpha: float | str = "auto",
+        block_size: int | str = "auto",
+        n_moves: int | str = "auto",
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.method = method
+        self.n_particles = n_particles
+        self.n_repeats = n_repeats
+        self.rtol = rtol
+        self.max_points = max_points
+        self.tilt = tilt
+        self.reorder = reorder
+        self.qmc = qmc
+        self.ess_threshold = ess_threshold
+        self.resampling = resampling
+        self.move = move
+        self.alpha = alpha
+        self.block_size = block_size
+        self.n_moves = n_moves
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: None = None, **problem: Any) -> Self:
+        """Prepare to draw from `X`. The arguments are those of `estimate`; `y` is ignored."""
+        settings, key = settings_of(self), key_from(self.random_state)
+        method, _ = _params.choice("method", self.method, METHODS), self._workers()
+        self._start_fit(_problems(X, problem), settings, key, None)
+        self._method = method
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        if hasattr(self, "problem_"):  # so that a later release reads it, and does not recompute it
+            with warnings.catch_warnings(action="ignore"):
+                _ = self.estimate_
+        return super().__getstate__()
+
+    def _how_to_draw(self) -> tuple[str, Settings]:
+        return self._method, Settings(**self._settings)
+
+    @property
+    def method_(self) -> str:
+        self._single("method_", AttributeError)
+        return self._ready_drawer().source.method
+
+    @property
+    def acceptance_rate_(self) -> float | None:
+        self._single("acceptance_rate_", AttributeError)
+        return self._ready_drawer().source.acceptance
+
+    def _groups(self, n_samples: int, key: int) -> Iterator[Array]:
+        drawer, workers = self._ready_drawer(), self._workers()
+        drawer.source.check(n_samples)
+        for group in range(_N_GROUPS):
+            yield drawer.draw(-(-n_samples // _N_GROUPS), streams.subkey(key, group), workers)
+
+    def expect(
+        self, f: Callable[[Array], ArrayLike], n_samples: int = 20_000, random_state: Seed = None
+    ) -> Expectation:
+        """The mean of ``f(X)`` under the truncated law, with its standard error.
+
+        The error comes from 20 independent groups of draws, so it holds for chains too.
+
+        Parameters
+        ----------
+        f : callable
+            Takes draws of shape (n, d), and returns one value or array for each.
+        n_samples : int, default=20_000
+        random_state : int, RandomState, Generator or SeedSequence, optional
+
+        Returns
+        -------
+        Expectation
+        """
+        n_samples, means = _params.count("n_samples", n_samples), []
+        self._single("expect")
+        if not callable(f):
+            _params.refuse("f", f, "a function of an array of draws")
+        for draws in self._groups(n_samples, self._fresh_key(random_state)):
+            values = _checks.numbers("f(draws)", f(draws))
+            if values.shape[:1] != draws.shape[:1]:
+                raise ValueError(
+                    f"f must return one value for each row of its argument, as lambda x: x[:, 0] "
+                    f"does; for shape {draws.shape} it returned {values.shape}."
+                )
+            means.append(values.mean(axis=0))
+        error = np.std(means, axis=0, ddof=1) / np.sqrt(_N_GROUPS)
+        return Expectation(_plain(np.mean(means, axis=0)), _plain(error))
+
+    def _moment_draws(self, name: str, order: int) -> Iterator[Array]:
+        problem = self._single(name, AttributeError)
+        open_sides = np.isinf(problem.lower) | np.isinf(problem.upper)
+        # Each coordinate held within finite limits thins the others' tails like one more df.
+        if open_sides.any() and (problem.df or np.inf) + np.count_nonzero(~open_sides) <= order:
+            warnings.warn(
+                f"With df={problem.df:g} and unbounded limits, {name} is infinite or undefined; "
+                "the value is that of one sample. Use quantiles of the draws.",
+                stacklevel=3,
+            )
+        n_samples = min(_MOMENT_DRAWS, _MOMENT_NUMBERS // problem.dim + 1)
+        return self._groups(n_samples, streams.subkey(self._key, _MOMENTS))
+
+    @property
+    def mean_(self) -> Array:
+        self._single("mean_", AttributeError)
+        if "mean" not in self._results:
+            means = [draws.mean(axis=0) for draws in self._moment_draws("mean_", 1)]
+            self._results["mean"] = np.mean(means, axis=0)
+        return self._results["mean"]
+
+    @property
+    def covariance_(self) -> Array:
+        size = self._single("covariance_", AttributeError).dim
+        if "covariance" not in self._results:
+            _memory.require(2 * size**2, f"covariance_ in {size} dimensions", "Use expect.")
+            total, count = np.zeros((size, size)), 0
+            for draws in self._moment_draws("covariance_", 2):
+                draws -= self.mean_
+                total += draws.T @ draws
+                count += len(draws)
+            self._results["covariance"] = total / (count - 1)
+        return self._results["covariance"]
+
+    def logpdf(self, x: ArrayLike) -> Any:
+        """The log density of the truncated law, with the error of the estimated probability.
+
+        With a singular covariance it is a density on the support. With equal limits it is the
+        conditional density of the other coordinates.
+
+        Parameters
+        ----------
+        x : array-like of shape (..., d)
+
+        Returns
+        -------
+        float or ndarray of shape (...)
+            Minus infinity outside the limits.
+        """
+        problem, workers = self._single("logpdf"), self._workers()
+        points = _checks.vector("x", x, problem.dim, finite=False)
+        standard = Frame(problem).standard
+        with one_blas_thread():
+            if standard.pinned.any() and "log_slab" not in self._results:
+                settings = Settings(**self._settings)
+                pooled = evaluate_box(standard.box, settings, self._key, workers)[0]
+                warn_if_unreliable(pooled, settings)
+                self._results["log_slab"] = pooled.log_prob.item()
+            log_prob = self._results["log_slab"] if standard.pinned.any() else self.log_prob_
+            if log_prob == -np.inf or standard.impossible[0]:
+                raise ValueError("The limits leave an empty region, so there is no density.")
+            values = log_density(problem, standard, points.reshape(-1, problem.dim), workers.poll)
+        return _plain((values - log_prob).reshape(points.shape[:-1]))

@@ -1,0 +1,244 @@
+"""The problem: a law and a box. This is the one place where input is checked."""
+
+from __future__ import annotations
+
+from copy import deepcopy
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from . import _checks, _memory
+from ._labels import Labels
+from ._typing import Array
+
+__all__ = ["OrthantProblem"]
+
+
+class OrthantProblem:
+    """The event ``lower < X < upper``, for ``X = mean + S Z`` with ``Z ~ N(0, cov)``.
+
+    ``S`` is 1 for the normal, ``sqrt(df / chi2)`` for the Student, or a draw from `mixing`. A
+    problem is immutable and keeps its own copy of every argument. Leading axes on any of `cov`,
+    `lower`, `upper` and `mean` make a batch, and results take that shape. Pandas arguments are
+    aligned by label.
+
+    Parameters
+    ----------
+    cov : array-like of shape (..., d, d)
+        Positive semidefinite; it may be singular. For the Student it is the scale matrix.
+    lower, upper : float or array-like of shape (..., d)
+        The limits, infinite by default. Equal limits have probability 0, and sampling conditions
+        on them.
+    mean : float or array-like of shape (..., d), default=0
+    df : float, optional
+        Any positive number of degrees of freedom. None or infinity is the normal.
+    mixing : frozen continuous SciPy distribution, optional
+        The law of ``S``, on the positive numbers.
+
+    Attributes
+    ----------
+    cov : ndarray or None
+        None for a Markov or banded problem, which never forms it.
+    lower, upper, mean : ndarray
+    df : float or None
+    mixing : frozen distribution or None
+    constraints : ndarray or None
+        The matrix ``A`` of `from_constraints`.
+    batch_shape : tuple of int
+        Empty for a single problem.
+
+    Examples
+    --------
+    >>> from orthantsk import OrthantProblem
+    >>> OrthantProblem([[1, 0.5], [0.5, 1]], lower=0, df=3)
+    OrthantProblem(dim=2, df=3)
+    """
+
+    cov: Array | None
+    lower: Array
+    upper: Array
+    mean: Array
+    df: float | None
+    mixing: Any
+    constraints: Array | None
+    batch_shape: tuple[int, ...]
+    _chain: Array | None
+
+    def __init__(
+        self,
+        cov: ArrayLike,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        mean: ArrayLike = 0.0,
+        df: float | None = None,
+        mixing: Any = None,
+    ) -> None:
+        labels = Labels()
+        matrix = _checks.covariance("cov", labels.square("cov", cov))
+        self._complete(lower, upper, mean, df, mixing, labels, cov=matrix)
+
+    @classmethod
+    def from_precision(
+        cls,
+        precision: Any,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        mean: ArrayLike = 0.0,
+        df: float | None = None,
+        mixing: Any = None,
+    ) -> OrthantProblem:
+        """The problem whose covariance is the inverse of `precision`.
+
+        A ``scipy.sparse`` matrix is treated as banded and never becomes dense: time and memory
+        are linear in its size. The other arguments are those of the class.
+
+        Examples
+        --------
+        >>> from scipy.sparse import diags
+        >>> OrthantProblem.from_precision(diags([-1.0, 3, -1], [-1, 0, 1], (900, 900)), lower=0)
+        OrthantProblem(dim=900, bandwidth=1)
+        """
+        self, labels = cls.__new__(cls), Labels()
+        if sparse.issparse(precision):
+            structure = {"chain": _checks.banded_chain(precision)}
+        else:
+            structure = {"cov": _checks.invert_precision(labels.square("precision", precision))}
+        self._complete(lower, upper, mean, df, mixing, labels, **structure)
+        return self
+
+    @classmethod
+    def from_markov(
+        cls,
+        coef: ArrayLike,
+        scale: ArrayLike,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        mean: ArrayLike = 0.0,
+        df: float | None = None,
+        mixing: Any = None,
+    ) -> OrthantProblem:
+        """The chain ``x[t] - mean[t] = coef[t] (x[t-1] - mean[t-1]) + scale[t] noise``.
+
+        ``scale[0]`` is the standard deviation of ``x[0]``, and ``coef[0]`` is not used. Scalars
+        broadcast, so at least one argument must be a vector with the length of the chain. The
+        other arguments are those of the class.
+
+        Examples
+        --------
+        >>> OrthantProblem.from_markov(0.7, [1.4] + [1.0] * 9999, lower=0, upper=15)
+        OrthantProblem(dim=10000, bandwidth=1)
+        """
+        self, labels = cls.__new__(cls), Labels()
+        coef = _checks.numbers("coef", labels.align("coef", coef))
+        scale = _checks.numbers("scale", labels.align("scale", scale))
+        lengths = [np.shape(x)[-1] for x in (scale, coef, lower, upper, mean) if np.ndim(x)]
+        if not lengths or not lengths[0] or max(coef.ndim, scale.ndim) > 1:
+            raise ValueError(
+                "coef and scale must be scalars or vectors, and some argument must be a vector "
+                "with one value for each time, as in scale=np.ones(d)."
+            )
+        if (scale <= 0).any():
+            raise ValueError(f"{_checks.place('scale', scale <= 0)} must be positive.")
+        chain = np.column_stack(
+            [_checks.vector("coef", coef, lengths[0]), _checks.vector("scale", scale, lengths[0])]
+        )
+        chain[0, 0] = 0
+        self._complete(lower, upper, mean, df, mixing, labels, chain=chain)
+        return self
+
+    @classmethod
+    def from_constraints(
+        cls,
+        A: ArrayLike,
+        cov: ArrayLike,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        mean: ArrayLike = 0.0,
+        df: float | None = None,
+        mixing: Any = None,
+    ) -> OrthantProblem:
+        """The event ``lower < A X < upper``, for any number of rows in `A`.
+
+        `cov` and `mean` belong to ``X``, and so do the draws. The limits have one value for each
+        row of `A`.
+
+        Examples
+        --------
+        >>> OrthantProblem.from_constraints([[1, -1], [1, 1], [0, 1]], [[1, 0], [0, 1]], lower=0)
+        OrthantProblem(dim=2, constraints=3)
+        """
+        self, labels, row_labels = cls.__new__(cls), Labels(), Labels()
+        matrix = _checks.covariance("cov", labels.square("cov", cov))
+        row_labels.name_by("the rows of A", getattr(A, "T", None))
+        rows = _checks.numbers("A", labels.align("A", A))
+        if rows.ndim != 2 or not len(rows) or rows.shape[1] != matrix.shape[-1]:
+            raise ValueError(
+                f"A must be a matrix with a row for each constraint and {matrix.shape[-1]} "
+                f"columns, like cov; its shape is {rows.shape}."
+            )
+        _memory.require(
+            _checks.DENSE_COPIES * sum(rows.shape) ** 2,
+            f"A with {len(rows)} rows",
+            "Drop the constraints that others imply.",
+        )
+        lower, upper = row_labels.align("lower", lower), row_labels.align("upper", upper)
+        lower, upper = (x.to_numpy() if hasattr(x, "iloc") else x for x in (lower, upper))  # type: ignore[union-attr]
+        self._complete(lower, upper, mean, df, mixing, labels, cov=matrix, constraints=rows)
+        return self
+
+    def _complete(
+        self,
+        lower: Any,
+        upper: Any,
+        mean: Any,
+        df: Any,
+        mixing: Any,
+        labels: Labels,
+        cov: Array | None = None,
+        chain: Array | None = None,
+        constraints: Array | None = None,
+    ) -> None:
+        vars(self).update(cov=cov, _chain=chain, constraints=constraints)
+        size = self.dim if constraints is None else len(constraints)
+        lower = _checks.vector("lower", labels.align("lower", lower), size, finite=False)
+        upper = _checks.vector("upper", labels.align("upper", upper), size, finite=False)
+        mean = _checks.vector("mean", labels.align("mean", mean), self.dim)
+        shapes = {"lower": lower.shape[:-1], "upper": upper.shape[:-1], "mean": mean.shape[:-1]}
+        shape = _checks.batch_shape({"cov": () if cov is None else cov.shape[:-2], **shapes})
+        _checks.limits_in_order(lower, upper)
+        df = _checks.scale_law(df, mixing)
+        self.__setstate__(
+            {"lower": lower, "upper": upper, "mean": mean, "df": df, "batch_shape": shape}
+            | {"mixing": deepcopy(mixing)}
+        )
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates of ``X``."""
+        matrix = self._chain if self.cov is None else self.cov
+        assert matrix is not None
+        return matrix.shape[-2]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def __setattr__(self, name: str, value: Any = None) -> NoReturn:
+        raise AttributeError("An OrthantProblem is immutable; make a new one.")
+
+    __delattr__ = __setattr__
+
+    def __repr__(self) -> str:
+        details = {
+            "dim": self.dim,
+            "constraints": None if self.constraints is None else len(self.constraints),
+            "bandwidth": None if self._chain is None else self._chain.shape[1] - 1,
+            "df": self.df and f"{self.df:g}",
+            "mixing": self.mixing and self.mixing.dist.name,
+            "batch_shape": self.batch_shape,
+        }
+        return f"OrthantProblem({', '.join(f'{k}={v}' for k, v in details.items() if v)})"

@@ -1,0 +1,54 @@
+"""Builds the kernels. ORTHANTSK_CHECKED=1 turns bounds checks on."""
+
+import os
+import sys
+import sysconfig
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+KERNELS = Path("orthantsk/_kernels")
+CHECKED = os.environ.get("ORTHANTSK_CHECKED") == "1"
+
+
+def compiler_flags(vectorised):
+    if sys.platform == "win32":
+        return ["/O2", "/std:c11"]
+    # These let loops with sqrt and selections vectorise, and keep IEEE arithmetic.
+    flags = ["-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd", "-g" if CHECKED else "-g0"]
+    if not vectorised:
+        return [*flags, "-O2"]
+    compiler = os.environ.get("CC") or sysconfig.get_config_var("CC") or ""
+    if "gcc" in compiler and sys.platform == "linux":  # interleave the polynomials' long chains
+        flags += ["-funroll-loops", "-fschedule-insns", "-fsched-pressure"]
+    return [*flags, "-O3", "-ffp-contract=fast"]
+
+
+def extension(source):
+    vectorised = source.stem == "dispatch"
+    loops = sorted(KERNELS.glob("c/*.c")) if vectorised else []
+    return Extension(
+        f"orthantsk._kernels.{source.stem}",
+        [path.as_posix() for path in [source, *loops]],
+        include_dirs=[(KERNELS / "c").as_posix()],
+        depends=[path.as_posix() for path in sorted(KERNELS.glob("c/*.h"))],
+        extra_compile_args=compiler_flags(vectorised),
+    )
+
+
+setup(
+    ext_modules=cythonize(
+        [extension(source) for source in sorted(KERNELS.glob("*.pyx"))],
+        build_dir="build/checked" if CHECKED else "build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+            "auto_pickle": False,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)
