@@ -8,11 +8,15 @@ if _find_spec("orthantsk._kernels.dispatch") is None:
         "built. Run `pip install -e .` in it, or import the installed package from another folder."
     )
 
-from . import datasets
+from . import datasets, metrics
 from .estimate import Estimate, Expectation, Gradient
 from .estimators.probability import GHKEstimator, ParticleFilterEstimator, SMCEstimator
 from .estimators.sampler import TruncatedMVTSampler
 from .functions import cdf, logcdf, quantile
+from .probit.multinomial import MultinomialProbit
+from .probit.multivariate import MultivariateProbit
+from .probit.ranking import ThurstonianRanking
+from .probit.summary import Summary
 from .problem import OrthantProblem
 
 __version__ = "0.1.0"
@@ -22,12 +26,17 @@ __all__ = [
     "Expectation",
     "GHKEstimator",
     "Gradient",
+    "MultinomialProbit",
+    "MultivariateProbit",
     "OrthantProblem",
     "ParticleFilterEstimator",
     "SMCEstimator",
+    "Summary",
+    "ThurstonianRanking",
     "TruncatedMVTSampler",
     "cdf",
     "datasets",
     "logcdf",
+    "metrics",
     "quantile",
 ]

@@ -79,13 +79,15 @@ class Mover:
         if settings.n_moves:
             self.most, self.growth = settings.n_moves, 0.0
 
-    def apply(self, target: Polytope, zeta: Array) -> tuple[float, int]:
+    def apply(self, target: Polytope, zeta: Array, once: bool = False) -> tuple[float, int]:
         """Move the last rows of `zeta`. Returns the acceptance rate and the number of moves."""
         if not len(target.z):
             return 0.0, 0
         start = zeta[-len(target.z) :]
         rates, distance = [], 0.0
-        for z, acceptance in islice(self.kernel(target, self.rng, self.poll), self.most):
+        for z, acceptance in islice(
+            self.kernel(target, self.rng, self.poll), 1 if once else self.most
+        ):
             rates.append(acceptance)
             if self.growth:
                 before, distance = distance, float(np.abs(z - start).sum())

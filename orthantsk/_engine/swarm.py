@@ -18,6 +18,9 @@ from .settings import Settings
 
 # A move costs the square of the coordinates it covers, at a tenth of the speed of the pass.
 _MAX_WINDOW = 256
+# EP sites leave little for a move to mend, so one short move does, unless resampling is frequent.
+_EP_WINDOW = 32
+_EP_SPACING = 20
 
 
 class Renewal(NamedTuple):
@@ -89,7 +92,9 @@ class Swarm:
             move_scale(plan, row, zeta, scale, self.rng)
             knots = plan.table.knots[row]
             self.particles.position[:] = np.interp(np.log(scale), knots, np.arange(len(knots)))
-        window = len(zeta) if settings.n_moves else _MAX_WINDOW
+        calm = self.particles.n_renewals < 3 + len(zeta) / _EP_SPACING
+        brief = calm and plan.tilt[row] == "ep" and not settings.n_moves
+        window = len(zeta) if settings.n_moves else _EP_WINDOW if brief else _MAX_WINDOW
         if settings.move == "block":
             window = settings.block_size or max(2 * int(np.sqrt(plan.size)), 10)
-        return self.mover.apply(Polytope.of(plan, row, zeta, scale, window), zeta)
+        return self.mover.apply(Polytope.of(plan, row, zeta, scale, window), zeta, brief)

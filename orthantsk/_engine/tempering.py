@@ -20,10 +20,8 @@ from .box import Box
 from .gaussians import Posterior
 from .solver import Solution
 
-_N_COLUMNS = 32  # of the correlation matrix; larger problems are sampled
+_N_COLUMNS = 64  # of the correlation matrix; larger problems are sampled
 _STEP = 0.02
-# The expansion gives about 6 for one dominant direction. benchmarks/strength.py shows the optimum.
-_CAUTION = 8.0
 
 
 def _shape(box: Box, found: Solution) -> tuple[Array, Array]:
@@ -47,7 +45,7 @@ def _columns(importance: Array) -> tuple[Array, Array]:
     total = importance.cumsum(axis=1)
     levels = total[:, -1:] * (np.arange(_N_COLUMNS) + 0.5) / _N_COLUMNS
     columns = (total[:, None, :-1] < levels[:, :, None]).sum(axis=2)
-    return columns, total[:, -1:] / np.take_along_axis(importance, columns, axis=1)
+    return columns, total[:, -1:] / _N_COLUMNS / np.take_along_axis(importance, columns, axis=1)
 
 
 def safe_strength(box: Box, found: Solution, posterior: Posterior) -> Array:
@@ -61,10 +59,21 @@ def safe_strength(box: Box, found: Solution, posterior: Posterior) -> Array:
     rho = np.where(own, 0, np.clip(rho, -1, 1))
     square = rho * rho
 
-    def pair_sum(values: Array, powers: Array) -> Array:
+    def terms(values: Array, powers: Array) -> Array:
         sampled = weights * np.take_along_axis(values, columns, axis=1)
-        return (sampled[:, None] @ powers @ values[:, :, None])[:, 0, 0]
+        return sampled * (powers @ values[:, :, None])[:, :, 0]
 
-    shared = pair_sum(skew, square * rho) / 6 + pair_sum(kurtosis, square * square) / 18
-    ratio = np.maximum(shared, 0) / (pair_sum(share, square) + 1e-300)
-    return np.nan_to_num(1 / (1 + _CAUTION * ratio))
+    shared = terms(skew, square * rho) / 6 + terms(kurtosis, square * square) / 18
+    doubt = shared.std(axis=1) * np.sqrt(_N_COLUMNS) if box.size > _N_COLUMNS else 0
+    cost = terms(share, square).sum(axis=1) + 1e-300
+    return np.nan_to_num(_balance(np.maximum(shared.sum(axis=1) + doubt, 0), cost))
+
+
+def _balance(shared: Array, cost: Array) -> Array:
+    """The expansion puts the optimum at 1 - 6 shared / cost; this keeps it sensible further out.
+
+    `cost` counts the directions that the sites shrink. With one or two, weak sites lose little and
+    the tail is all that matters. With many, the loss compounds, so the sites keep some strength.
+    """
+    caution = 6 + 15 / (0.7 + cost)
+    return np.maximum(1 / (1 + caution * shared / cost), 0.5 * cost / (cost + 4))

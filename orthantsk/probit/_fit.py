@@ -1,0 +1,143 @@
+"""One fit from start to standard errors."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+from sklearn.exceptions import ConvergenceWarning
+
+from .._engine.mixing import ScaleLaw
+from .._engine.settings import Settings
+from .._parallel import Workers
+from .._typing import Array
+from ._covariances import Structure
+from ._design import Design
+from ._events import Sample
+from ._likelihood import Likelihood
+from ._maximise import Search, inverse
+from ._start import starting_point
+
+# A faint pull towards independent errors gives a maximum where the data would let the covariance
+# drift for ever. It moves a determined estimate by about a thousandth of its standard error.
+_THETA_PENALTY = 1e-3
+_MANY_UNITS = 5000  # from here the units' simulation errors average out well enough on fewer points
+_FINAL_WORK = 2**21  # points times inequalities in the last evaluation
+_HESSIAN_WORK = 100_000  # units times parameters
+_NEARLY_SINGULAR = 1e-3
+
+
+@dataclass(frozen=True)
+class Options:
+    alpha: float
+    cov_type: str
+    max_iter: int
+    tol: float
+    verbose: int
+    law: ScaleLaw | None
+    settings: Settings | None
+    """Those of the user's estimator."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    params: Array
+    covariance: Array
+    undetermined: Array
+    cov_type: str
+    log_likelihood: float
+    log_likelihood_error: float
+    n_iter: int
+    converged: bool
+
+
+def _efforts(sample: Sample, given: Settings | None) -> tuple[Settings, Settings]:
+    """Few points to find the maximum, and more to finish at."""
+    points = 64 if sample.n_units >= _MANY_UNITS else 256
+    if given is not None:
+        points = min(points, given.n_particles * given.n_repeats)
+        return replace(given, n_particles=points, n_repeats=1), given
+    rough = Settings(n_particles=points, n_repeats=1)
+    affordable = _FINAL_WORK // (sample.pairs.shape[0] * sample.pairs.shape[1])
+    each = min(1 << max(affordable // 4, 1).bit_length() - 1, 4096)
+    return rough, rough if points < 256 else Settings(n_particles=max(each, 256), n_repeats=4)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=5)
+
+
+def _check_interior(structure: Structure, theta: Array, information: Array) -> None:
+    """Warn unless the estimate is an isolated maximum with a regular covariance."""
+    parts = structure.parts(theta)
+    values = np.linalg.eigvalsh(parts.get("correlation", parts.get("covariance", np.eye(1))))
+    if values[0] < _NEARLY_SINGULAR * values.mean():
+        _warn(
+            "The error covariance has become nearly singular: two outcomes may be copies of each "
+            "other, or the data too few to determine it. The standard errors are unreliable. Use "
+            "a simpler structure, or drop an outcome."
+        )
+        return
+    own = np.diag(inverse(information))[len(information) - len(theta) :]
+    if (own > 0.5 / _THETA_PENALTY).any():
+        _warn(
+            "The data do not identify the error covariance: the likelihood is flat in it. Use a "
+            "simpler structure, or add columns that differ between the outcomes through `shared`."
+        )
+
+
+def fit_model(
+    sample: Sample,
+    design: Design,
+    structure: Structure,
+    options: Options,
+    key: int,
+    workers: Workers,
+) -> Fit:
+    theta, weight = np.zeros(len(structure)), min(sample.weights.mean(), 1)
+    coefficients, penalty, undetermined = starting_point(
+        sample, design, structure.covariance(theta, 1), options.alpha
+    )
+    rough, final = _efforts(sample, options.settings)
+    likelihood = Likelihood(sample, design, structure, options.law, rough, key, workers)
+    penalty = block_diag(penalty, _THETA_PENALTY * weight * np.eye(len(theta)))
+    params = np.append(coefficients, theta)
+    search = Search(likelihood, penalty, params, options.tol * weight, options.verbose)
+    converged = search.run(options.max_iter, np.diag(np.append(0 * coefficients, weight + theta)))
+
+    cov_type = options.cov_type
+    if cov_type == "auto":
+        cov_type = "hessian" if sample.n_units * len(params) <= _HESSIAN_WORK else "opg"
+    if cov_type != "opg":
+        information = search.hessian()
+        search.metric = inverse(information)
+    last = search.evaluate(search.params, final, outer=cov_type != "hessian")
+    outer = last.outer
+    if cov_type == "opg":
+        information = outer + penalty
+    if converged and final != rough:
+        search.climb(last, min(5, options.max_iter - search.n_iter), final)
+        last = search.last
+
+    if not converged:
+        _warn(
+            f"The fit did not converge in {search.n_iter} iterations (max_iter="
+            f"{options.max_iter}). Raise max_iter, set alpha > 0, or use a simpler structure."
+        )
+    elif not undetermined.any():
+        _check_interior(structure, search.params[len(coefficients) :], information / weight)
+    if last.n_unreliable:
+        _warn(
+            f"The simulated likelihood of {last.n_unreliable} unit(s) is unreliable. Pass "
+            'estimator=SMCEstimator(n_particles=...) with more particles and tilt="auto".'
+        )
+    covariance = inverse(information)
+    if cov_type == "sandwich":
+        covariance = covariance @ outer @ covariance
+    value = last.value + search.params @ penalty @ search.params / 2
+    return Fit(
+        search.params, covariance, undetermined, cov_type, float(value), last.std_error,
+        search.n_iter, converged,
+    )  # fmt: skip

@@ -1,0 +1,107 @@
+"""Maximum likelihood: BFGS from the outer product of the scores, then the information matrix."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._engine.gradient import SingularError
+from .._engine.settings import Settings
+from .._typing import Array
+from ._likelihood import Evaluation, Likelihood
+
+_MAX_THETA_STEP = 0.75  # the covariance parameters are of order 1
+_DIFFERENCE = 1e-4  # in standard errors; the gradient is smooth to many more digits
+
+
+def inverse(information: Array, floor: float = 1e-10) -> Array:
+    """Of a symmetric matrix, with its eigenvalues made positive."""
+    unit = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
+    values, vectors = np.linalg.eigh(information / unit / unit[:, None])
+    vectors /= unit[:, None]
+    return vectors / np.maximum(np.abs(values), floor) @ vectors.T
+
+
+@dataclass
+class Search:
+    """Maximises the log-likelihood less params' penalty params / 2."""
+
+    likelihood: Likelihood
+    penalty: Array
+    params: Array
+    tol: float
+    verbose: int
+    n_iter: int = 0
+
+    def evaluate(
+        self, params: Array, settings: Settings | None = None, outer: bool = False
+    ) -> Evaluation:
+        found, pull = self.likelihood(params, settings, outer), self.penalty @ params
+        return found._replace(value=found.value - params @ pull / 2, gradient=found.gradient - pull)
+
+    def _line_search(
+        self, now: Evaluation, step: Array, settings: Settings | None = None
+    ) -> tuple[Array, Evaluation] | None:
+        reach = np.abs(step[self.likelihood.n_coefficients :]).max(initial=0)
+        step = step / max(reach / _MAX_THETA_STEP, 1)
+        for _ in range(25):
+            slope = step @ now.gradient
+            try:
+                with np.errstate(all="ignore"):
+                    found = self.evaluate(self.params + step, settings)
+                gain = found.value - now.value if np.isfinite(found.gradient).all() else -np.inf
+            except SingularError:
+                gain = -np.inf
+            if gain >= 1e-4 * slope:
+                return step, found
+            step = step * np.clip(np.nan_to_num(0.5 * slope / (slope - gain)), 0.1, 0.5)
+        return None
+
+    def climb(self, now: Evaluation, n_steps: int, settings: Settings | None = None) -> bool:
+        """BFGS steps on the frozen likelihood. Returns whether it is at its maximum."""
+        for taken in range(n_steps + 1):
+            self.last = now
+            step = self.metric @ now.gradient
+            if step @ now.gradient < self.tol:
+                return True
+            moved = self._line_search(now, step, settings) if taken < n_steps else None
+            if moved is None:
+                break
+            step, found = moved
+            change, now = now.gradient - found.gradient, found
+            self.params, self.n_iter = self.params + step, self.n_iter + 1
+            if (curvature := step @ change) > 0:
+                turn = np.eye(len(step)) - np.outer(step, change) / curvature
+                self.metric = turn @ self.metric @ turn.T + np.outer(step, step) / curvature
+            if self.verbose:
+                print(f"Iteration {self.n_iter}: objective {now.value:.6f}", file=sys.stderr)
+        return False
+
+    def run(self, max_iter: int, prior: Array) -> bool:
+        """Refresh the proposals after 2, 6, 18, ... steps, and stop at a maximum after a refresh.
+
+        `prior` stands in for the curvature where too few scores span the parameters.
+        """
+        for round_ in range(max_iter + 2):
+            self.likelihood.refresh(self.params)
+            now, before = self.evaluate(self.params, outer=round_ < 2), self.n_iter
+            if round_ < 2:
+                self.metric = inverse(now.outer + self.penalty + prior)
+            converged = self.climb(now, min(2 * 3**round_, max_iter - self.n_iter))
+            if self.n_iter == before or (converged and round_):
+                break
+        return converged
+
+    def hessian(self) -> Array:
+        """Minus the second derivatives, by differences of the exact gradient."""
+        base = self.evaluate(self.params).gradient
+        # Along the metric's axes the curvature is about 1, so one step size suits them all.
+        unit = np.sqrt(np.diag(self.metric))
+        values, vectors = np.linalg.eigh(self.metric / unit / unit[:, None])
+        axes = unit[:, None] * vectors * np.sqrt(np.maximum(values, 1e-14))
+        changes = [base - self.evaluate(self.params + _DIFFERENCE * a).gradient for a in axes.T]
+        whitened = np.reshape(changes, axes.shape) @ axes / _DIFFERENCE
+        back = np.linalg.inv(axes)
+        return back.T @ (whitened + whitened.T) / 2 @ back
