@@ -17,8 +17,8 @@ def compiler_flags(vectorised):
         return ["/O2", "/std:c11"]
     # These let loops with sqrt and selections vectorise, and keep IEEE arithmetic.
     flags = ["-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd", "-g" if CHECKED else "-g0"]
-    if not vectorised:
-        return [*flags, "-O2"]
+    if CHECKED or not vectorised:
+        return [*flags, "-O1" if CHECKED else "-O2"]
     compiler = os.environ.get("CC") or sysconfig.get_config_var("CC") or ""
     if "gcc" in compiler and sys.platform == "linux":  # interleave the polynomials' long chains
         flags += ["-funroll-loops", "-fschedule-insns", "-fsched-pressure"]

@@ -30,6 +30,8 @@ def numbers(name: str, value: Any, *, finite: bool = True) -> Array:
         raise ValueError(f"{name} is None; pass numbers.")
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first.")
+    shape = getattr(value, "shape", ())
+    _memory.require(1.2 * math.prod(shape), f"{name} of shape {shape}", "Pass it in parts.")
     try:
         given = value.toarray() if sparse.issparse(value) else np.asarray(value)
         if given.dtype.kind not in "biufO":

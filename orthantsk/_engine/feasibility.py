@@ -5,6 +5,8 @@ from scipy.optimize import linprog
 
 from .plan import Plan
 
+EMPTY = "The limits leave an empty region, of probability 0, so there is nothing to draw."
+
 
 def is_empty(plan: Plan, row: int) -> bool:
     """Whether no point lies strictly inside every limit. The scale does not change the answer."""

@@ -59,7 +59,15 @@ class Banded:
 
     def variances(self) -> Array:
         # Faint sites keep an explosive chain's variance finite.
-        return self.condition(np.full(self.chain.shape[:2], 1e-12)).cavity_variance
+        return self.condition(np.full(self.chain.shape[:2], 1e-14)).cavity_variance
+
+    def escapes(self, width: Array) -> bool:
+        """Whether some chain can run off to huge values between its two-sided limits.
+
+        Sites cannot follow it there, and would settle on the paths that happen to stay.
+        """
+        held = banded.tilt_chains(self.chain, np.clip(width, 1e-3, 1e100) ** -2)
+        return not banded.marginal_variances(held).max() < 1e12
 
     def condition(self, tau: Array) -> Posterior:
         tilted = banded.tilt_chains(self.chain, tau)
@@ -69,7 +77,7 @@ class Banded:
                 means, betas = zip(*(respond(one.copy()) for one in force.transpose(1, 0, 2)))
                 return np.stack(means, axis=1), np.stack(betas, axis=1)
             mean = banded.covariance_product(tilted, force)
-            return mean, banded.precision_product(self.chain, mean)
+            return mean, force - tau * mean
 
         precision = 1 / banded.marginal_variances(tilted)
         return Posterior(1 / np.maximum(precision - tau, 1e-14 * precision), respond)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._typing import Array, Poll
 from .box import PINNED_WIDTH, Box
+from .gaussians import Banded
 from .mixing import to_scale
 from .ordering import Ordering, order_constraints
 from .plan import Plan, make_plan, scale_proposal
@@ -14,8 +15,9 @@ from .settings import Settings
 from .sites import Sites, ep_sites, guess_scale, leading_box, minimax_sites, no_sites, survey
 from .tables import Table, bracket
 
-# With sites this weak, minimax tilting in Gibson's order does better, and bounds the weights.
-_WEAK = 0.2
+# Weak sites do better in Gibson's order. Fainter still, minimax tilting beats them.
+_WEAK = 0.33
+_FAINT = 0.2
 
 
 class Proposal(NamedTuple):
@@ -46,6 +48,8 @@ def _with_minimax(box: Box, proposal: Proposal, rows: Array, poll: Poll) -> Prop
 def propose(box: Box, tilt: str | None, reorder: bool, poll: Poll) -> Proposal:
     n, everything = len(box), np.arange(len(box))
     scale = guess_scale(box)
+    if isinstance(box.gaussian, Banded) and box.gaussian.escapes(box.width):
+        tilt = None
     if tilt in (None, "minimax"):
         ordering = order_constraints(box.given(scale), np.full(n, reorder), poll)
         proposal = Proposal(ordering, no_sites(box.lower.shape, scale), np.full(n, "none", "U7"))
@@ -60,11 +64,11 @@ def propose(box: Box, tilt: str | None, reorder: bool, poll: Poll) -> Proposal:
         return _with_minimax(box, proposal, failed, poll)
 
     sites, strength = ep_sites(box, scale, poll)
-    weak = strength < _WEAK
+    weak, faint = strength < _WEAK, strength < _FAINT
     preset = _by_pull(box, sites) if reorder else None
     ordering = order_constraints(box.given(sites.scale), weak & reorder, poll, preset)
     # Minimax tilting sees one constraint a step, so a singular problem keeps its EP sites.
-    switch = (weak & ordering.leading().all(axis=1) & (tilt == "auto")) | ~sites.usable
+    switch = (faint & ordering.leading().all(axis=1) & (tilt == "auto")) | ~sites.usable
     sites = replace(sites, tau=sites.tau * strength[:, None])
     proposal = Proposal(ordering, sites, np.where(sites.usable, "ep", "none").astype("U7"))
     return _with_minimax(box, proposal, np.flatnonzero(switch), poll)

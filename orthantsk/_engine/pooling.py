@@ -17,6 +17,7 @@ from .settings import Settings
 
 # Beyond this the repeats are so skewed that their spread understates the error.
 _MAX_ERROR = 0.25
+_MAX_INBRED_ERROR = 0.1  # the same limit, once the particles descend from few founders
 _FEW = 10  # an event seen fewer times than this may as well have been missed
 
 
@@ -120,6 +121,8 @@ def pool(plan: Plan, runs: Runs) -> Pooled:
     error = np.hypot(np.sqrt(variance), _unseen_error(plan, log_prob, n_points))
 
     verdict = np.where(error > _MAX_ERROR, Verdict.SCATTERED, Verdict.SOUND).astype(np.int8)
+    if not plan.banded:  # the later steps of a dense plan still depend on the founders' draws
+        verdict[(lineages < min(5 * _FEW, n_points / 10)) & (error > _MAX_INBRED_ERROR)] = Verdict.SCATTERED
     verdict[size < min(np.sqrt(n_points), n_points / 10)] = Verdict.COLLAPSED
     for row in np.flatnonzero(~alive):
         empty = is_empty(plan, row)

@@ -22,7 +22,7 @@ from .tempering import safe_strength
 
 _EP_TOLERANCE = 0.02  # a closer solve changes the variance by less than it costs
 _SADDLE_TOLERANCE = 1e-8  # the minimax bound holds only at the saddle point
-_USABLE = 0.5  # sites further than this from their fixed point are dropped
+_USABLE = 0.2  # sites further than this from their fixed point are dropped
 _NUDGE = 1e-5
 
 

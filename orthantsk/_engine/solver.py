@@ -53,18 +53,18 @@ def mismatch(box: Box, mean: Array, beta: Array, variance: Array) -> tuple[Array
 
 def _settle_mean(
     box: Box, now: Solution, posterior: Posterior, tolerance: float
-) -> tuple[Solution, Array]:
+) -> tuple[Solution, Array, Array]:
     """Quasi-Newton steps on one factorisation, each kept only where it helps.
 
-    Also returns the tau that the result asks for.
+    Also returns the `mismatch` that is left.
     """
-    mean, beta, tau, variance, _ = now
+    mean, beta, tau, variance, error = now
     gap, wanted = mismatch(box, mean, beta, variance)
     units = variance * (1 + tau * variance)
     misfit = (gap * gap * units).sum(axis=1, keepdims=True)
     length = np.ones_like(misfit)
     for _ in range(_REUSES):
-        unsettled = misfit > tolerance**2
+        unsettled = misfit > tolerance**2 * min(1, 50 / box.size)
         if not unsettled.any():
             break
         force = length * (1 + np.minimum(wanted, tau) * variance) * gap
@@ -79,8 +79,18 @@ def _settle_mean(
             found = [np.where(better, new, old) for new, old in zip(found, before)]
             length = np.where(better, length, 0.4 * length)
         mean, beta, gap, wanted, misfit = found
-    error = np.abs(gap * np.sqrt(variance * (1 + wanted * variance))).max(axis=1)
-    return Solution(mean, beta, tau, variance, error), wanted
+    return Solution(mean, beta, tau, variance, error), gap, wanted
+
+
+def _error(now: Solution, gap: Array, wanted: Array, minimax: bool) -> Array:
+    kept, asked = 1 + now.tau * now.variance, 1 + wanted * now.variance
+    errors = np.abs(gap) * np.sqrt(now.variance * asked)
+    if minimax:
+        return errors.max(axis=1)
+    errors = np.maximum(errors, np.abs(np.log(asked / kept)) / 2)
+    # Many faint sites, each nearly right, can be far off together along a direction they share.
+    together = errors.sum(axis=1) / (1 + (1 - 1 / kept).sum(axis=1))
+    return np.maximum(errors.max(axis=1), together)
 
 
 def _round(
@@ -93,13 +103,9 @@ def _round(
     if not minimax:
         mean_step, beta_step = posterior.respond(damping * (1 + wanted * variance) * gap)
         mean, beta, variance = mean + mean_step, beta + beta_step, posterior.cavity_variance
-    now, wanted = _settle_mean(
-        box, Solution(mean, beta, tau, variance, error), posterior, tolerance
-    )
-    error = now.error
-    if not minimax:
-        stale = np.abs(np.log((1 + wanted * variance) / (1 + tau * variance))).max(axis=1)
-        error = np.maximum(error, stale / 2)
+    now = Solution(mean, beta, tau, variance, error)
+    now, gap, wanted = _settle_mean(box, now, posterior, tolerance)
+    error = _error(now, gap, wanted, minimax)
     return now._replace(error=np.where(np.isfinite(error), error, np.inf)), posterior
 
 
@@ -110,11 +116,12 @@ def solve(
 
     The last factorisation comes too, if it is that of all those iterates.
     """
+    start = start._replace(error=np.full(len(box), np.inf))
     best = Solution(*(field.copy() for field in start))
-    best.error[:] = np.inf
     rows, now, damping = np.arange(len(box)), start, np.ones((len(box), 1))
     for _ in range(_MAX_ROUNDS):
         poll()
+        before = now.error
         now, posterior = _round(box, now, damping, minimax, tolerance)
         improved = now.error < best.error[rows]
         for kept, found in zip(best, now):
@@ -123,7 +130,8 @@ def solve(
         if not going.any():
             return best, posterior if improved.sum() == len(best.error) else None
         del posterior  # it is as large as the covariance
-        damping = np.where(improved[:, None], damping, np.maximum(0.7 * damping, 0.2))
+        gaining = (now.error < 0.8 * before)[:, None]
+        damping = np.clip(np.where(gaining, 1.2, 0.6) * damping, 0.1, 1)
         if not going.all():
             left = np.flatnonzero(going)
             box, now, rows, damping = box.take(left), now.take(left), rows[left], damping[left]

@@ -71,8 +71,9 @@ class Table:
         for _ in range(2):
             knots = _respace(knots, values)
             values = _relative(log_density(knots))
-        # The density is only approximate, so its tails get a little more than their due.
-        values = np.logaddexp(values, values / 2 - 5)
+        # The density is only approximate, so its tails get more than their due. Were this share
+        # smaller, the weights would fall off in a region too rare for the error to reflect it.
+        values = np.logaddexp(values, values / 2 - 2)
         return cls(knots, np.maximum(_relative(values), -600))
 
     def take(self, rows: Array | slice) -> Table:

@@ -76,21 +76,3 @@ def covariance_product(const double[:, :, ::1] chains, const double[:, ::1] vect
                 for j in range(max(b - k, 0), b):
                     x[row, k] += chains[row, k, j] * x[row, k - b + j]
     return np.asarray(x)
-
-
-def precision_product(const double[:, :, ::1] chains, const double[:, ::1] vectors):
-    """Each chain's precision times a vector."""
-    cdef Py_ssize_t row, k, j, d = chains.shape[1], b = chains.shape[2] - 1
-    cdef double[:, ::1] out = np.empty((chains.shape[0], d))
-    cdef double residual
-    with nogil:
-        for row in range(chains.shape[0]):
-            for k in range(d):
-                residual = vectors[row, k]
-                for j in range(max(b - k, 0), b):
-                    residual -= chains[row, k, j] * vectors[row, k - b + j]
-                residual /= chains[row, k, b] * chains[row, k, b]
-                out[row, k] = residual
-                for j in range(max(b - k, 0), b):
-                    out[row, k - b + j] -= chains[row, k, j] * residual
-    return np.asarray(out)

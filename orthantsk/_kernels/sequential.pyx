@@ -26,6 +26,13 @@ def particle_array(Py_ssize_t n_rows, Py_ssize_t n):
     return np.asarray(flat)[skip : skip + n_rows * stride].reshape(n_rows, stride)
 
 
+cdef void restrain(double* x, Py_ssize_t n) noexcept nogil:
+    # An explosive chain that has escaped this far never returns, and must not overflow.
+    cdef Py_ssize_t i
+    for i in range(n):
+        x[i] = min(max(x[i], -1e100), 1e100)
+
+
 cdef enum:  # the rows of Pass.scratch
     UNIFORM, LOG_MASS, WEIGHT, ZETA, LOG_WEIGHT, SCALE, POSITION, N_SCRATCH
 
@@ -170,6 +177,8 @@ cdef class Pass:
                 self.terms[0] = zeta
                 loops().combine(&self.rows[k].gain, self.terms, 1, partial,
                                 &self.particles[k % self.particles.shape[0], 0], self.n)
+                if k % INNER == 0:
+                    restrain(&self.particles[k % self.particles.shape[0], 0], self.n)
             stale = False
             if trace != NULL or threshold > 0.0:
                 share = self.effective_share(row, k)

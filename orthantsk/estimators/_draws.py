@@ -9,14 +9,15 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .. import _memory
 from .._engine import streams
+from .._engine.feasibility import EMPTY
 from .._engine.planning import plan_for
 from .._engine.sampling.cloud import grow
-from .._engine.sampling.particles import EMPTY
 from .._engine.sampling.source import Source
 from .._engine.settings import Settings
 from .._parallel import Workers
 from .._typing import Array
 from ..problem import OrthantProblem
+from ._evaluate import require_memory
 from ._standardise import Standardised, standardise, without_redundant_pins
 
 _TASK_DRAWS = 2**15
@@ -49,6 +50,7 @@ class Drawer:
         self.frame = Frame(problem, 'method="hmc"' if method == "hmc" else "")
         if self.frame.standard.impossible[0]:
             raise ValueError(EMPTY)
+        require_memory(problem, settings, workers)
         self.source = Source(self.frame.standard.box, method, settings, key, workers.poll)
 
     def draw(self, n: int, key: int, workers: Workers) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._typing import Array, Poll
 from .. import streams
 from ..box import Box
-from ..feasibility import is_empty
+from ..feasibility import EMPTY, is_empty
 from ..moves import Mover
 from ..planning import plan_for
 from ..resampling import resample
@@ -15,8 +15,6 @@ from ..runs import Runs
 from ..settings import Settings
 from .cloud import Cloud, grow
 from .refresh import refresh
-
-EMPTY = "The limits leave an empty region, of probability 0, so there is nothing to draw."
 
 _MAX_STATE = 2**25  # numbers held by one run
 _LARGE_RUN = 4096  # normalising weights within a run biases its draws by about one in this many

@@ -7,6 +7,7 @@ import numpy as np
 from ..._typing import Array, Poll
 from .. import streams
 from ..box import Box
+from ..feasibility import EMPTY, is_empty
 from ..planning import bounded_plan
 from ..settings import Settings
 from .cloud import Cloud, grow
@@ -27,6 +28,8 @@ class Rejection:
         self.acceptance = 0.0
         if math.isfinite(self.log_bound):
             self.acceptance = min(float(self._propose(key, _PILOT, poll)[1].mean()), 1.0)
+        if not self.acceptance and is_empty(self.plan, 0):
+            raise ValueError(EMPTY)
 
     def _propose(self, key: int, n: int, poll: Poll) -> tuple[Cloud, Array]:
         """Proposals, and the chance of accepting each."""

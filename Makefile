@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+KERNELS := $(wildcard orthantsk/_kernels/*.pyx orthantsk/_kernels/*.pxd orthantsk/_kernels/c/*)
+
+.PHONY: demo test sanitize clean
+
+demo: $(VENV)/.built
+	$(BIN)/python examples/breast_cancer.py
+
+test: $(VENV)/.checks
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto
+
+sanitize: $(VENV)/.checks
+	PYTHON=$(abspath $(BIN)/python) tools/sanitize.sh
+
+$(VENV)/.built: pyproject.toml setup.py $(KERNELS)
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.checks: $(VENV)/.built requirements-test.txt
+	$(BIN)/python -m pip install -q -r requirements-test.txt
+	touch $@
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info orthantsk/_kernels/*.so

@@ -1,0 +1,39 @@
+"""How often the 95% interval holds an exact answer, and whether GHK ever collapses silently."""
+
+import warnings
+
+import numpy as np
+from cases import CASES
+from common import arguments, header, row
+
+from orthantsk import GHKEstimator, SMCEstimator
+
+
+def outcomes(cls, case, n_seeds):
+    """For each seed, whether the interval holds the reference, and whether the run warned."""
+    problem = case.make()
+    results = [cls(random_state=seed).estimate(problem) for seed in range(n_seeds)]
+    low, high = np.array([result.interval() for result in results]).T
+    return (low <= case.log_prob) & (case.log_prob <= high), np.array([not r.reliable for r in results])
+
+
+def main():
+    exact = [name for name, case in CASES.items() if not case.log_prob_error]
+    options, everything = arguments(__doc__, exact, seeds=200), []
+    warnings.simplefilter("ignore")
+    header("Case", "Seeds", "Covered", "Warned")
+    for name in options.names:
+        n_seeds = options.seeds // 4 if CASES[name].make().dim > 500 else options.seeds
+        everything.append(outcomes(SMCEstimator, CASES[name], n_seeds))
+        row(name, n_seeds, *(f"{x.mean():.1%}" for x in everything[-1]))
+    pooled = np.hstack(everything)
+    row("All", pooled.shape[1], *(f"{x.mean():.1%}" for x in pooled))
+
+    header("GHK on", "Seeds", "Covered or warned")
+    for name in ("ranking-40", "cauchy-130", "cauchy-180"):
+        covered, warned = outcomes(GHKEstimator, CASES[name], options.seeds)
+        row(name, options.seeds, f"{(covered | warned).mean():.1%}")
+
+
+if __name__ == "__main__":
+    main()

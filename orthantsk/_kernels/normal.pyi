@@ -1,0 +1,6 @@
+from .._typing import Array
+
+def truncate(low: Array, high: Array, width: Array, uniform: Array | None = None) -> Array: ...
+def match_moments(
+    lower: Array, upper: Array, width: Array, centre: Array, variance: Array
+) -> Array: ...

@@ -1,0 +1,9 @@
+from .._typing import Array
+
+SOBOL_BITS: int
+
+class Points:
+    def __init__(self, directions: Array | None, first: int) -> None: ...
+    def uniforms(self, keys: Array, coordinate: int, n: int) -> Array: ...
+
+def derive_keys(keys: Array, indices: Array) -> Array: ...

@@ -1,0 +1,26 @@
+from typing import Any
+
+from .._typing import Array
+from .points import Points
+from .reverse import Adjoints
+
+def particle_array(n_rows: int, n: int) -> Array: ...
+
+class Pass:
+    key: int
+    repeat: int
+    n_renewals: int
+    state: Array
+    log_weight: Array
+    scale: Array
+    position: Array
+    def __init__(self, plan: Any, n: int, keep: bool, adjoints: Adjoints | None = None) -> None: ...
+    def run(
+        self,
+        keys: Array,
+        points: Points,
+        start: Array | None,
+        threshold: float,
+        watcher: Any,
+        trace: Array | None = None,
+    ) -> Array: ...

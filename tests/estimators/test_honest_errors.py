@@ -1,0 +1,84 @@
+import warnings
+
+import numpy as np
+import pytest
+from oracles import assert_agrees, equicorrelation
+from sklearn.exceptions import ConvergenceWarning
+
+from orthantsk import GHKEstimator, ParticleFilterEstimator, SMCEstimator, datasets
+
+
+def covers(result, truth):
+    low, high = result.interval()
+    return low <= truth <= high
+
+
+def test_intervals_cover_and_healthy_runs_do_not_warn():
+    cases = [
+        datasets.make_random_walk(30, return_log_prob=True),
+        datasets.make_equicorrelated(20, return_log_prob=True),
+        datasets.make_one_factor(10, return_log_prob=True),
+        datasets.make_ar1(30, return_log_prob=True),
+    ]
+    results = [
+        (SMCEstimator(n_particles=256, random_state=0).estimate([p] * 100), t) for p, t in cases
+    ]
+    # Three binomial standard errors below 95% of 400.
+    assert np.mean([covers(one, truth) for many, truth in results for one in many]) > 0.917
+
+
+@pytest.mark.parametrize(
+    ("problem", "truth"),
+    [
+        (datasets.make_ranking(40), -117.9730556),
+        (datasets.make_cauchy(130), -101.520),
+        (datasets.make_cauchy(180), -149.682),
+    ],
+)
+@pytest.mark.parametrize("estimator", [GHKEstimator, ParticleFilterEstimator])
+def test_collapse_is_never_silent(problem, truth, estimator):
+    for seed in range(8):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = estimator(tilt=None, random_state=seed).estimate(problem)
+        assert result.reliable == (not caught)
+        assert covers(result, truth) if result.reliable else 'tilt="auto"' in str(caught[0].message)
+
+
+@pytest.mark.parametrize("n_repeats", [1, 2])
+def test_collapse_is_seen_without_many_repeats(n_repeats):
+    for estimator in (GHKEstimator(), ParticleFilterEstimator(tilt=None)):
+        with pytest.warns(ConvergenceWarning):
+            estimator.set_params(n_repeats=n_repeats, random_state=0).fit(datasets.make_ranking(40))
+
+
+def test_one_repeat_still_has_an_error():
+    result = SMCEstimator(n_repeats=1, random_state=0).estimate(equicorrelation(9), lower=0)
+    assert_agrees(result, np.log(0.1), 0.02)
+
+
+@pytest.mark.parametrize("estimator", [GHKEstimator(), SMCEstimator(tilt=None, ess_threshold=0.9)])
+def test_rtol_is_reached(estimator):
+    estimator.set_params(n_particles=64, rtol=3e-3, random_state=0)
+    result = estimator.estimate(equicorrelation(19), lower=0)
+    assert result.n_points > 640
+    assert_agrees(result, np.log(0.05), 3e-3)
+
+
+def test_rtol_continues_the_same_sequence():
+    grown = GHKEstimator(n_particles=64, rtol=1e-4, random_state=0).fit(equicorrelation(5), lower=0)
+    direct = GHKEstimator(n_particles=grown.estimate_.n_points // 10, random_state=0)
+    assert direct.fit(grown.problem_).log_prob_ == pytest.approx(grown.log_prob_, rel=1e-12)
+
+
+def test_rtol_warns_at_its_cap():
+    with pytest.warns(ConvergenceWarning, match="max_points=50000"):
+        result = SMCEstimator(rtol=1e-9, max_points=50_000).estimate(equicorrelation(5), lower=0)
+    assert not result.reliable and result.n_points <= 50_000
+
+
+def test_nearly_repeated_constraint_is_within_the_error():
+    rho = 1 - 1e-10
+    cov = np.array([[1, rho, 0.1], [rho, 1, 0.1], [0.1, 0.1, 1]])
+    truth = 1 / 8 + (np.arcsin(rho) + 2 * np.arcsin(0.1)) / (4 * np.pi)
+    assert_agrees(SMCEstimator(random_state=0).estimate(cov, lower=0), np.log(truth), 1e-4)
