@@ -1,10 +1,13 @@
 """Timing, tables and the live peers."""
 
 import argparse
+import multiprocessing
+import re
 import shutil
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +62,7 @@ def header(*cells):
 
 
 def raw(problem):
-    """The keywords that rebuild a problem from its covariance, so that timing includes the checks."""
+    """The keywords that rebuild a problem, so that timing includes the checks."""
     return {"lower": problem.lower, "upper": problem.upper, "df": problem.df}
 
 
@@ -85,7 +88,7 @@ def has_r(package):
 
 
 def run_r(code, problem):
-    """Run R code that sees `sigma`, `lower`, `upper` and `d`, and return what it leaves in `out`."""
+    """Run R code that sees `sigma`, `lower`, `upper` and `d`, and return its `out`."""
     with tempfile.TemporaryDirectory() as folder:
         np.vstack([problem.lower, problem.upper, problem.cov]).tofile(Path(folder, "in"))
         script = (
@@ -95,3 +98,18 @@ def run_r(code, problem):
         )
         subprocess.run(["Rscript", "-e", script], cwd=folder, check=True, capture_output=True)
         return np.fromfile(Path(folder, "out"))
+
+
+def in_new_process(function, *args):
+    """The result, the rise in peak resident memory, and that peak, in bytes (Linux only)."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *args).result()
+
+
+def _with_peak(function, *args):
+    def kilobytes(field):
+        return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    before = kilobytes("VmRSS")
+    result = function(*args)
+    return result, 1024 * (kilobytes("VmHWM") - before), 1024 * kilobytes("VmHWM")

@@ -14,7 +14,9 @@ def outcomes(cls, case, n_seeds):
     problem = case.make()
     results = [cls(random_state=seed).estimate(problem) for seed in range(n_seeds)]
     low, high = np.array([result.interval() for result in results]).T
-    return (low <= case.log_prob) & (case.log_prob <= high), np.array([not r.reliable for r in results])
+    return (low <= case.log_prob) & (case.log_prob <= high), np.array(
+        [not r.reliable for r in results]
+    )
 
 
 def main():

@@ -103,7 +103,7 @@ def main():
         ours, seconds = timed(SMCEstimator(random_state=0).estimate, [problem] * options.seeds)
         plain = GHKEstimator(random_state=0).score_samples([problem] * 10)
         if truth is None:
-            long_run = SMCEstimator(n_particles=2**14, tilt="minimax", n_moves=1, random_state=1)
+            long_run = SMCEstimator(n_particles=2**15, n_moves=2, random_state=1)
             truth = long_run.estimate(problem).log_prob
         low, high = ours.interval()
         row(

@@ -68,7 +68,7 @@ def _square(name: str, value: Any) -> Array:
 
 
 def covariance(name: str, value: Any) -> Array:
-    """Symmetric positive semidefinite matrices, judged in correlations so that units don't matter."""
+    """Symmetric positive semidefinite matrices, judged as correlations, free of units."""
     cov = _square(name, value)
     size = cov.shape[-1]
     variance = np.diagonal(cov, axis1=-2, axis2=-1)
@@ -101,8 +101,8 @@ def covariance(name: str, value: Any) -> Array:
     if not valid.all():
         values, vectors = np.linalg.eigh(np.clip(scaled[~valid][0], -1e9, 1e9))
         raise ValueError(
-            f"{place(name, ~valid)} is not positive semidefinite: scaled to a unit diagonal, it has "
-            f"the eigenvalue {values[0]:.3g}, mostly along coordinate "
+            f"{place(name, ~valid)} is not positive semidefinite: scaled to a unit diagonal, it "
+            f"has the eigenvalue {values[0]:.3g}, mostly along coordinate "
             f"{np.abs(vectors[:, 0]).argmax()}. If rounding did this, pass more digits or set "
             "the negative eigenvalues to zero."
         )

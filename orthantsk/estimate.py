@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,8 +83,9 @@ class Estimate:
     def __getitem__(self, index: Any) -> Estimate:
         if not np.ndim(self.log_prob):
             raise TypeError("This Estimate is of a single problem, so it cannot be indexed.")
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return Estimate(**{k: None if v is None else _plain(v[index]) for k, v in values.items()})
+        return replace(
+            self, **{k: _plain(v[index]) for k, v in vars(self).items() if v is not None}
+        )
 
     def __len__(self) -> int:
         return len(self.log_prob)

@@ -62,7 +62,7 @@ def logcdf(
     """
     if np.ndim(cov) < 2:
         variances = _checks.numbers("cov", cov)
-        size = np.shape(mean)[-1] if np.ndim(mean) else 1  # type: ignore[arg-type]
+        size = 1 if mean is None else np.atleast_1d(mean).shape[-1]
         cov = np.diag(variances) if variances.ndim else variances * np.eye(size)
     limits = {"upper": x, "lower": -np.inf if lower_limit is None else lower_limit}
     if np.shape(cov)[-1] == 1:
@@ -82,7 +82,7 @@ def cdf(
     df: float | None = None,
     **options: Any,
 ) -> Any:
-    """``P(lower_limit < X < x)`` for a normal or Student vector. The arguments are those of `logcdf`.
+    """``P(lower_limit < X < x)`` for a normal or Student vector, with the arguments of `logcdf`.
 
     Examples
     --------

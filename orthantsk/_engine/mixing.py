@@ -52,4 +52,4 @@ class ScaleLaw:
             low, high = low + inset, high - inset
             centre, spread = quartiles[1], max((quartiles[2] - quartiles[0]) / 2, 1e-12)
         reach = np.arcsinh((np.array([low, high]) - centre) / spread)
-        return np.clip(centre + spread * np.sinh(np.linspace(*reach, 65)), low, high)
+        return np.clip(centre + spread * np.sinh(np.linspace(reach[0], reach[1], 65)), low, high)

@@ -17,7 +17,7 @@ from .tables import Table, bracket
 
 # Weak sites do better in Gibson's order. Fainter still, minimax tilting beats them.
 _WEAK = 0.33
-_FAINT = 0.2
+_FAINT = 0.25
 
 
 class Proposal(NamedTuple):
@@ -69,7 +69,6 @@ def propose(box: Box, tilt: str | None, reorder: bool, poll: Poll) -> Proposal:
     ordering = order_constraints(box.given(sites.scale), weak & reorder, poll, preset)
     # Minimax tilting sees one constraint a step, so a singular problem keeps its EP sites.
     switch = (faint & ordering.leading().all(axis=1) & (tilt == "auto")) | ~sites.usable
-    sites = replace(sites, tau=sites.tau * strength[:, None])
     proposal = Proposal(ordering, sites, np.where(sites.usable, "ep", "none").astype("U7"))
     return _with_minimax(box, proposal, np.flatnonzero(switch), poll)
 

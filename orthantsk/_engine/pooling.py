@@ -80,7 +80,7 @@ class Pooled:
 
 
 def _unseen_error(plan: Plan, log_prob: Array, n_points: int) -> Array:
-    """The error that the spread of the repeats cannot show: rounding, and events too rare to hit."""
+    """The error that the repeats' spread cannot show: rounding, and events too rare to hit."""
     shrink = plan.tau * plan.gains**2
     rounding = (1 + shrink).sum(axis=1) + np.abs(plan.log_norm).sum(axis=(1, 2)) - log_prob
     if plan.banded:
@@ -122,10 +122,12 @@ def pool(plan: Plan, runs: Runs) -> Pooled:
 
     verdict = np.where(error > _MAX_ERROR, Verdict.SCATTERED, Verdict.SOUND).astype(np.int8)
     if not plan.banded:  # the later steps of a dense plan still depend on the founders' draws
-        verdict[(lineages < min(5 * _FEW, n_points / 10)) & (error > _MAX_INBRED_ERROR)] = Verdict.SCATTERED
+        verdict[(lineages < min(5 * _FEW, n_points / 10)) & (error > _MAX_INBRED_ERROR)] = (
+            Verdict.SCATTERED
+        )
     verdict[size < min(np.sqrt(n_points), n_points / 10)] = Verdict.COLLAPSED
     for row in np.flatnonzero(~alive):
-        empty = is_empty(plan, row)
+        empty = is_empty(plan, int(row))
         log_prob[row], size[row] = -np.inf, 0
         error[row], verdict[row] = (0, Verdict.SOUND) if empty else (np.inf, Verdict.EXTINCT)
     bound = np.full(n, np.inf) if plan.log_bound is None else plan.log_bound.copy()

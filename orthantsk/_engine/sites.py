@@ -183,12 +183,12 @@ def _fit(
 
 
 def ep_sites(box: Box, scale: Array, poll: Poll) -> tuple[Sites, Array]:
-    """The sites of expectation propagation, and the share of their tau that is safe to use."""
+    """The sites of EP, with tau scaled by a safe strength, and that strength."""
     start = Solution.initial(box.gaussian.variances())
     sites, found, posterior = _fit(box, start, scale, False, poll)
     posterior = posterior or box.gaussian.condition(found.tau)
-    strength = safe_strength(box.given(sites.scale), found, posterior)
-    return sites, np.where(sites.usable, strength, 0)
+    strength = np.where(sites.usable, safe_strength(box.given(sites.scale), found, posterior), 0)
+    return replace(sites, tau=sites.tau * strength[:, None]), strength
 
 
 def leading_box(box: Box, ordering: Ordering) -> Box:

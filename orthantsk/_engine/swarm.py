@@ -18,9 +18,9 @@ from .settings import Settings
 
 # A move costs the square of the coordinates it covers, at a tenth of the speed of the pass.
 _MAX_WINDOW = 256
-# EP sites leave little for a move to mend, so one short move does, unless resampling is frequent.
-_EP_WINDOW = 32
-_EP_SPACING = 20
+# Good sites leave a move little to mend: one short one does, unless resampling is frequent.
+_BRIEF_WINDOW = 32
+_CALM_SPACING = 20
 
 
 class Renewal(NamedTuple):
@@ -58,7 +58,10 @@ class Swarm:
             self.mover = Mover(self.settings, self.rng, self.poll)
         weights, log_sum = normalise(particles.log_weight + self._ahead(row, n_steps))
         ancestors = resample(weights, n, self.settings.resampling, self.rng)
-        self.founders, self.worst = self.founders[ancestors], max(self.worst, weights @ weights)
+        self.founders, self.worst = (
+            self.founders[ancestors],
+            max(self.worst, float(weights @ weights)),
+        )
         state = particles.state[:n_steps]
         if self.generations is not None:
             state = state[-(self.plan.factor.shape[2] - 1) :]
@@ -92,9 +95,10 @@ class Swarm:
             move_scale(plan, row, zeta, scale, self.rng)
             knots = plan.table.knots[row]
             self.particles.position[:] = np.interp(np.log(scale), knots, np.arange(len(knots)))
-        calm = self.particles.n_renewals < 3 + len(zeta) / _EP_SPACING
-        brief = calm and plan.tilt[row] == "ep" and not settings.n_moves
-        window = len(zeta) if settings.n_moves else _EP_WINDOW if brief else _MAX_WINDOW
+        calm = self.particles.n_renewals < 3 + len(zeta) / _CALM_SPACING
+        guided = settings.tilt in ("auto", "ep") and plan.tilt[row] != "none"
+        brief = calm and guided and not settings.n_moves
+        window = len(zeta) if settings.n_moves else _BRIEF_WINDOW if brief else _MAX_WINDOW
         if settings.move == "block":
             window = settings.block_size or max(2 * int(np.sqrt(plan.size)), 10)
         return self.mover.apply(Polytope.of(plan, row, zeta, scale, window), zeta, brief)

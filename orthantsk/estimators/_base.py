@@ -201,7 +201,7 @@ class BaseOrthantEstimator(BaseEstimator):
         return drawer.draw(n_samples, self._fresh_key(random_state), self._workers())
 
     def score_samples(self, X: Any, **problem: Any) -> Array:
-        """The log probability of each problem, as an array. The arguments are those of `estimate`."""
+        """An array of the problems' log probabilities. The arguments are those of `estimate`."""
         return np.atleast_1d(self.estimate(X, **problem).log_prob)
 
     def score(self, X: Any = None, y: None = None, **problem: Any) -> float:

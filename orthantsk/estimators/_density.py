@@ -1,6 +1,7 @@
 """The log density of a truncated law, before it is divided by the probability."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh
@@ -39,7 +40,7 @@ def _quadratic_form(
     return distance, volume + np.log(values[kept]).sum() / 2, int(kept.sum())
 
 
-def _inside(problem: OrthantProblem, x: Array) -> Array:
+def _inside(problem: OrthantProblem, x: Array) -> Any:
     if problem.constraints is None:
         return ((problem.lower <= x) & (x <= problem.upper)).all(axis=1)
     values, slack = x @ problem.constraints.T, _ROUNDING * np.abs(x) @ np.abs(problem.constraints.T)
@@ -48,10 +49,10 @@ def _inside(problem: OrthantProblem, x: Array) -> Array:
 
 def log_density(problem: OrthantProblem, standard: Standardised, x: Array, poll: Poll) -> Array:
     """At the rows of x. Equal limits count as intervals of the width that the box gives them."""
-    finite = np.isfinite(x).all(axis=1)
-    x = np.where(finite[:, None], x, 0)
+    finite = np.isfinite(x)
+    x = np.where(finite, x, 0)
     distance, log_volume, rank = _quadratic_form(problem, standard, x - problem.mean)
-    inside = finite & _inside(problem, x) & (distance < np.inf)
+    inside = finite.all(axis=1) & _inside(problem, x) & (distance < np.inf)
     distance, law = np.where(inside, distance, 0), law_of(problem)
     if law is None:
         kernel = -distance / 2

@@ -148,8 +148,8 @@ class SMCEstimator(BaseOrthantEstimator):
         least 10.
     n_moves : int or "auto", default="auto"
         Moves after each resampling. "auto" repeats them until the distance travelled settles, on
-        at most the latest 256 coordinates. Under EP sites it makes one move on the latest 32,
-        unless resampling is frequent.
+        at most the latest 256 coordinates. Under the tilts "auto" and "ep" it makes one move on
+        the latest 32, unless resampling is frequent.
 
     Examples
     --------

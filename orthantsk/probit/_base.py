@@ -96,7 +96,7 @@ class BaseProbit(BaseEstimator, ABC):
         if self.estimator is not None and not isinstance(self.estimator, BaseOrthantEstimator):
             _params.refuse("estimator", self.estimator, "None or one of orthantsk's estimators")
         for name in _PARTS:
-            vars(self).pop(f"{name}_", None)
+            self.__dict__.pop(f"{name}_", None)
         for name, value in (design.split(coefficients) | parts).items():
             setattr(self, f"{name}_", value if np.ndim(value) else float(value))
         self._matrix, self._base = design.matrix(coefficients), base
@@ -126,7 +126,7 @@ class BaseProbit(BaseEstimator, ABC):
             with one_blas_thread():
                 fit = fit_model(sample, design, structure, options, self._key, workers)
         finally:  # a failed fit must not leave a model that predicts
-            vars(self).pop("_matrix", None)
+            self.__dict__.pop("_matrix", None)
         key, (coefficients, theta) = self._key, np.split(fit.params, [n_coefficients])
         self._store(design, coefficients, structure.parts(theta), structure.base)
         self._key, self.n_units_ = (
@@ -143,7 +143,7 @@ class BaseProbit(BaseEstimator, ABC):
         slopes = {n: jacobian(lambda t, n=n: structure.parts(t)[n], theta) for n in parts}  # type: ignore[misc]
         mapping = np.eye(len(fit.params))
         for row, (_, name, entry) in enumerate(structure.reported, size):
-            mapping[row, size:] = slopes[name][(slice(None), *entry)]
+            mapping[row, size:] = np.moveaxis(slopes[name], 0, -1)[entry]
         self.param_names_ = design.names + [label for label, _, _ in structure.reported]
         reported = [parts[name][entry] for _, name, entry in structure.reported]
         self.params_ = np.append(fit.params[:size], reported)

@@ -48,7 +48,7 @@ class BaseChoice(BaseProbit):
         sizes = [len(x) for x in (*sized, *(self.shared or {}).values()) if np.ndim(x)]
         if not sizes and covariance is None:
             raise ValueError(
-                "Pass coef, intercept or covariance, to say how many alternatives there are."
+                "Pass coef, intercept or covariance, to set the number of alternatives."
             )
         return np.arange(sizes[0] if sizes else len(covariance) + 1)
 

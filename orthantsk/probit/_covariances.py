@@ -14,12 +14,13 @@ from .._typing import Array
 
 Parts = dict[str, Array]
 """Named as the fitted attributes are, without the underscore."""
+Entry = tuple[str, str, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
 class Structure:
     parts: Callable[[Array], Parts]
-    reported: list[tuple[str, str, tuple[int, ...]]]
+    reported: list[Entry]
     """For each parameter, a row of the summary: its label, the part, and the entry there."""
     base: int | None = None
 
@@ -61,9 +62,9 @@ def error_covariance(parts: Parts, base: int | None, n_periods: int) -> Array:
     return cov
 
 
-def _entries(part: str, label: str, names: Sequence[str], offset: int) -> list:
-    pairs = zip(*np.triu_indices(len(names), offset))
-    return [(f"{label}[{names[i]}, {names[j]}]", part, (int(i), int(j))) for i, j in pairs]
+def _entries(part: str, label: str, names: Sequence[str], offset: int) -> list[Entry]:
+    pairs = np.transpose(np.triu_indices(len(names), offset)).tolist()
+    return [(f"{label}[{names[i]}, {names[j]}]", part, (i, j)) for i, j in pairs]
 
 
 def _triangle(values: Array, size: int, offset: int = 0) -> Array:

@@ -63,7 +63,7 @@ class Design:
                     slots[j, position] = slot
             if not (slots == slot).any():
                 raise ValueError(f"shared[{key!r}] names no column.")
-        n_shared, own = len(names), list(np.flatnonzero((slots[:, :-1] < 0).all(axis=0)))
+        n_shared, own = len(names), np.flatnonzero((slots[:, :-1] < 0).all(axis=0)).tolist()
         if isinstance(fit_intercept, str) and fit_intercept == "shared":
             if base is not None:
                 raise ValueError(

@@ -139,5 +139,5 @@ def fit_model(
     value = last.value + search.params @ penalty @ search.params / 2
     return Fit(
         search.params, covariance, undetermined, cov_type, float(value), last.std_error,
-        search.n_iter, converged,
+        max(search.n_iter, 1), converged,
     )  # fmt: skip

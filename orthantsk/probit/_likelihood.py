@@ -124,7 +124,7 @@ class Likelihood:
             in_means = in_means.reshape(*units.rows.shape, self.n_outcomes)
             value += weights @ pooled.log_prob
             variance += np.square(weights * pooled.std_error).sum()
-            n_unreliable += np.count_nonzero(pooled.verdict != Verdict.SOUND)
+            n_unreliable += int((pooled.verdict != Verdict.SOUND).sum())
             in_slots = np.tensordot(weights[:, None, None] * in_means, X, ([0, 1], [0, 1]))
             gradient += np.append(in_slots.ravel() @ self.ties, weights @ in_theta)
             if outer:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -34,6 +34,9 @@ class Search:
     tol: float
     verbose: int
     n_iter: int = 0
+    metric: Array = field(init=False)
+    """The current guess at the inverse of minus the Hessian."""
+    last: Evaluation = field(init=False)
 
     def evaluate(
         self, params: Array, settings: Settings | None = None, outer: bool = False

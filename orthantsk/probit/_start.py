@@ -62,7 +62,7 @@ def _newton(
     for _ in range(60):
         trial = coefficients + step
         value, gradient, information = _marginal_fit(sample, design, cov, trial)
-        value, gradient = value - trial @ penalty @ trial / 2, gradient - penalty @ trial
+        value, gradient = value - float(trial @ penalty @ trial) / 2, gradient - penalty @ trial
         if not value >= best - 1e-12 * abs(best):
             step = step / 2
             continue

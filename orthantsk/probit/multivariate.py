@@ -224,11 +224,6 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
     def _error_law(self) -> Any:
         return stats.norm if self._df is None else stats.t(self._df)
 
-    def decision_function(self, X: ArrayLike) -> Array:
-        """The utilities without their errors, of shape (n_samples, n_outcomes)."""
-        means = self._means(X)
-        return means if isinstance(self.classes_, list) else means[:, 0]
-
     def predict(self, X: ArrayLike) -> Array:
         """The likelier class of each outcome."""
         return self._decode(self._means(X) > 0)

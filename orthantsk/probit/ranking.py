@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from .. import _params
+from .. import _checks, _params
 from .._typing import Array, Seed
 from ._base import weights_of
 from ._choice import BaseChoice

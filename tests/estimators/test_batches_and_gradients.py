@@ -37,7 +37,7 @@ def test_batch_matches_closed_forms(estimator, df):
 def test_a_row_does_not_depend_on_its_position(df):
     rng = np.random.default_rng(0)
     cov = np.array([equicorrelation(6, rho) for rho in rng.uniform(0, 0.99, 40)])
-    lower, order = rng.normal(-1, 1, (40, 6)), rng.permutation(40)[:9]
+    lower, order = rng.normal(-1, 1, (40, 6)) - np.arange(40)[:, None] / 10, rng.permutation(40)[:9]
     estimator = SMCEstimator(n_particles=16, rtol=1e-3, random_state=0)
     whole = estimator.estimate(cov, lower=lower, df=df)
     assert len(set(whole.n_points)) > 1 and whole.std_error.max() <= 1e-3

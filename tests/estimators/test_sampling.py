@@ -34,14 +34,20 @@ def test_moments_and_marginals_match_quadrature(method, d, df):
 @pytest.mark.parametrize(
     "problem",
     [
-        OrthantProblem.from_constraints([[1, 1, 0], [1, -1, 0], [1, 0, 0], [0, 1, 1], [0, 0, 1]], equicorrelation(3), [0, 0, -1, -1, -inf], 2, [0.5, 0, 0]),
+        OrthantProblem.from_constraints(
+            [[1, 1, 0], [1, -1, 0], [1, 0, 0], [0, 1, 1], [0, 0, 1]],
+            equicorrelation(3),
+            [0, 0, -1, -1, -inf],
+            2,
+            [0.5, 0, 0],
+        ),
         OrthantProblem.from_constraints([[1, 2, 3]], np.diag([1, 4, 0.1]), 1, df=4),
         OrthantProblem([[1, 0, 1], [0, 1, 1], [1, 1, 2]], [0, -1, 0.5], [inf, 1, 2], df=3),
         OrthantProblem(linalg.block_diag(1, equicorrelation(3), 4), [1, 0, -inf, 0, -inf]),
         OrthantProblem(equicorrelation(3), 0.5, mixing=stats.lognorm(0.5)),
     ],
     ids=repr,
-)  # fmt: skip
+)
 def test_draws_match_rejection(problem, method):
     sampler = TruncatedMVTSampler(method=method, random_state=0).fit(problem)
     draws, others = sampler.sample(8000), reject(problem, 300_000, np.random.default_rng(0))

@@ -70,7 +70,9 @@ def test_moments_match_mpmath():
 
 def test_empty_and_whole_intervals(instruction_set):
     low, high = np.array([1.0, 2, -np.inf, 1e200]), np.array([1.0, 1, np.inf, np.inf])
-    assert log_mass(low, high, high - low) == pytest.approx([-np.inf, -np.inf, 0, -np.inf], abs=1e-250)
+    assert log_mass(low, high, high - low) == pytest.approx(
+        [-np.inf, -np.inf, 0, -np.inf], abs=1e-250
+    )
     assert np.isfinite(quantile(low, high, high - low, np.array(0.5))).all()
 
 

@@ -19,7 +19,7 @@ _BACKWARD_STEPS = 8
 
 @dataclass
 class Cloud:
-    """Particles in columns: standardised draws for a dense plan, centred values for a banded one."""
+    """Particles in columns: standardised draws of a dense plan, centred values of a banded one."""
 
     plan: Plan
     state: Array

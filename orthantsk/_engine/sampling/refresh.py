@@ -16,7 +16,7 @@ _BANDED_SWEEPS = 2  # unless a number is asked for; backward sampling has done t
 
 
 def _sweep_chain(box: Box, x: Array, scale: Array, rng: np.random.Generator) -> None:
-    """Gibbs on the values x (coordinates, particles). Those further apart than the band go at once."""
+    """Gibbs on the values x (coordinates, particles). Those a band apart are drawn at once."""
     assert isinstance(box.gaussian, Banded)
     noise, period, law = box.gaussian.innovations(), box.gaussian.chain.shape[2], box.law
     if law is not None:

@@ -1,0 +1,78 @@
+"""Speed against SciPy on equal points, two workers against one, and the cost of a gradient."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+from common import arguments, header, median_time, raw, row, scipy_prob
+
+from orthantsk import GHKEstimator, OrthantProblem, SMCEstimator, datasets
+from orthantsk._kernels import dispatch
+
+
+def from_scratch(estimator, problem):
+    return median_time(lambda: estimator.estimate(problem.cov, **raw(problem)))
+
+
+def against_scipy():
+    header("Task", "Kernels", "Time (s)", "SciPy, 10,000 points (s)", "Ratio")
+    for d in (100, 500):
+        problem = datasets.make_equicorrelated(d)
+        yardstick = median_time(scipy_prob, problem)
+        for name in dispatch.available()[::-1]:
+            dispatch.select(name)
+            ours = from_scratch(GHKEstimator(n_particles=1000, random_state=0), problem)
+            row(f"GHK, equicorrelated, d = {d}", name, ours, yardstick, yardstick / ours)
+    problem = datasets.load_breast_cancer_gp()
+    ours = from_scratch(SMCEstimator(rtol=0.005, random_state=0), problem)
+    yardstick = median_time(scipy_prob, problem)
+    row("Breast cancer to 0.005", dispatch.current(), ours, yardstick, yardstick / ours)
+
+
+def two_workers():
+    header("Task", "One worker (s)", "Two (s)", "Ratio")
+    tasks = {
+        "GHK, d = 200": (GHKEstimator(n_particles=2**15), datasets.make_equicorrelated(200)),
+        "SMC without tilt, cauchy-130": (SMCEstimator(tilt=None), datasets.make_cauchy(130)),
+    }
+    for name, (estimator, problem) in tasks.items():
+        one, two = (
+            median_time(estimator.set_params(n_jobs=n, random_state=0).estimate, problem, budget=6)
+            for n in (1, 2)
+        )
+        row(name, one, two, one / two)
+
+
+def memory():
+    header("GHK points, d = 100", "Peak memory (MB)")
+    for n in (10**3, 10**5):
+        estimator, problem = GHKEstimator(n_particles=n), datasets.make_equicorrelated(100)
+        tracemalloc.start()
+        estimator.fit(problem)
+        row(10 * n, tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+
+
+def gradients():
+    header("Task", "Estimator", "Value (s)", "Gradient (s)", "Ratio")
+    lower = np.random.default_rng(0).normal(-0.5, 1, (2000, 10))
+    tasks = {
+        "2,000 rows, d = 10, 256 points": (OrthantProblem(np.eye(10) + 1, lower), 32, 8),
+        "Panel, d = 135": (datasets.make_panel_probit(10, 15), 1024, 10),
+        "Equicorrelated, d = 500": (datasets.make_equicorrelated(500), 1024, 10),
+    }
+    for name, (problem, n_particles, n_repeats) in tasks.items():
+        for cls in (GHKEstimator, SMCEstimator):
+            estimator = cls(n_particles=n_particles, n_repeats=n_repeats, random_state=0)
+            value, both = (
+                median_time(f, problem) for f in (estimator.estimate, estimator.gradient)
+            )
+            row(name, cls.__name__, value, both, both / value)
+
+
+PARTS = {"scipy": against_scipy, "workers": two_workers, "memory": memory, "gradient": gradients}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in arguments(__doc__, PARTS).names:
+        PARTS[part]()

@@ -1,0 +1,48 @@
+"""Objects of every kind that users store. Run this file to write the fixture for a new release."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+import orthantsk as o
+
+X = np.random.default_rng(0).standard_normal((120, 3))
+COV = np.eye(3) + 1
+
+
+def objects():
+    problem, options = o.OrthantProblem(COV, 0), {"n_particles": 32, "random_state": 0}
+    sampler = o.TruncatedMVTSampler(**options).fit(problem)
+    _ = sampler.sample(), sampler.mean_, sampler.particles_
+    utility = X + np.random.default_rng(1).standard_normal(X.shape)
+    choices = o.MultinomialProbit(shared={"x": [0, 1, 2]}, covariance="independent", random_state=0)
+    return {
+        "problems": [
+            problem,
+            o.OrthantProblem(COV, 0, df=3),
+            o.OrthantProblem.from_markov([0, 0.5, 0.5], 1, 0),
+            o.OrthantProblem.from_precision(sparse.eye(3), 0),
+            o.OrthantProblem.from_constraints(np.eye(3), COV, 0),
+        ],
+        "estimators": [
+            *(
+                cls(**options).fit(problem)
+                for cls in (o.GHKEstimator, o.ParticleFilterEstimator, o.SMCEstimator)
+            ),
+            sampler,
+        ],
+        "models": [
+            o.MultivariateProbit(random_state=0).fit(X, utility > 0),
+            choices.fit(X, utility.argmax(axis=1)),
+            o.ThurstonianRanking(random_state=0).fit(X, (-utility).argsort(axis=1)),
+        ],
+        "records": [sampler.gradient(problem), sampler.expect(lambda x: x), choices.summary()],
+    }
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name(f"stored-{o.__version__}.pickle").write_bytes(
+        pickle.dumps(objects(), 4)
+    )

@@ -1,0 +1,187 @@
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from joblib import parallel_config
+from oracles import equicorrelation
+from scipy import stats
+from sklearn.model_selection import GridSearchCV
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from orthantsk import MultivariateProbit, SMCEstimator, TruncatedMVTSampler, datasets
+from orthantsk._parallel import Workers
+
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and rlimits")
+
+
+def answers(n_jobs=None):
+    rng = np.random.default_rng(0)
+    estimator = SMCEstimator(n_particles=128, random_state=0, n_jobs=n_jobs)
+    X = rng.standard_normal((5000, 1))
+    y = rng.standard_normal((5000, 4)) + X > 0
+    return np.hstack(
+        [
+            estimator.estimate(datasets.make_equicorrelated(370)).repeats,
+            estimator.score_samples(equicorrelation(12), lower=rng.normal(-1, 1, (1000, 12))),
+            estimator.gradient(equicorrelation(12), lower=rng.normal(-1, 1, (500, 12))).mean[:, 0],
+            estimator.set_params(tilt=None, ess_threshold=0.9)
+            .estimate(datasets.make_cauchy(12, df=3))
+            .repeats,
+            TruncatedMVTSampler(random_state=0, n_jobs=n_jobs)
+            .fit(np.eye(2) + 1, lower=0)
+            .sample(70_000)[::999, 0],
+            MultivariateProbit(random_state=0, n_jobs=n_jobs, correlation="ar1", cov_type="opg")
+            .fit(X, y)
+            .params_,
+        ]
+    )
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return answers()
+
+
+@pytest.fixture
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(host="127.0.0.1", **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+def test_n_jobs_changes_nothing(serial):
+    np.testing.assert_array_equal(answers(3), serial)
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_backend_changes_nothing(serial, backend):
+    with parallel_config(backend=backend, n_jobs=2):
+        np.testing.assert_array_equal(answers(), serial)
+
+
+def test_a_bare_parallel_config_is_honoured():
+    with parallel_config(n_jobs=2):
+        assert Workers(None).n_jobs == 2
+
+
+class Faulty(type(stats.expon)):
+    """A law that works on the set-up's small arrays and fails inside a run."""
+
+    def _logpdf(self, x):
+        if x.size > 2000:
+            raise ZeroDivisionError("from the worker")
+        return -x
+
+
+def fail_in_a_worker():
+    mixing = Faulty(a=0.0, name="faulty")()
+    with pytest.raises(ZeroDivisionError, match="from the worker"):
+        SMCEstimator(n_particles=4096).estimate(equicorrelation(3), lower=1, mixing=mixing)
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+def test_a_workers_error_reaches_the_caller(backend):
+    with parallel_config(backend=backend, n_jobs=2):
+        fail_in_a_worker()
+
+
+def test_dask(serial, client):
+    from distributed import get_task_stream
+
+    with parallel_config(backend="dask"):
+        with get_task_stream(client) as stream:
+            np.testing.assert_array_equal(answers(), serial)
+        assert len({task["worker"] for task in stream.data}) == 2
+        search = GridSearchCV(SMCEstimator(), {"ess_threshold": [0.3, 0.6]}, cv=2, n_jobs=-1)
+        assert np.isfinite(search.fit([datasets.make_ranking(5)] * 2).best_score_)
+        fail_in_a_worker()
+
+
+def test_dask_survives_a_lost_worker(client):
+    estimator, problem = (
+        SMCEstimator(n_particles=2**14, n_repeats=40, random_state=0),
+        datasets.make_cauchy(50),
+    )
+    stopped = []
+
+    def stop_a_busy_worker():
+        for _ in range(3000):
+            if busy := [address for address, tasks in client.processing().items() if tasks]:
+                nannies = client.cluster.workers.values()
+                os.kill(next(n.pid for n in nannies if n.worker_address == busy[0]), signal.SIGTERM)
+                stopped.append(busy[0])
+                return
+            time.sleep(0.01)
+
+    watcher = threading.Thread(target=stop_a_busy_worker)
+    watcher.start()
+    with parallel_config(backend="dask"):
+        result = estimator.estimate(problem)
+    watcher.join()
+    assert stopped and result.log_prob == estimator.estimate(problem).log_prob
+
+
+def test_calls_from_several_threads():
+    problems = [datasets.make_cauchy(d) for d in range(5, 45, 5)] * 2
+    estimate = SMCEstimator(random_state=0).score_samples
+    with threadpool_limits(2), ThreadPoolExecutor(4) as pool:
+        before = [library["num_threads"] for library in threadpool_info()]
+        found = list(pool.map(estimate, problems))
+        assert [library["num_threads"] for library in threadpool_info()] == before
+    np.testing.assert_array_equal(found, list(map(estimate, problems)))
+
+
+def test_repeated_calls_keep_no_memory():
+    estimator, problem = SMCEstimator(n_particles=64, n_repeats=2), datasets.make_equicorrelated(4)
+    tracemalloc.start()
+    held = []
+    for _ in range(2):
+        for _ in range(150):
+            estimator.estimate(problem)
+        held.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert held[1] - held[0] < 150 * 300  # less than any one of a call's arrays
+
+
+@posix_only
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_ctrl_c_ends_a_run_of_hours(n_jobs):
+    code = (
+        "import signal, orthantsk as o; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        f"e = o.SMCEstimator(n_repeats=10**4, tilt=None, n_moves=10**4, n_jobs={n_jobs});"
+        "p = o.datasets.make_cauchy(100); print(flush=True); e.estimate(p)"
+    )
+    with subprocess.Popen(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as child:
+        try:
+            child.stdout.readline()
+            time.sleep(1)
+            child.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in child.communicate(timeout=20)[1]
+        finally:
+            child.kill()
+
+
+@posix_only
+def test_a_cap_on_memory_is_respected():
+    code = (
+        "import resource, orthantsk as o; resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31));"
+        "s = o.TruncatedMVTSampler().fit([[1.0]], lower=0)\n"
+        "for n in (10**10, 4 * 10**8):\n"
+        "    try: s.sample(n)\n"
+        "    except MemoryError as error: print(error)"
+    )
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert printed.count("Call sample several times") == 2
