@@ -10,7 +10,7 @@ from cases import CASES
 from common import arguments, header, rmse, row, timed
 from sklearn.model_selection import GridSearchCV
 
-from orthantsk import GHKEstimator, SMCEstimator
+from orthantsk import GHKEstimator, OrthantProblem, SMCEstimator
 
 
 def at_equal_time(estimator, problem, seconds, n_seeds):
@@ -22,15 +22,16 @@ def at_equal_time(estimator, problem, seconds, n_seeds):
     return estimator.n_particles, spent / n_seeds, values
 
 
-def search(case, estimator, name, values, n_seeds):
-    problem = case.make()
-    found = GridSearchCV(estimator, {name: values}, refit=False).fit([problem] * 5).cv_results_
-    header(name, "Rank", "Score", "Error", "Time (s)", "-log(error^2 x time)")
+def search(problem, truth, estimator, name, values, n_seeds):
+    found = (
+        GridSearchCV(estimator, {name: values}, refit=False).fit([problem] * n_seeds).cv_results_
+    )
+    header(name, "Rank", "Score", "Error", "Time (s)")
     for value, rank, score in zip(values, found["rank_test_score"], found["mean_test_score"]):
         estimator.set_params(**{name: value})
         log_probs, spent = timed(estimator.score_samples, [problem] * n_seeds)
-        error, spent = rmse(log_probs, case.log_prob), spent / n_seeds
-        row(str(value), rank, score, error, spent, -np.log(error**2 * spent))
+        error, spent = rmse(log_probs, truth), spent / n_seeds
+        row(str(value), rank, score, error, spent)
 
 
 def main():
@@ -46,9 +47,12 @@ def main():
             row(name, move or "GHK", n, spent, errors[-1], errors[-1] / errors[0])
 
     small = {"tilt": None, "n_particles": 512, "n_repeats": 4, "random_state": 0}
-    search(CASES["cauchy-180"], SMCEstimator(**small), "ess_threshold", [0, 0.3, 0.5, 0.8], 8)
-    estimator = SMCEstimator(move="overrelax", **small)
-    search(CASES["ranking-40"], estimator, "alpha", [0.5, 0.9999, 1 - 1e-9, "auto"], 10)
+    case = CASES["cauchy-180"]
+    search(case.make(), case.log_prob, SMCEstimator(**small), "ess_threshold", [0, 0.3, 0.6], 5)
+    tail = OrthantProblem(np.eye(12) + 1, lower=4)
+    estimator = SMCEstimator(move="overrelax", n_moves=40, **small | {"n_particles": 128})
+    truth = SMCEstimator(rtol=1e-4, random_state=0).estimate(tail).log_prob
+    search(tail, truth, estimator, "alpha", [0.0, 0.9, 0.999, 1 - 1e-9], 60)
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def batch():
     for maxpts in (1000, 10_000):
         probs, seconds = timed(lambda m: [scipy_prob(p, i, m) for i, p in enumerate(rows)], maxpts)
         goal, theirs = rmse(np.log(probs), truth), seconds * n / probe
-        for points in 2 ** np.arange(4, 15):
+        for points in np.outer(2 ** np.arange(2, 13), [4, 5, 6]).ravel():
             estimator = GHKEstimator(tilt="auto", n_particles=int(points), n_repeats=1)
             found = [
                 estimator.set_params(random_state=s).score_samples(cov, lower=lower[:probe])

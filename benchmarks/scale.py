@@ -1,5 +1,6 @@
-"""Long chains and large dense problems. SciPy takes many minutes on the dense ones."""
+"""Long chains and large dense problems. SciPy is stopped after --patience times our time."""
 
+import multiprocessing
 import tempfile
 from pathlib import Path
 
@@ -23,6 +24,16 @@ def dense(path, rtol):
     return timed(estimator.estimate, np.load(path), lower=0)
 
 
+def scipy_time(problem, limit):
+    child = multiprocessing.get_context("fork").Process(target=scipy_prob, args=(problem,))
+    child.start()
+    seconds = timed(child.join, limit)[1]
+    if child.exitcode is None:
+        child.kill()
+        return f"over {seconds:.0f}"
+    return seconds if child.exitcode == 0 else "failed"
+
+
 def calls(n):
     estimator, problem = SMCEstimator(n_particles=64), datasets.make_equicorrelated(5)
     for _ in range(n):
@@ -30,7 +41,7 @@ def calls(n):
 
 
 def main():
-    options = arguments(__doc__, ["markov", "calls", *DENSE], scipy=1)
+    options = arguments(__doc__, ["markov", "calls", *DENSE], patience=3.0)
     if "markov" in options.names:
         header("AR(1) length", "log P", "Exact", "Std. error", "Time (s)", "Process peak (MB)")
         for d in (10_000, 100_000):
@@ -48,18 +59,15 @@ def main():
         header("Calls in a loop", "Process peak (MB)")
         for n in (100, 10_000):
             row(f"{n:,}", in_new_process(calls, n)[2] / 1e6)
-    header(
-        "Case", "log P", "Std. error", "Time (s)", "Memory / covariance", "SciPy (s)", "Its log P"
-    )
+    header("Case", "log P", "Std. error", "Time (s)", "Memory / covariance", "SciPy (s)")
     for name in (name for name in options.names if name in DENSE):
         problem = DENSE[name][0]()
         with tempfile.TemporaryDirectory() as folder:
             np.save(path := Path(folder, "cov.npy"), problem.cov)
             (result, seconds), rise, _ = in_new_process(dense, path, DENSE[name][1])
-        prob, yardstick = timed(scipy_prob, problem) if options.scipy else (np.nan, np.nan)
         row(
             name, f"{result.log_prob:.3f}", result.std_error, seconds, rise / problem.cov.nbytes,
-            yardstick, f"{np.log(prob):.2f}",
+            scipy_time(problem, options.patience * seconds),
         )  # fmt: skip
 
 

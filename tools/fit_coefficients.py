@@ -45,6 +45,11 @@ def scaled_quantile(x):
     return root - QUANTILE_SHIFT, x / (1 - 2 * tail)
 
 
+def central_quantile(x):
+    tail = mp.ncdf(-x)
+    return -mp.log(4 * tail * (1 - tail)), x / (1 - 2 * tail)
+
+
 def emit(name, meaning, points, n_top, n_bottom=0):
     top, bottom, error = fit_rational(points, n_top, n_bottom)
     print(f"\n/* {meaning}. Relative error {float(error):.0e}. */")
@@ -79,3 +84,5 @@ if __name__ == "__main__":
         16,
         15,
     )
+    central = [central_quantile(x) for x in chebyshev(0, 4.6)]
+    emit("CENTRAL", "The same in -log(4p(1 - p)), for |x| < 4.6", central, 10, 10)

@@ -41,9 +41,11 @@ class Dense:
         inverse, diagonal = dense.condition(self.cov, root)
 
         def respond(force: Array) -> tuple[Array, Array]:
-            several = force.reshape(len(root), -1, root.shape[1]) / root[:, None]
-            beta = several @ inverse.transpose(0, 2, 1) @ inverse * root[:, None]
-            return (beta @ self.cov).reshape(force.shape), beta.reshape(force.shape)
+            if force.ndim == 2:
+                mean, beta = dense.respond(self.cov, inverse, root, force)
+                return mean, beta
+            beta = force / root[:, None] @ inverse.transpose(0, 2, 1) @ inverse * root[:, None]
+            return beta @ self.cov, beta
 
         return Posterior(np.maximum((1 / diagonal - 1) / tau, 1e-14), respond)
 

@@ -21,6 +21,7 @@ from .gaussians import Posterior
 from .solver import Solution
 
 _N_COLUMNS = 64  # of the correlation matrix; larger problems are sampled
+_MAX_ENTRIES = 2**20  # in those columns; very long chains make do with fewer
 _STEP = 0.02
 
 
@@ -40,12 +41,13 @@ def _shape(box: Box, found: Solution) -> tuple[Array, Array]:
 def _columns(importance: Array) -> tuple[Array, Array]:
     """Columns spread in proportion to `importance`, and the weight that each stands for."""
     n, size = importance.shape
-    if size <= _N_COLUMNS:
+    count = min(max(_MAX_ENTRIES // size, 8), _N_COLUMNS)
+    if size <= count:
         return np.tile(np.arange(size), (n, 1)), np.ones((n, size))
     total = importance.cumsum(axis=1)
-    levels = total[:, -1:] * (np.arange(_N_COLUMNS) + 0.5) / _N_COLUMNS
+    levels = total[:, -1:] * (np.arange(count) + 0.5) / count
     columns = (total[:, None, :-1] < levels[:, :, None]).sum(axis=2)
-    return columns, total[:, -1:] / _N_COLUMNS / np.take_along_axis(importance, columns, axis=1)
+    return columns, total[:, -1:] / count / np.take_along_axis(importance, columns, axis=1)
 
 
 def safe_strength(box: Box, found: Solution, posterior: Posterior) -> Array:
@@ -64,7 +66,7 @@ def safe_strength(box: Box, found: Solution, posterior: Posterior) -> Array:
         return sampled * (powers @ values[:, :, None])[:, :, 0]
 
     shared = terms(skew, square * rho) / 6 + terms(kurtosis, square * square) / 18
-    doubt = shared.std(axis=1) * np.sqrt(_N_COLUMNS) if box.size > _N_COLUMNS else 0
+    doubt = shared.std(axis=1) * np.sqrt(columns.shape[1]) if box.size > _N_COLUMNS else 0
     cost = terms(share, square).sum(axis=1) + 1e-300
     return np.nan_to_num(_balance(np.maximum(shared.sum(axis=1) + doubt, 0), cost))
 

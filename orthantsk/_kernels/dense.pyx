@@ -3,8 +3,10 @@
 import numpy as np
 
 from libc.math cimport NAN, fabs, sqrt
-from scipy.linalg.cython_blas cimport dtrmm, dtrsm
+from scipy.linalg.cython_blas cimport dtrmm, dtrmv, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dtpqrt
+
+from .blas cimport gemv
 
 cdef enum:
     SMALL = 24  # up to here plain loops beat the overhead of a LAPACK call
@@ -99,6 +101,68 @@ def condition(const double[:, :, ::1] cov, const double[:, ::1] root_tau):
     return np.asarray(out), np.asarray(diagonal)
 
 
+cdef void tilt_small(const double* prior, const double* tau, int m, double* out) noexcept nogil:
+    # Takes in one site at a time by Givens rotations, then solves G R = L.
+    cdef double[SMALL][SMALL] r
+    cdef double[SMALL] site
+    cdef double length, cosine, sine, kept
+    cdef int i, j, k
+    for i in range(m):
+        length = sqrt(tau[i])
+        for j in range(i + 1):
+            r[i][j], site[j] = j == i, length * prior[i * m + j]
+        for k in range(i, -1, -1):
+            length = 1.0 / sqrt(r[k][k] * r[k][k] + site[k] * site[k])
+            cosine, sine = r[k][k] * length, site[k] * length
+            for j in range(k + 1):
+                kept = cosine * r[k][j] + sine * site[j]
+                r[k][j], site[j] = kept, cosine * site[j] - sine * r[k][j]
+    for k in range(m):
+        site[k] = 1.0 / r[k][k]
+    for i in range(m * m):
+        out[i] = prior[i]
+    for i in range(m):
+        for k in range(i, -1, -1):
+            kept = out[i * m + k] = out[i * m + k] * site[k]
+            for j in range(k):
+                out[i * m + j] -= kept * r[k][j]
+
+
+def respond(const double[:, :, ::1] cov, const double[:, :, ::1] inverse,
+            const double[:, ::1] root_tau, const double[:, ::1] force):
+    """cov @ beta and beta, where (I + T cov) beta = force, from the output of `condition`."""
+    cdef Py_ssize_t row
+    cdef int i, m = cov.shape[1], unit = 1
+    result = np.empty((2, cov.shape[0], m))
+    cdef double[:, :, ::1] out = result
+    cdef double* beta
+    cdef double* factor
+    with nogil:
+        for row in range(cov.shape[0]):
+            beta, factor = &out[1, row, 0], <double*>&inverse[row, 0, 0]
+            for i in range(m):
+                beta[i] = force[row, i] / root_tau[row, i]
+            if m > SMALL:
+                dtrmv(b"U", b"T", b"N", &m, factor, &m, beta, &unit)
+                dtrmv(b"U", b"N", b"N", &m, factor, &m, beta, &unit)
+            else:
+                gemv(m, m, 1.0, factor, m, beta, 0.0, &out[0, row, 0])
+                for i in range(m):
+                    beta[i] = column_product(factor, &out[0, row, 0], i, m)
+            for i in range(m):
+                beta[i] *= root_tau[row, i]
+            gemv(m, m, 1.0, &cov[row, 0, 0], m, beta, 0.0, &out[0, row, 0])
+    return result
+
+
+cdef inline double column_product(const double* a, const double* x, int j, int m) noexcept nogil:
+    cdef double total = 0.0
+    cdef int i
+    for i in range(j, m):
+        total += a[i * m + j] * x[i]
+    return total
+
+
 def tilt_factors(const double[:, :, ::1] factors, const double[:, ::1] tau, bint triangular):
     """G = L inv(R), where R is lower triangular with R'R = I + L' T L.
 
@@ -117,6 +181,9 @@ def tilt_factors(const double[:, :, ::1] factors, const double[:, ::1] tau, bint
     with nogil:
         for row in range(n):
             bottom = &out[row, 0, 0]
+            if triangular and m <= SMALL:
+                tilt_small(&factors[row, 0, 0], &tau[row, 0], m, bottom)
+                continue
             top[:, :] = 0.0
             for j in range(rank):
                 top[j, j] = 1.0

@@ -37,9 +37,12 @@ class Frame:
         problem, own = self.problem, slice(-self.problem.dim, None)
         values = np.ascontiguousarray(values[:, own])
         values *= self.standard.unit[0, own]
-        values += self.standard.centre[0, own]
+        if problem.mean.any():
+            values += problem.mean
         if problem.constraints is None:  # rounding may leave a value just outside
-            np.clip(values, problem.lower, problem.upper, out=values)
+            for limit, clip in ((problem.lower, np.maximum), (problem.upper, np.minimum)):
+                if np.isfinite(limit).any():
+                    clip(values, limit, out=values)
         return values
 
 

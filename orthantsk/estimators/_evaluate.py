@@ -102,7 +102,7 @@ def _shared(box: Box, settings: Settings, keys: Array, workers: Workers) -> tupl
         )
         return reduce(Runs.beside, workers.map(tasks, n_tasks, "Repeats"))
 
-    plan = plan_for(as_markov(box, settings), settings, workers.poll)
+    plan = plan_for(as_markov(box, settings)[0], settings, workers.poll)
     return run_to_tolerance(plan, settings, keys, runner)
 
 

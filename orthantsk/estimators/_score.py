@@ -19,14 +19,16 @@ _WORST = 1e300
 def _squared_error(found: Pooled, reference: Pooled) -> Array:
     """The variance, or the error against a reference where that is clearly larger.
 
-    `std_error` cannot exceed 1, and a collapsed run's repeats may agree on a wrong value.
+    `std_error` cannot exceed 1, and a collapsed run's repeats may agree on a wrong value. Errors
+    are relative to the smaller probability: missing by a factor k takes far more than log(k)^2
+    times the work to mend.
     """
-    with np.errstate(invalid="ignore", over="ignore"):
+    with np.errstate(invalid="ignore"):
         gap = np.where(found.log_prob == reference.log_prob, 0, found.log_prob - reference.log_prob)
-        variance = found.std_error**2
-        excess = gap**2 - 4 * reference.std_error**2
-        clear = (gap**2 > 9 * variance) | (found.verdict > Verdict.CAPPED)
-        return np.clip(np.where(clear, np.fmax(variance, excess), variance), 1e-32, _WORST)
+    variance = found.std_error**2
+    excess = np.expm1(np.minimum(np.abs(gap), 300)) ** 2 - 4 * reference.std_error**2
+    clear = (np.abs(gap) > 3 * found.std_error) | (found.verdict > Verdict.CAPPED)
+    return np.clip(np.where(clear, np.fmax(variance, excess), variance), 1e-32, _WORST)
 
 
 def efficiency(problem: OrthantProblem, settings: Settings, key: int) -> Array:

@@ -47,9 +47,7 @@ class BaseChoice(BaseProbit):
             return np.array(labels)
         sizes = [len(x) for x in (*sized, *(self.shared or {}).values()) if np.ndim(x)]
         if not sizes and covariance is None:
-            raise ValueError(
-                "Pass coef, intercept or covariance, to set the number of alternatives."
-            )
+            raise ValueError("Pass coef, intercept or covariance, to count the alternatives.")
         return np.arange(sizes[0] if sizes else len(covariance) + 1)
 
     def _set_differences(
@@ -66,6 +64,6 @@ class BaseChoice(BaseProbit):
                 parts[name] = _checks.covariance(name, value)
                 if parts[name].shape != (size, size):
                     raise ValueError(
-                        f"{name} must be {size} x {size}: it is that of the differences from the base."
+                        f"{name} must be {size} x {size}, for the differences from the base."
                     )
         return self._set_known([str(x) for x in labels], base, parts, feature_names, **given)

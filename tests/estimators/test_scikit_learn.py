@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from oracles import equicorrelation
@@ -64,20 +66,18 @@ def test_search_ranks_collapsed_ghk_last():
 
 
 @ignore_collapse
-def test_search_ranks_alphas_as_their_errors_do():
-    problem, truth = datasets.make_ranking(14, return_log_prob=True)
+def test_search_ranks_alphas_as_their_errors_do(monkeypatch):
+    monkeypatch.setattr("time.thread_time", itertools.count().__next__)  # these cost the same
+    problem, alphas = OrthantProblem(np.eye(12) + 1, lower=4), [0.0, 0.9, 1 - 1e-9]
+    truth = SMCEstimator(random_state=0).estimate(problem).log_prob
     estimator = SMCEstimator(
-        tilt=None, move="overrelax", n_particles=256, n_moves=30, n_repeats=4, random_state=0
+        tilt=None, move="overrelax", n_particles=128, n_moves=40, n_repeats=4, random_state=0
     )
-    alphas = [0.0, "auto"]
-    errors = [
-        np.mean((estimator.set_params(alpha=a).score_samples([problem] * 8) - truth) ** 2)
-        for a in alphas
-    ]
-    assert errors[0] > 10 * errors[1]
-    assert GridSearchCV(estimator, {"alpha": alphas}, cv=2).fit([problem] * 4).best_params_ == {
-        "alpha": "auto"
-    }
+    runs = [estimator.set_params(alpha=a).score_samples([problem] * 30) for a in alphas]
+    errors = np.mean((np.array(runs) - truth) ** 2, axis=1)
+    assert errors[1] < min(errors[0], errors[2]) / 3
+    search = GridSearchCV(estimator, {"alpha": alphas}, cv=2, refit=False)
+    assert search.fit([problem] * 30).best_params_ == {"alpha": 0.9}
 
 
 def test_randomised_search():

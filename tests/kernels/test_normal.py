@@ -56,6 +56,13 @@ def test_quantile_matches_mpmath(instruction_set, u):
         assert miss <= 1e-12 * max(abs(x), min(interval[2], 1)), interval
 
 
+def test_central_quantiles_match_mpmath(instruction_set):
+    u = np.array([float(mp.ncdf(x)) for x in np.linspace(-4.5, 0.9, 100)])
+    exact = [float(mp.sqrt(2) * mp.erfinv(2 * mp.mpf(p) - 1)) for p in u]
+    whole = map(np.array, (-np.inf, np.inf, np.inf))
+    np.testing.assert_allclose(quantile(*whole, u), exact, rtol=1e-12)
+
+
 def test_moments_match_mpmath():
     ones = np.ones((1, len(GRID)))
     means, variances = match_moments(LOW[None], HIGH[None], WIDTH[None], 0 * ones, ones)[:, 0]

@@ -26,15 +26,16 @@ class Cloud:
     scale: Array
 
     def take(self, columns: Array) -> Cloud:
-        return Cloud(self.plan, self.state.take(columns, axis=1), self.scale[columns])
+        return Cloud(self.plan, np.ascontiguousarray(self.state[:, columns]), self.scale[columns])
 
-    def values(self) -> Array:
+    def values(self, out: Array | None = None) -> Array:
         """The particles as rows, in the order and units of the box."""
         plan, back = self.plan, self.plan.order[0].argsort()
+        values = np.empty((len(self.scale), plan.size)) if out is None else out
         if plan.banded:
-            values = self.state.T.copy()
+            values[:] = self.state.T
         else:
-            values = self.state.T @ plan.factor[0, back, : len(self.state)].T
+            np.matmul(self.state.T, plan.factor[0, back, : len(self.state)].T, out=values)
         constant, slope = plan.mean[0][:, back]
         if plan.law is None:
             values += constant + slope

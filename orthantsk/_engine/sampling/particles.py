@@ -70,7 +70,7 @@ class Particles:
         clouds, done = [], 0
         while done < len(out):
             cloud = self._spread(len(out) - done, streams.subkey(key, done), rng, poll)
-            out[done : done + len(cloud.scale)] = cloud.values()
+            cloud.values(out[done : done + len(cloud.scale)])
             done += len(cloud.scale)
             if self.method != "smc":
                 clouds.append(cloud)

@@ -47,7 +47,7 @@ class Rejection:
 
     def draw(self, out: Array, key: int, poll: Poll) -> None:
         rng, done, proposed = np.random.default_rng(key), 0, 0
-        most = int(np.clip(2**18 // self.plan.size, 128, 2048))
+        most = int(np.clip(2**16 // self.plan.size, 512, 4096))
         while done < len(out):
             if proposed * self.acceptance > _PATIENCE * (len(out) + 10):
                 raise ValueError(
@@ -57,5 +57,5 @@ class Rejection:
             n = int(min(1.05 * (len(out) - done) / self.acceptance + 16, most))
             cloud, chances = self._propose(streams.subkey(key, proposed), n, poll)
             accepted = np.flatnonzero(rng.random(n) < chances)[: len(out) - done]
-            out[done : done + len(accepted)] = cloud.take(accepted).values()
+            cloud.take(accepted).values(out[done : done + len(accepted)])
             done, proposed = done + len(accepted), proposed + n

@@ -7,7 +7,7 @@ from .. import streams
 from ..box import Box
 from ..gaussians import Banded
 from ..settings import Settings
-from ..structure import independent_blocks
+from ..structure import as_markov, independent_blocks
 from .particles import Particles
 from .rejection import Rejection
 
@@ -38,6 +38,9 @@ class Source:
             for blocks in independent_blocks(box, np.arange(box.size)):
                 bundles = np.array_split(blocks[:, 0], len(blocks) // _BUNDLE + 1)
                 self.members += bundles if blocks.shape[1] == 1 else list(blocks)
+        self.unit = None
+        if len(self.members) == 1 and method != "hmc":
+            box, self.unit = as_markov(box, settings)
         self.samplers = [
             _sampler(
                 box if len(self.members) == 1 else box.blocks(members[None]),
@@ -69,7 +72,7 @@ class Source:
         out = np.empty((n, self.size))
         if len(self.samplers) == 1:
             self.samplers[0].draw(out, key, poll)
-            return out
+            return out if self.unit is None else np.multiply(out, self.unit, out=out)
         for index, (members, sampler) in enumerate(zip(self.members, self.samplers)):
             block = np.empty((n, len(members)))
             sampler.draw(block, streams.subkey(key, index), poll)

@@ -84,3 +84,9 @@ INLINE double quantile_factor(double log_product) {
     double s = sqrt(QUANTILE_SHIFT * QUANTILE_SHIFT - log_product) - QUANTILE_SHIFT;
     return POLYNOMIAL(QUANTILE_TOP, s) / POLYNOMIAL(QUANTILE_BOTTOM, s);
 }
+
+/* A cheaper quantile_factor for 4p(1 - p) > CENTRAL_LIMIT, where nearly all draws fall. */
+#define CENTRAL_LIMIT 1e-5
+INLINE double central_factor(double log_product) {
+    return POLYNOMIAL(CENTRAL_TOP, -log_product) / POLYNOMIAL(CENTRAL_BOTTOM, -log_product);
+}

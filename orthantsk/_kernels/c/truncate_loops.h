@@ -21,6 +21,26 @@ INLINE void split_line(const double *restrict low, const double *restrict high,
     }
 }
 
+/* The quantiles, from the output of split_line, which it overwrites. */
+INLINE void invert_line(const double *restrict low, const double *restrict high,
+                        double *restrict below, double *restrict above, double *restrict mass,
+                        const double *restrict uniform, double *restrict quantile, ptrdiff_t n) {
+    int64_t n_outer = 0;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double p = below[i] + uniform[i] * mass[i], q = above[i] + (1.0 - uniform[i]) * mass[i];
+        below[i] = p - q;
+        above[i] = larger(4.0 * p * q, 1e-222);
+        n_outer += above[i] < CENTRAL_LIMIT ? 1 : 0;
+    }
+    for (ptrdiff_t i = 0; i < n; i++) above[i] = fast_log(above[i], 0.0);
+    if (n_outer)
+        for (ptrdiff_t i = 0; i < n; i++) mass[i] = quantile_factor(above[i]);
+    else
+        for (ptrdiff_t i = 0; i < n; i++) mass[i] = central_factor(above[i]);
+    for (ptrdiff_t i = 0; i < n; i++)
+        quantile[i] = smaller(larger(below[i] * mass[i], low[i]), high[i]);
+}
+
 INLINE int is_extreme(double low, double high, double width) {
     double near = larger(low, -high);
     return (near > FAR_TAIL) | is_narrow(near, width);
@@ -44,16 +64,7 @@ static void truncate_chunk(const double *restrict low, const double *restrict hi
         else split_line(low, high, below, above, mass, excess, 0, 0, n);
         if (log_mass)
             for (ptrdiff_t i = 0; i < n; i++) log_mass[i] = fast_log(mass[i], excess[i]);
-        if (uniform) {
-            for (ptrdiff_t i = 0; i < n; i++) {
-                double p = below[i] + uniform[i] * mass[i];
-                double q = above[i] + (1.0 - uniform[i]) * mass[i];
-                below[i] = p - q;
-                above[i] = fast_log(larger(4.0 * p * q, 1e-222), 0.0);
-            }
-            for (ptrdiff_t i = 0; i < n; i++)
-                quantile[i] = smaller(larger(below[i] * quantile_factor(above[i]), low[i]), high[i]);
-        }
+        if (uniform) invert_line(low, high, below, above, mass, uniform, quantile, n);
     }
     for (ptrdiff_t i = 0; n_extreme && i < n; i++) {
         if (!is_extreme(low[i], high[i], width[i])) continue;

@@ -1,0 +1,17 @@
+"""What the examples share. With --quick they do less work, as in the tests."""
+
+import sys
+from pathlib import Path
+
+QUICK = "--quick" in sys.argv
+
+
+def effort(full, quick):
+    return quick if QUICK else full
+
+
+def save(figure, name):
+    path = Path("figures", f"{name}.png")
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=110)
+    print(f"Wrote {path}")

@@ -1,0 +1,30 @@
+"""Redraws the experiments of Ridgway's paper: python examples/paper [names] [--quick]."""
+
+import sys
+import warnings
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).parents[1]))
+
+import probabilities
+import student_sampler
+from _common import save
+from sklearn.exceptions import ConvergenceWarning
+
+EXPERIMENTS = {
+    "ar1": probabilities.ar1,
+    "thurstonian": probabilities.thurstonian,
+    "ordering": probabilities.ordering,
+    "moderate": probabilities.moderate_dimension,
+    "high": probabilities.high_dimension,
+    "hmc": probabilities.gibbs_against_hmc,
+    "student": probabilities.student,
+    "sampler": student_sampler.smc_against_a_gibbs_chain,
+    "panel": probabilities.panel_probit,
+}
+
+warnings.simplefilter("ignore", ConvergenceWarning)  # GHK's collapse is what these show
+for name in [word for word in sys.argv[1:] if word != "--quick"] or EXPERIMENTS:
+    if name not in EXPERIMENTS:
+        sys.exit(f"Unknown experiment {name!r}; choose from {', '.join(EXPERIMENTS)}.")
+    save(EXPERIMENTS[name](), f"paper_{name}")

@@ -1,0 +1,11 @@
+"""Does a mother's smoking predict her child's wheeze, over four correlated yearly visits?"""
+
+from _data import six_cities
+
+from orthantsk import MultivariateProbit
+
+X, y, shared = six_cities()
+model = MultivariateProbit(shared=shared, fit_intercept="shared", random_state=0).fit(X, y)
+print(model.summary())
+later = model.conditional_proba(X[:1], given=[1, 1, None, None])[0, 2:]
+print("Wheeze at 9 and at 10, given wheeze at 7 and 8:", later.round(3))
