@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
@@ -40,8 +41,18 @@ class _BlasLimit:
                     self.limit.restore_original_limits()
 
 
-one_blas_thread = _BlasLimit()
-"""Threaded BLAS rounds differently, so a seed would give other answers for other `n_jobs`."""
+_one_blas_thread = _BlasLimit()
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """The setting of every computation.
+
+    Threaded BLAS rounds differently, so a seed would give other answers for other `n_jobs`. And
+    infinities are ordinary values here, whatever the caller has told NumPy; results are checked.
+    """
+    with _one_blas_thread(), np.errstate(all="ignore"):
+        yield
 
 
 class Stop:
@@ -55,7 +66,7 @@ class Stop:
 
 
 def _run(task: Callable[[Poll], T], stop: Stop) -> T:
-    with one_blas_thread():
+    with numerics():
         return task(stop)
 
 

@@ -96,8 +96,13 @@ def scale_proposal(box: Box, ordering: Ordering, sites: Sites) -> tuple[Table, A
     """The table from which r is drawn, and the look-ahead that goes with it."""
     log_density = scale_density(box, sites)
     table = Table.fit(log_density, *bracket(log_density, survey(box)))
-    factors = ordering.arrange(sites.log_factors(box, to_scale(table.knots)))
+    scales = to_scale(table.knots)
+    factors = sites.log_factors(box, scales)
+    # Where the approximation claims a probability above 1, resampling must not believe it.
+    excess = np.fmax(sites.log_prob(box, scales, factors), 0) * sites.usable[:, None]
+    factors = ordering.arrange(factors)
     factors = np.where(sites.usable[:, None, None], np.nan_to_num(factors, neginf=-1e9), 0)
     remaining = np.zeros((len(box), box.size + 1, table.knots.shape[1]))
     remaining[:, -2::-1] = factors.transpose(0, 2, 1)[:, ::-1].cumsum(axis=1)
-    return table, np.take_along_axis(remaining, ordering.starts[:, 1:, None], axis=1)
+    ahead = np.take_along_axis(remaining, ordering.starts[:, 1:, None], axis=1)
+    return table, np.clip(ahead - 2 * excess[:, None], -1e200, 1e200)

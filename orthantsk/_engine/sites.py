@@ -24,6 +24,8 @@ _EP_TOLERANCE = 0.02  # a closer solve changes the variance by less than it cost
 _SADDLE_TOLERANCE = 1e-8  # the minimax bound holds only at the saddle point
 _USABLE = 0.2  # sites further than this from their fixed point are dropped
 _NUDGE = 1e-5
+_TAIL = 12.0  # scales whose log density is within this of the peak count as plausible
+_OVERSHOOT = 9.0  # squared standard deviations
 
 
 @dataclass(frozen=True)
@@ -72,10 +74,10 @@ class Sites:
         high = (box.upper[:, None] * r - centre) * inverse
         return log_mass(low, high, box.width[:, None] * inverse * r) + variance * beta * beta / 2
 
-    def log_prob(self, box: Box, r: Array) -> Array:
+    def log_prob(self, box: Box, r: Array, factors: Array | None = None) -> Array:
         """Approximate log P at each scale, without the terms in tau, which do not vary with it."""
         norm = quadratic(-0.5 * self.beta @ self.mean.transpose(0, 2, 1), r)
-        return self.log_factors(box, r).sum(axis=2) + norm
+        return (self.log_factors(box, r) if factors is None else factors).sum(axis=2) + norm
 
     def tangent(self, box: Box) -> tuple[Array, Array]:
         """Intercept and slope of the line that touches `log_prob` where it was solved."""
@@ -156,6 +158,22 @@ def _as_sites(box: Box, found: Solution, scale: Array, posterior: Posterior | No
     )
 
 
+def _restrained(box: Box, sites: Sites, far: Array) -> Sites:
+    """Stop following r where that overshoots at a plausible large scale `far`.
+
+    Limits around the origin cease to matter as r grows, so a tilt that grows with it goes astray.
+    """
+
+    def misfit(candidate: Sites) -> Array:
+        there = replace(candidate, scale=far)
+        gap = mismatch(box.given(far), there.at(there.mean), there.at(there.beta), there.variance)
+        return (gap[0] ** 2 * there.variance * (1 + there.tau * there.variance)).sum(axis=1)
+
+    still = replace(sites.frozen_in_scale(), tau=np.zeros_like(sites.tau))
+    rows = np.flatnonzero(misfit(sites) > misfit(still) + _OVERSHOOT)
+    return sites.patched(rows, still.take(rows))
+
+
 def _fit(
     box: Box, start: Solution, scale: Array, minimax: bool, poll: Poll
 ) -> tuple[Sites, Solution, Posterior | None]:
@@ -179,6 +197,9 @@ def _fit(
             kept[rows] = new
         posterior = posterior if len(rows) == len(box) else None
         sites = _as_sites(box, found, scale, posterior)
+    if box.law is not None:
+        largest = np.where(values > -_TAIL, knots, -np.inf).max(axis=1)
+        sites = _restrained(box, sites, to_scale(largest))
     return sites, found, posterior
 
 

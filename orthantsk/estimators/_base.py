@@ -13,7 +13,7 @@ from .. import _params
 from .._engine import streams
 from .._engine.pooling import Pooled
 from .._engine.settings import Settings
-from .._parallel import Workers, one_blas_thread
+from .._parallel import Workers, numerics
 from .._seeds import key_from
 from .._typing import Array, Seed
 from ..estimate import Estimate, Gradient
@@ -72,7 +72,7 @@ class BaseOrthantEstimator(BaseEstimator):
 
     def _estimate(self, problems: Problems, settings: Settings, key: int) -> Estimate:
         workers = self._workers()
-        with one_blas_thread():
+        with numerics():
             results = [evaluate(one, settings, own, workers) for one, own in _keyed(problems, key)]
         warn_if_unreliable(Pooled.stack([pooled for pooled, _ in results]), settings)
         return report(results, None if isinstance(problems, list) else problems.batch_shape)
@@ -152,7 +152,7 @@ class BaseOrthantEstimator(BaseEstimator):
         # Made on first use: they are the only result whose size grows with the number of points.
         problem = self._single("particles_", AttributeError)
         if "particles" not in self._results:
-            with one_blas_thread():
+            with numerics():
                 self._results["particles"] = weighted_particles(
                     problem, Settings(**self._settings), self._key, self._workers()
                 )
@@ -173,7 +173,7 @@ class BaseOrthantEstimator(BaseEstimator):
         problem = self._single("Sampling")
         if self._drawer is None:
             key = streams.subkey(self._key, _DRAWER)
-            with one_blas_thread():
+            with numerics():
                 self._drawer = Drawer(problem, *self._how_to_draw(), key, self._workers())
         return self._drawer
 
@@ -215,7 +215,7 @@ class BaseOrthantEstimator(BaseEstimator):
         if X is None:
             check_is_fitted(self, "problem_")
         problems = _problems(self.problem_ if X is None else X, problem)
-        with one_blas_thread():
+        with numerics():
             scores = [efficiency(one, settings, own) for one, own in _keyed(problems, key)]
         return float(np.concatenate(scores).mean())
 
@@ -233,7 +233,7 @@ class BaseOrthantEstimator(BaseEstimator):
         """
         settings, key, workers = settings_of(self), key_from(self.random_state), self._workers()
         problems = _problems(X, problem)
-        with one_blas_thread():
+        with numerics():
             found = [gradient_of(one, settings, own, workers) for one, own in _keyed(problems, key)]
         warn_if_unreliable(Pooled.stack([pooled for pooled, _ in found]), settings)
         return [record for _, record in found] if isinstance(problems, list) else found[0][1]

@@ -70,6 +70,8 @@ def gradient_of(
         ) from None
     pooled = Pooled.stack([part for part, _ in results])
     cov, shift, upper = map(np.concatenate, zip(*(found for _, found in results)))
+    if any(np.isnan(x).any() for x in (cov, shift, upper)):
+        raise ValueError("The gradient overflows: lower or upper is too far in the tail.")
     mean = -shift
     if mapping is not None:
         cov, mean = mapping.T @ cov @ mapping, mean @ mapping

@@ -77,7 +77,10 @@ class Drawer:
             for start in starts
         )
         parts = workers.map(tasks, len(starts), "Draws")
-        return self.frame.restore(parts[0] if len(parts) == 1 else np.concatenate(parts))
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if not np.isfinite(values).all():
+            raise ValueError("The draws overflow: the limits are too remote, or df is too small.")
+        return self.frame.restore(values)
 
 
 def weighted_particles(

@@ -13,7 +13,7 @@ from .. import _checks, _memory, _params
 from .._engine import streams
 from .._engine.sampling.source import METHODS
 from .._engine.settings import Settings
-from .._parallel import one_blas_thread
+from .._parallel import numerics
 from .._seeds import key_from
 from .._typing import Array, Seed
 from ..estimate import Expectation, _plain
@@ -224,7 +224,7 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         problem, workers = self._single("logpdf"), self._workers()
         points = _checks.vector("x", x, problem.dim, finite=False)
         standard = Frame(problem).standard
-        with one_blas_thread():
+        with numerics():
             if standard.pinned.any() and "log_slab" not in self._results:
                 settings = Settings(**self._settings)
                 pooled = evaluate_box(standard.box, settings, self._key, workers)[0]

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .. import _checks, _params
 from .._engine.mixing import ScaleLaw
-from .._parallel import Workers, one_blas_thread
+from .._parallel import Workers, numerics
 from .._seeds import key_from
 from .._typing import Array, Seed
 from ..estimators._base import BaseOrthantEstimator
@@ -123,7 +123,7 @@ class BaseProbit(BaseEstimator, ABC):
         try:
             self._store(design, np.zeros(n_coefficients), {}, structure.base)
             options, workers = self._options(), Workers(self._predictor().n_jobs)
-            with one_blas_thread():
+            with numerics():
                 fit = fit_model(sample, design, structure, options, self._key, workers)
         finally:  # a failed fit must not leave a model that predicts
             self.__dict__.pop("_matrix", None)

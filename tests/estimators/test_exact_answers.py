@@ -110,6 +110,14 @@ def test_logistic_mixture(x):
     assert_agrees(result, np.log(truth[0]), 1e-3)
 
 
+@pytest.mark.parametrize("mixing", [stats.gamma(2), stats.lognorm(1)])
+def test_mixing_whose_scale_can_be_tiny(mixing):
+    lower = np.array([-0.3, -1, -0.1, -2])
+    truth = integrate.quad(lambda s: mixing.pdf(s) * special.ndtr(-lower / s).prod(), 0, np.inf)[0]
+    result = SMCEstimator(random_state=0).estimate(np.eye(4), lower=lower, mixing=mixing)
+    assert_agrees(result, np.log(truth), 3e-3)
+
+
 def test_mixing_with_bounded_support():
     truth = integrate.quad(lambda s: special.ndtr(-3 / s) ** 3, 1, 2, epsabs=0)[0]
     result = SMCEstimator(random_state=0).estimate(np.eye(3), lower=3, mixing=stats.uniform(1, 1))

@@ -27,14 +27,16 @@ class Rejection:
         self.log_bound = float(self.plan.log_bound[0])
         self.acceptance = 0.0
         if math.isfinite(self.log_bound):
-            self.acceptance = min(float(self._propose(key, _PILOT, poll)[1].mean()), 1.0)
+            chances = self._propose(key, _PILOT, poll)[1]
+            # Rounding can break the bound on absurdly remote limits.
+            self.acceptance = min(float(chances.mean()), 1.0) if chances.max() < 1.01 else 0.0
         if not self.acceptance and is_empty(self.plan, 0):
             raise ValueError(EMPTY)
 
     def _propose(self, key: int, n: int, poll: Poll) -> tuple[Cloud, Array]:
         """Proposals, and the chance of accepting each."""
         cloud, weights, runs = grow(self.plan, _INDEPENDENT, key, n, poll)
-        return cloud, weights * n * math.exp(runs.log_mean[0, 0] - self.log_bound)
+        return cloud, weights * n * np.exp(runs.log_mean[0, 0] - self.log_bound)
 
     def check(self, n: int) -> None:
         """Refuse a run that would spend more than about a minute on rejections."""
