@@ -1,7 +1,8 @@
 """Efficiency against the best peer: (its error^2 x its time) / (our error^2 x our time).
 
 Ours is SMCEstimator with defaults, timed from the raw covariance. The peer's time is its recorded
-multiple of SciPy's, which runs live. mvtnorm runs live too where R has it.
+multiple of SciPy's, which runs live. mvtnorm runs live too where R has it, five times, or once
+above d = 500.
 """
 
 import numpy as np
@@ -12,12 +13,14 @@ from orthantsk import SMCEstimator
 
 MVTNORM = """
 library(mvtnorm); method <- GenzBretz(maxpts = 10000, abseps = 0, releps = 0); start <- now()
-p <- replicate(5, pmvt(lower, upper, sigma = sigma, df = {df}, algorithm = method))
-out <- c((now() - start) / 5, p)"""
+p <- replicate({n}, pmvt(lower, upper, sigma = sigma, df = {df}, algorithm = method))
+out <- c((now() - start) / {n}, p)"""
 
 
 def live_mvtnorm(problem, truth):
-    seconds, *probs = run_r(MVTNORM.format(df=int(problem.df or 0)), problem)
+    seconds, *probs = run_r(
+        MVTNORM.format(df=int(problem.df or 0), n=5 if problem.dim < 500 else 1), problem
+    )
     return (rmse(np.log(probs), truth) if min(probs) > 0 else "returns 0"), float(seconds)
 
 

@@ -31,6 +31,7 @@ class _BlasLimit:
             if not self.users:
                 self.controller = self.controller or ThreadpoolController().select(user_api="blas")
                 self.limit = self.controller.limit(limits=1)
+                self._hand_over()
             self.users += 1
         try:
             yield
@@ -39,6 +40,12 @@ class _BlasLimit:
                 self.users -= 1
                 if not self.users:
                     self.limit.restore_original_limits()
+                    self._hand_over()
+
+    def _hand_over(self) -> None:
+        """threadpoolctl ignores other threads until the one that set a limit leaves a block."""
+        with self.controller.limit():
+            pass
 
 
 _one_blas_thread = _BlasLimit()

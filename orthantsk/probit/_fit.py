@@ -27,6 +27,7 @@ _MANY_UNITS = 5000  # from here the units' simulation errors average out well en
 _FINAL_WORK = 2**21  # points times inequalities in the last evaluation
 _HESSIAN_WORK = 100_000  # units times parameters
 _NEARLY_SINGULAR = 1e-3
+_FLAT = 2.0  # a standard error that spans all plausible values of a covariance parameter
 
 
 @dataclass(frozen=True)
@@ -69,23 +70,28 @@ def _warn(message: str) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=5)
 
 
-def _check_interior(structure: Structure, theta: Array, information: Array) -> None:
-    """Warn unless the estimate is an isolated maximum with a regular covariance."""
-    parts = structure.parts(theta)
+def _trouble(structure: Structure, search: Search, information: Array, converged: bool) -> str:
+    """Why the estimate is not an isolated maximum with a regular covariance, if it is not."""
+    size = search.likelihood.n_coefficients
+    parts = structure.parts(search.params[size:])
     values = np.linalg.eigvalsh(parts.get("correlation", parts.get("covariance", np.eye(1))))
     if values[0] < _NEARLY_SINGULAR * values.mean():
-        _warn(
+        return (
             "The error covariance has become nearly singular: two outcomes may be copies of each "
-            "other, or the data too few to determine it. The standard errors are unreliable. Use "
+            "other, or the data barely determine it. The standard errors are unreliable. Use "
             "a simpler structure, or drop an outcome."
         )
-        return
-    own = np.diag(inverse(information))[len(information) - len(theta) :]
-    if (own > 0.5 / _THETA_PENALTY).any():
-        _warn(
-            "The data do not identify the error covariance: the likelihood is flat in it. Use a "
+    if not converged:
+        return (
+            f"The fit did not converge in {search.n_iter} iterations. Raise max_iter, set "
+            "alpha > 0, or use a simpler structure."
+        )
+    if (np.diag(inverse(information))[size:] > _FLAT**2).any():
+        return (
+            "The data barely determine the error covariance: its likelihood is flat. Use a "
             "simpler structure, or add columns that differ between the outcomes through `shared`."
         )
+    return ""
 
 
 def fit_model(
@@ -121,13 +127,8 @@ def fit_model(
         search.climb(last, min(5, options.max_iter - search.n_iter), final)
         last = search.last
 
-    if not converged:
-        _warn(
-            f"The fit did not converge in {search.n_iter} iterations (max_iter="
-            f"{options.max_iter}). Raise max_iter, set alpha > 0, or use a simpler structure."
-        )
-    elif not undetermined.any():
-        _check_interior(structure, search.params[len(coefficients) :], information / weight)
+    if trouble := _trouble(structure, search, information / weight, converged):
+        _warn(trouble)
     if last.n_unreliable:
         _warn(
             f"The simulated likelihood of {last.n_unreliable} unit(s) is unreliable. Pass "

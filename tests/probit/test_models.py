@@ -214,7 +214,7 @@ def test_other_troubles_are_named():
         MultivariateProbit(max_iter=1).fit(X, y)
     with pytest.warns(ConvergenceWarning, match="nearly singular"):
         MultivariateProbit(random_state=0).fit(X, y[:, [0, 0]])
-    with pytest.warns(ConvergenceWarning, match="do not identify"):
+    with pytest.warns(ConvergenceWarning, match="barely determine"):
         ThurstonianRanking(covariance="unstructured", random_state=0).fit(
             None, y.sum(axis=1)[:, None]
         )

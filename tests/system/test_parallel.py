@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -135,11 +136,15 @@ def test_dask_survives_a_lost_worker(client):
 def test_calls_from_several_threads():
     problems = [datasets.make_cauchy(d) for d in range(5, 45, 5)] * 2
     estimate = SMCEstimator(random_state=0).score_samples
-    with threadpool_limits(2), ThreadPoolExecutor(4) as pool:
-        before = [library["num_threads"] for library in threadpool_info()]
+    expected, limit = list(map(estimate, problems)), threadpool_limits(2)
+    before = [library["num_threads"] for library in threadpool_info()]
+    estimate(problems[0])
+    with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(estimate, problems))
-        assert [library["num_threads"] for library in threadpool_info()] == before
-    np.testing.assert_array_equal(found, list(map(estimate, problems)))
+    after = [library["num_threads"] for library in threadpool_info()]
+    limit.restore_original_limits()
+    np.testing.assert_array_equal(found, expected)
+    assert after == before
 
 
 def test_repeated_calls_keep_no_memory():
@@ -149,6 +154,7 @@ def test_repeated_calls_keep_no_memory():
     for _ in range(2):
         for _ in range(150):
             estimator.estimate(problem)
+        gc.collect()
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[1] - held[0] < 150 * 300  # less than any one of a call's arrays
