@@ -35,7 +35,7 @@ def search(problem, truth, estimator, name, values, n_seeds):
 
 
 def main():
-    options = arguments(__doc__, ["cauchy-130", "cauchy-180"], seeds=20, seconds=0.6)
+    options = arguments(__doc__, ["cauchy-130", "cauchy-180"], seeds=15, seconds=0.6)
     warnings.simplefilter("ignore")
     header("Case", "Estimator", "Particles", "Time (s)", "Error", "Share of GHK's")
     for name in options.names:

@@ -37,7 +37,7 @@ def draw(problem, n, seed):
 
 
 def main():
-    options, with_r = arguments(__doc__, RECORDED, seeds=60, draws=20_000), has_r("tmvtnorm")
+    options, with_r = arguments(__doc__, RECORDED, seeds=50, draws=20_000), has_r("tmvtnorm")
     header(
         "Case", "Method", "Draws/s", "Effective/s", "Recorded best", "Ratio",
         *["tmvtnorm, live", "Ratio"] * with_r,

@@ -41,7 +41,7 @@ def calls(n):
 
 
 def main():
-    options = arguments(__doc__, ["markov", "calls", *DENSE], patience=3.0)
+    options = arguments(__doc__, ["markov", "calls", *DENSE], patience=2.1)
     if "markov" in options.names:
         header("AR(1) length", "log P", "Exact", "Std. error", "Time (s)", "Process peak (MB)")
         for d in (10_000, 100_000):

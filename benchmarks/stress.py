@@ -7,7 +7,7 @@ import warnings
 from itertools import combinations
 
 import numpy as np
-from common import arguments, header, rmse, row, timed
+from common import arguments, header, rmse, row
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
@@ -97,10 +97,10 @@ FAMILIES = {
 def main():
     options = arguments(__doc__, FAMILIES, seeds=40)
     warnings.simplefilter("ignore")
-    header("Family", "log P", "Tilt", "Error", "GHK error", "Time (s)", "Warnings", "Misses")
+    header("Family", "log P", "Tilt", "Error", "GHK error", "Warnings", "Misses")
     for name in options.names:
         problem, truth = FAMILIES[name]()
-        ours, seconds = timed(SMCEstimator(random_state=0).estimate, [problem] * options.seeds)
+        ours = SMCEstimator(random_state=0).estimate([problem] * options.seeds)
         plain = GHKEstimator(random_state=0).score_samples([problem] * 10)
         if truth is None:
             long_run = SMCEstimator(n_particles=2**15, n_moves=2, random_state=1)
@@ -108,7 +108,7 @@ def main():
         low, high = ours.interval()
         row(
             name, f"{truth:.4f}", ours.tilt[0], f"{rmse(ours.log_prob, truth):.1e}",
-            f"{rmse(plain, truth):.1e}", seconds / options.seeds, int((~ours.reliable).sum()),
+            f"{rmse(plain, truth):.1e}", int((~ours.reliable).sum()),
             int((ours.reliable & ((truth < low) | (high < truth))).sum()),
         )  # fmt: skip
 

@@ -11,9 +11,18 @@ from orthantsk import MultinomialProbit, MultivariateProbit, SMCEstimator
 from orthantsk.metrics import log_likelihood_scorer
 
 
+def expected_failures(model):
+    if isinstance(model, MultivariateProbit) and sklearn.__version__.startswith("1.6."):
+        reason = "scikit-learn 1.6 makes different binary labels for the two fits it compares"
+        return {"check_sample_weight_equivalence_on_dense_data": reason}
+    return {}
+
+
 # The checks' data are tiny and mostly separable, which the models rightly warn about.
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::sklearn.exceptions.ConvergenceWarning")
-@parametrize_with_checks([MultivariateProbit(), MultinomialProbit()])
+@parametrize_with_checks(
+    [MultivariateProbit(), MultinomialProbit()], expected_failed_checks=expected_failures
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 
