@@ -98,15 +98,16 @@ class Workers:
 
     def map(self, tasks: Iterable[Callable[[Poll], T]], total: int, label: str) -> list[T]:
         """Run `total` tasks, which may be generated lazily, and return their results in order."""
-        results: Iterable[T] = (_run(task, self.poll) for task in tasks)
+        stop = Stop()  # its own, since the caller may recover from a failure and map again
+        results: Iterable[T] = (_run(task, stop) for task in tasks)
         try:
             if self.n_jobs > 1 and total > 1:
                 # Inside a partial, arrays travel with their task. Dask would otherwise scatter
                 # them, and could not rerun the task if the worker holding them were lost.
-                calls = (delayed(partial(_run, task, self.poll))() for task in tasks)
+                calls = (delayed(partial(_run, task, stop))() for task in tasks)
                 style = "generator" if self.verbose else "list"
                 results = Parallel(self.n_jobs, prefer="threads", return_as=style)(calls)
             return list(_with_progress(results, total, label) if self.verbose else results)
         except BaseException:
-            self.poll.requested = True
+            stop.requested = True
             raise

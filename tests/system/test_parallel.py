@@ -97,6 +97,13 @@ def test_a_workers_error_reaches_the_caller(backend):
         fail_in_a_worker()
 
 
+def test_workers_recover_from_a_failed_task():
+    workers = Workers(2)
+    with pytest.raises(ZeroDivisionError):
+        workers.map([lambda poll: 1 / 0] * 2, 2, "")
+    assert workers.map([lambda poll: poll() or 7] * 2, 2, "") == [7, 7]
+
+
 def test_dask(serial, client):
     from distributed import get_task_stream
 

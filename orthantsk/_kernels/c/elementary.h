@@ -13,6 +13,15 @@
 #define INLINE static __forceinline
 #endif
 
+/* A loop around an inner one vectorises only if the inner one is unrolled first. */
+#if defined(__clang__)
+#define UNROLLED _Pragma("clang loop unroll(full)")
+#elif defined(__GNUC__)
+#define UNROLLED _Pragma("GCC unroll 16")
+#else
+#define UNROLLED
+#endif
+
 #define LOG_SQRT_2PI 0.9189385332046728
 #define LOG2_E 1.4426950408889634
 #define LN2_HIGH 6.93147180369123816490e-01 /* 32 bits, so its multiples are exact */
@@ -29,7 +38,7 @@ INLINE double smaller(double a, double b) { return a < b ? a : b; }
 /* Horner's rule on even and odd terms apart, which halves the chain of dependencies. */
 INLINE double horner(const double *c, int n, double x) {
     double square = x * x, top = c[n - 1], next = c[n - 2];
-#pragma GCC unroll 16
+    UNROLLED
     for (int k = n - 3; k >= 0; k -= 2) {
         top = top * square + c[k];
         if (k > 0) next = next * square + c[k - 1];

@@ -23,7 +23,7 @@ static inline void density_series(double low, double width, double *a) {
 /* The integral of s^power times the series from 0 to `end`, over end^(power + 1). */
 INLINE double series_moment(const double *a, int power, double end) {
     double sum = 0.0;
-#pragma GCC unroll 16
+    UNROLLED
     for (int n = SERIES_TERMS - 1; n >= 0; n--) sum = sum * end + a[n] * (1.0 / (n + power + 1));
     return sum;
 }

@@ -30,7 +30,7 @@ static void sobol_points(const uint32_t *directions, uint64_t key, uint32_t firs
     uint32_t shift = (uint32_t)one, odd = (uint32_t)(one >> 32) | 1u;
     uint32_t last_shift = (uint32_t)two, even = (uint32_t)(two >> 32) & ~1u;
     pattern[0] = 0;
-#pragma GCC unroll 8
+    UNROLLED
     for (int bit = 0; bit < LOW_BITS; bit++)
         for (int i = 0; i < 1 << bit; i++) pattern[(1 << bit) + i] = pattern[i] ^ directions[bit];
     while (n > 0) {
