@@ -10,6 +10,7 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 KERNELS = Path("orthantsk/_kernels")
+SHARED = "orthantsk._kernels.views"
 CHECKED = os.environ.get("ORTHANTSK_CHECKED") == "1"
 
 
@@ -38,9 +39,16 @@ def extension(source):
     )
 
 
+def shared_module():
+    """Cython's code for memoryviews, which would otherwise be compiled into every kernel."""
+    source = (KERNELS / "views.c").as_posix()
+    return Extension(SHARED, [source], extra_compile_args=compiler_flags(False))
+
+
 setup(
     ext_modules=cythonize(
-        [extension(source) for source in sorted(KERNELS.glob("*.pyx"))],
+        [*map(extension, sorted(KERNELS.glob("*.pyx"))), shared_module()],
+        shared_utility_qualified_name=SHARED,
         build_dir="build/checked" if CHECKED else "build/cython",
         # Elsewhere the workers are not forked, and would run this file again.
         nthreads=os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0,

@@ -25,10 +25,10 @@ DENSE = ("factor", "dense-chain", "blocks", "tree")
 def forced(union):
     """Send every box around the centre to the union sampler, or none."""
 
-    def threshold(box):
-        return np.full(len(box), np.inf if union else -np.inf)
+    def threshold(n_limited, sparing):
+        return np.full(len(n_limited), np.inf if union else -np.inf)
 
-    with mock.patch.object(route, "_log_threshold", threshold):
+    with mock.patch.multiple(route, _log_threshold=threshold, _NEAREST=(0.6, 0.6)):
         yield
 
 

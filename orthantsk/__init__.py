@@ -11,6 +11,7 @@ if _find_spec("orthantsk._kernels.dispatch") is None:
 from orthantsk import datasets, metrics
 from orthantsk.estimate import Estimate, Expectation, Gradient
 from orthantsk.estimators.probability import GHKEstimator, ParticleFilterEstimator, SMCEstimator
+from orthantsk.estimators.quadrature import QuadratureEstimator
 from orthantsk.estimators.sampler import TruncatedMVTSampler
 from orthantsk.functions import ccdf, cdf, logccdf, logcdf, quantile
 from orthantsk.probit.multinomial import MultinomialProbit
@@ -30,6 +31,7 @@ __all__ = [
     "MultivariateProbit",
     "OrthantProblem",
     "ParticleFilterEstimator",
+    "QuadratureEstimator",
     "SMCEstimator",
     "Summary",
     "ThurstonianRanking",

@@ -2,6 +2,7 @@
 
 1. No stamp. Release 0.1.0.
 2. Problems have `repair_distance` and their labels, and gradients have standard errors.
+3. Problems may hold factors, and there is a `QuadratureEstimator`.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.
@@ -9,7 +10,7 @@ To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a 
 
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 _STAMP = "_format"
 
 

@@ -1,4 +1,4 @@
-"""Functions in the manner of SciPy and mvtnorm, as thin wrappers of `SMCEstimator`."""
+"""Functions in the manner of SciPy and mvtnorm, which choose between quadrature and SMC."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import LabelledMatrix, labels_of
 from orthantsk._input.scipy_objects import unpack
 from orthantsk._input.seeds import key_from
+from orthantsk._kernels.plain import plain_log_prob
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._typing import Seed
-from orthantsk.estimate import _plain
-from orthantsk.estimators.probability import SMCEstimator
+from orthantsk.estimators._automatic import AutomaticEstimator
 from orthantsk.problem import OrthantProblem
 
 __all__ = ["ccdf", "cdf", "logccdf", "logcdf", "quantile"]
@@ -32,22 +32,47 @@ def _problem(
     x: ArrayLike,
     mean: ArrayLike | None,
     cov: Any,
-    lower_limit: ArrayLike | None,
+    lower: ArrayLike,
     df: float | None,
     repair: bool,
 ) -> OrthantProblem:
     """From arguments in SciPy's manner."""
     cov, mean, df = unpack(1.0 if cov is None else cov, mean, df)
-    size = (np.shape(cov) or np.shape(mean) or (1,))[-1]  # type: ignore[arg-type]
-    if np.ndim(cov) < 2:
+    shape = cov.shape if isinstance(cov, np.ndarray) else np.shape(cov)
+    size = (shape or np.shape(mean) or (1,))[-1]  # type: ignore[arg-type]
+    if len(shape) < 2:
         names, cov = labels_of(cov), np.diag(arrays.vector("cov", cov, size))
         if names is not None:
             cov = LabelledMatrix(values=cov, names=names)
-    limits = {"upper": x, "lower": -np.inf if lower_limit is None else lower_limit}
+    limits = {"upper": x, "lower": lower}
     for name, value in limits.items():
         if size == 1 and np.ndim(value) and np.shape(value)[-1] != 1:
             limits[name] = arrays.numbers(name, value, finite=False)[..., None]
     return OrthantProblem(cov, mean=0.0 if mean is None else mean, df=df, repair=repair, **limits)
+
+
+def _exp(log_prob: Any) -> Any:
+    return math.exp(log_prob) if isinstance(log_prob, float) else np.exp(log_prob)
+
+
+def _log_prob(
+    x: ArrayLike,
+    mean: ArrayLike | None,
+    cov: Any,
+    lower_limit: ArrayLike | None,
+    df: float | None,
+    repair: bool,
+    options: dict[str, Any],
+    complement: bool,
+) -> Any:
+    lower, seed = -math.inf if lower_limit is None else lower_limit, options.get("random_state")
+    plain_seed = seed is None or (type(seed) is int and seed >= 0)
+    if df is None and repair is False and plain_seed and options.keys() <= {"random_state"}:
+        found = plain_log_prob(lower, x, 0.0 if mean is None else mean, cov, complement)
+        if found is not None:
+            return found
+    problem, estimator = _problem(x, mean, cov, lower, df, repair), AutomaticEstimator(**options)
+    return (estimator.estimate_complement if complement else estimator.estimate)(problem).log_prob
 
 
 def logcdf(
@@ -61,6 +86,9 @@ def logcdf(
     **options: Any,
 ) -> Any:
     """The logarithm of ``P(lower_limit < X < x)``, which stays accurate where `cdf` underflows.
+
+    It takes the quadrature of `QuadratureEstimator` where that applies and is cheaper, and is
+    otherwise `SMCEstimator`.
 
     Parameters
     ----------
@@ -88,8 +116,7 @@ def logcdf(
     >>> round(orthantsk.logcdf([-40, -40], cov=[[1, 0.5], [0.5, 1]]), 4)
     -1074.9303
     """
-    problem = _problem(x, mean, cov, lower_limit, df, repair)
-    return SMCEstimator(**options).estimate(problem).log_prob
+    return _log_prob(x, mean, cov, lower_limit, df, repair, options, complement=False)
 
 
 def cdf(
@@ -109,7 +136,7 @@ def cdf(
     >>> round(orthantsk.cdf([1, 1], cov=[1, 1], df=1), 10)
     0.5833333333
     """
-    return _plain(np.exp(logcdf(x, mean, cov, lower_limit=lower_limit, df=df, **options)))
+    return _exp(logcdf(x, mean, cov, lower_limit=lower_limit, df=df, **options))
 
 
 def logccdf(
@@ -132,8 +159,7 @@ def logccdf(
     >>> round(orthantsk.logccdf([40, 40], cov=[[1, 0.5], [0.5, 1]]), 4)
     -803.9153
     """
-    problem = _problem(x, mean, cov, lower_limit, df, repair)
-    return SMCEstimator(**options).estimate_complement(problem).log_prob
+    return _log_prob(x, mean, cov, lower_limit, df, repair, options, complement=True)
 
 
 def ccdf(
@@ -157,7 +183,7 @@ def ccdf(
     >>> f"{p:.1e}"
     '1.5e-06'
     """
-    return _plain(np.exp(logccdf(x, mean, cov, lower_limit=lower_limit, df=df, **options)))
+    return _exp(logccdf(x, mean, cov, lower_limit=lower_limit, df=df, **options))
 
 
 def quantile(

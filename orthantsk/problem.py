@@ -57,7 +57,7 @@ class OrthantProblem(Stored):
     Attributes
     ----------
     cov : ndarray or None
-        The matrix in use. None for a Markov or banded problem, which never forms it.
+        The matrix in use. None for a Markov, banded or factor problem, which never forms it.
     repair_distance : float or ndarray
         The largest change in a correlation, from `repair` or from removing rounding; 0 for a valid
         matrix. A batch of matrices has one for each.
@@ -91,6 +91,7 @@ class OrthantProblem(Stored):
     constraints: Array | None
     batch_shape: tuple[int, ...]
     _chain: Array | None
+    _factors: Array | None
     _labels: list[Any] | None
     repair_distance: float | Array
 
@@ -181,6 +182,49 @@ class OrthantProblem(Stored):
         return self
 
     @classmethod
+    def from_factors(
+        cls,
+        loadings: ArrayLike,
+        noise: ArrayLike,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        mean: ArrayLike = 0.0,
+        df: float | None = None,
+        mixing: Any = None,
+    ) -> OrthantProblem:
+        """The problem with ``cov = loadings @ loadings.T + diag(noise)``, which is never formed.
+
+        `loadings` has a row for each coordinate and a column for each factor, or is a vector for
+        one factor. `noise` holds positive variances. The other arguments are those of the class.
+
+        Examples
+        --------
+        >>> OrthantProblem.from_factors([0.7] * 5000, 0.5, upper=3)
+        OrthantProblem(dim=5000, factors=1)
+        """
+        self, labels = cls.__new__(cls), Labels()
+        labels.name_by_rows("loadings", loadings)
+        vector = labels.align("loadings", loadings) if np.ndim(loadings) == 1 else loadings
+        matrix = arrays.numbers("loadings", vector)
+        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+        if matrix.ndim != 2 or not matrix.size:
+            raise ValueError(
+                "loadings must be a vector, or a matrix with a row for each coordinate and a "
+                f"column for each factor; its shape is {matrix.shape}."
+            )
+        variances = arrays.vector("noise", labels.align("noise", noise), len(matrix))
+        if variances.ndim > 1:
+            raise ValueError(f"noise must be a scalar or a vector; its shape is {variances.shape}.")
+        if (variances <= 0).any():
+            raise ValueError(
+                f"{arrays.place('noise', variances <= 0)} must be positive. For a coordinate "
+                "without noise, pass the covariance matrix to OrthantProblem."
+            )
+        factors = np.column_stack([matrix, np.sqrt(variances)])
+        self._complete(lower, upper, mean, df, mixing, labels, factors=factors)
+        return self
+
+    @classmethod
     def from_constraints(
         cls,
         A: ArrayLike,
@@ -239,10 +283,12 @@ class OrthantProblem(Stored):
         labels: Labels,
         cov: Array | None = None,
         chain: Array | None = None,
+        factors: Array | None = None,
         constraints: Array | None = None,
     ) -> None:
-        (matrix,) = (x for x in (cov, chain) if x is not None)  # both have a row for each node
-        dim = matrix.shape[-2]
+        matrix = cov if cov is not None else chain if chain is not None else factors
+        assert matrix is not None
+        dim = matrix.shape[-2]  # each has a row for each coordinate
         size = dim if constraints is None else len(constraints)
         lower = arrays.vector("lower", labels.align("lower", lower), size, finite=False)
         upper = arrays.vector("upper", labels.align("upper", upper), size, finite=False)
@@ -251,10 +297,11 @@ class OrthantProblem(Stored):
         shape = arrays.batch_shape({"cov": matrix.shape[:-2], **shapes})
         arrays.limits_in_order(lower, upper)
         df = scale_law(df, mixing)
-        vars(self).update(cov=cov, _chain=chain, constraints=constraints, _labels=labels.names)
-        vars(self).update(lower=lower, upper=upper, mean=mean, batch_shape=shape)
-        vars(self).update(df=df, mixing=deepcopy(mixing))
-        vars(self).setdefault("repair_distance", 0.0)
+        state = vars(self)
+        state.update(cov=cov, _chain=chain, _factors=factors, constraints=constraints)
+        state.update(lower=lower, upper=upper, mean=mean, batch_shape=shape, _labels=labels.names)
+        state.update(df=df, mixing=None if mixing is None else deepcopy(mixing))
+        state.setdefault("repair_distance", 0.0)
         self._freeze()
 
     @property
@@ -265,7 +312,9 @@ class OrthantProblem(Stored):
     def _event(self) -> Event:
         """The problem in the engine's terms. It stores plain arrays alone, so that it pickles."""
         gaussian: Gaussian
-        if self.cov is None:
+        if self._factors is not None:
+            gaussian, shape = Sparse.from_factors(self._factors), ()
+        elif self.cov is None:
             assert self._chain is not None
             gaussian, shape = Sparse.from_band(self._chain), ()
         else:
@@ -285,6 +334,8 @@ class OrthantProblem(Stored):
         if found < 2:
             state.setdefault("repair_distance", 0.0)
             state["_labels"] = None
+        if found < 3:
+            state["_factors"] = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -293,7 +344,7 @@ class OrthantProblem(Stored):
     def _freeze(self) -> None:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+                value.setflags(write=False)
 
     def __setattr__(self, name: str, value: Any = None) -> NoReturn:
         raise AttributeError("An OrthantProblem is immutable; make a new one.")
@@ -305,6 +356,7 @@ class OrthantProblem(Stored):
             "dim": self.dim,
             "constraints": None if self.constraints is None else len(self.constraints),
             "bandwidth": None if self._chain is None else self._chain.shape[1] - 1,
+            "factors": None if self._factors is None else self._factors.shape[1] - 1,
             "df": self.df and f"{self.df:g}",
             "mixing": self.mixing.dist.name if hasattr(self.mixing, "dist") else self.mixing,
             "batch_shape": self.batch_shape,

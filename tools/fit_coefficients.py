@@ -61,13 +61,28 @@ def emit(name, meaning, points, n_top, n_bottom=0):
         print("};")
 
 
+def emit_singles():
+    def single(name, meaning, points, *degrees):
+        emit(f"SINGLE_{name}", meaning, points, *degrees)
+
+    halves = chebyshev(-0.5, 0.5)
+    single("EXP2", "(2^x - 1) / x, |x| < 1/2", [(x, (2**x - 1) / x) for x in halves], 5)
+    near_one = chebyshev(mp.sqrt(0.5) - 1, mp.sqrt(2) - 1)
+    single("LOG", "log(1 + x) / x, -0.293 < x < 0.415", [(x, mp.log1p(x) / x) for x in near_one], 8)
+    tails = [scaled_tail(mp.expm1(z)) for z in chebyshev(0, mp.log(12.5))]
+    single("TAIL", "As TAIL, for t <= 11.5", tails, 4, 5)
+    central = [central_quantile(x) for x in chebyshev(0, 4.6)]
+    single("CENTRAL", "As CENTRAL", central, 5, 4)
+    turn = [(v * v, mp.sinpi(2 * v) / (2 * mp.pi * v)) for v in chebyshev(0, 0.25)]
+    single("SINE", "As SINE", turn, 4)
+
+
 if __name__ == "__main__":
     print("/* Written by tools/fit_coefficients.py. Lowest power first. */")
     print("#pragma once\n")
     print(f"#define QUANTILE_SHIFT {QUANTILE_SHIFT}")
     reduced = chebyshev(-0.3466, 0.3466)
     emit("EXP", "(exp(x) - 1) / x, |x| < log(2) / 2", [(x, mp.expm1(x) / x) for x in reduced], 10)
-    emit("ROUGH_EXP", "exp(x), |x| < log(2) / 2", [(x, mp.exp(x)) for x in reduced], 4)
     emit(
         "ATANH",
         "2 atanh(s) / s as a function of s^2, |s| < 0.1716",
@@ -86,3 +101,6 @@ if __name__ == "__main__":
     )
     central = [central_quantile(x) for x in chebyshev(0, 4.6)]
     emit("CENTRAL", "The same in -log(4p(1 - p)), for |x| < 4.6", central, 10, 10)
+    turn = [(v * v, mp.sinpi(2 * v) / (2 * mp.pi * v)) for v in chebyshev(0, 0.25)]
+    emit("SINE", "sin(2 pi v) / (2 pi v) as a function of v^2, |v| < 1/4", turn, 8)
+    emit_singles()

@@ -13,8 +13,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from orthantsk import OrthantProblem, SMCEstimator
-from orthantsk._engine.proposal import sites
-from orthantsk._engine.proposal.strength import Balance, trade_off
+from orthantsk._engine.proposal.strength import Balance
 
 STRENGTHS = np.linspace(0, 1, 11)
 N_REPEATS = 48
@@ -50,11 +49,11 @@ def measure(seed):
     estimator = SMCEstimator(tilt="ep", n_particles=512, n_repeats=N_REPEATS, random_state=seed)
     for strength in STRENGTHS:
 
-        def fixed(*solution, strength=strength):
-            seen.append(np.ravel(trade_off(*solution)))
+        def fixed(balance, shared, cost, log_prob, strength=strength):
+            seen.append((shared[0], cost[0]))
             return np.array([strength])
 
-        with mock.patch.object(sites, "safe_strength", fixed), warnings.catch_warnings():
+        with mock.patch.object(Balance, "safe_strength", fixed), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             result = estimator.estimate(problem)
         if result.tilt != "ep":

@@ -10,7 +10,8 @@ PINNED_WIDTH = 1e-100
 
 
 def _apply(*arrays: Array) -> Array:
-    arrays = np.broadcast_arrays(*arrays)
+    if any(array.shape != arrays[0].shape for array in arrays):
+        arrays = np.broadcast_arrays(*arrays)
     flat = (np.ascontiguousarray(array, dtype=float).reshape(-1) for array in arrays)
     return truncate(*flat).reshape(arrays[0].shape)
 

@@ -7,12 +7,13 @@ A mixture is X = Z / r, so r multiplies the limits, and t stands for log r. For 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from orthantsk._engine.intervals import log_mass
+from orthantsk._kernels.curves import LOG_RANGE
 from orthantsk._typing import Array, Poll
 
 if TYPE_CHECKING:
@@ -20,16 +21,42 @@ if TYPE_CHECKING:
     from orthantsk._engine.gaussians.sparse.backward import History
     from orthantsk._engine.problem.box import Box
     from orthantsk._engine.proposal.plan import Plan, Proposal
-    from orthantsk._engine.proposal.sites import Fitted, Solver
+    from orthantsk._engine.proposal.sites import Sites, Solver
     from orthantsk._kernels.points import Points
     from orthantsk._kernels.sequential import Pass
 
-LOG_RANGE = (-660.0, 230.0)  # beyond these, r times a limit or r squared leaves the doubles
+_ONE, _FOUR_ONES = np.ones((1, 1)), np.ones((4, 1))
 
 LogValue = Callable[[Array, Array], Array]
 """Takes the positions (k,) of some problems and values of t (k, points); returns (k, points)."""
 WallScales = Callable[[Callable[[Array], Array], Array, Poll], tuple[Array | None, Array | None]]
 """See `ScaleLaw.scales_at_walls`."""
+
+
+class Extent(NamedTuple):
+    """Of n regions in `size` dimensions, in deviations."""
+
+    nearest: Array
+    """(n,): roughly, from the centre to the region."""
+    furthest: Array
+    """(n,): to its most remote finite limit."""
+    size: int
+
+
+class Rule(NamedTuple):
+    """Integrals over t as sums. The first three arrays run over the nodes of all n problems."""
+
+    rows: Array
+    t: Array
+    log_term: Array
+    error: Array
+    """(n,), and relative."""
+
+    def log_sums(self, log_terms: Array) -> Array:
+        """Of each problem's terms, given for every node."""
+        top = np.full(len(self.error), -1e300)
+        np.maximum.at(top, self.rows, log_terms)
+        return top + np.log(np.bincount(self.rows, np.exp(log_terms - top[self.rows]), len(top)))
 
 
 def to_scale(t: Array) -> Array:
@@ -47,14 +74,29 @@ class ScaleLaw:
 
     n_uniforms = 0
     """How many of a point's first coordinates a draw of r uses."""
+    n_nodes = 1
+    """About how many values of r a `rule` takes."""
     far_tail = 30.0
     """Deviations. From here a density over P is a ratio of numbers that have lost three digits."""
 
     # Integrals over r.
 
+    def log_density(self, t: Array) -> Array:
+        """At any array of t. The normal's is a point mass, and is only asked at t = 0."""
+        return np.zeros(t.shape)
+
     def average(self, log_value: LogValue, n: int, poll: Poll) -> tuple[Array, Array]:
         """log E[exp(log_value)] for n problems, and its relative error."""
         return log_value(np.arange(n), np.zeros((n, 1)))[:, 0], np.zeros(n)
+
+    def rule(self, log_value: LogValue, extent: Extent, poll: Poll) -> Rule:
+        """The nodes and terms of E[exp(log_value)], where that is the chance of some region."""
+        rows, t = np.arange(len(extent.nearest)), np.zeros(len(extent.nearest))
+        return Rule(rows=rows, t=t, log_term=log_value(rows, t[:, None])[:, 0], error=t)
+
+    def log_rectangles(self, limits: tuple[Array, ...], rho: Array) -> Array | None:
+        """Bivariate log probabilities and errors (2, n) by a shorter way than a `rule`, or NaN."""
+        return None
 
     def log_mean_kernel(self, radius: Array, power: int, poll: Poll) -> Array:
         """The log of the mean of `log_kernel`'s kernel, for radii of any shape."""
@@ -92,8 +134,21 @@ class ScaleLaw:
         """A typical r (n,) given the constraints."""
         return np.ones(len(box))
 
-    def follow_scale(self, box: Box, fitted: Fitted, solver: Solver) -> None:
-        """Make sites that were fitted at one r serve for all, in place."""
+    def at_scale(self, box: Box, scale: Array) -> Box:
+        """The normal problems that remain at a typical r (n,)."""
+        return box
+
+    def follow_scale(self, box: Box, first: Sites, solver: Solver) -> Sites:
+        """Make sites that were fitted at one r serve for all."""
+        return first
+
+    def log_overall(self, log_prob: Array, scale: Array) -> Array:
+        """A rough log P (n,), from its value at a typical r (n,) given the constraints."""
+        return log_prob
+
+    def own_proposal(self, n: int) -> ScaleProposal:
+        """Drawing r from this law itself, for n problems."""
+        return ScaleProposal()
 
     def first_proposal(self, box: Box, proposal: Proposal) -> ScaleProposal:
         """How to draw r, as the sites suggest."""
@@ -170,7 +225,7 @@ class ScaleProposal:
 
     def typical(self) -> Array:
         """A likely r, as a column that broadcasts to (n, 1)."""
-        return np.ones((1, 1))
+        return _ONE
 
     def repeat_groups(self, keys: Array, m: int) -> list[Array]:
         """The columns of `keys` (n, repeats), in groups whose m scales may be drawn at once."""
@@ -186,7 +241,7 @@ class ScaleProposal:
 
     def log_constant(self, plan: Plan) -> Array | float:
         """The rest of the normaliser, (n, 1)."""
-        return plan.log_norm.sum(axis=(1, 2))[:, None]
+        return plan.log_norm.reshape(-1, 4).dot(_FOUR_ONES)
 
     def look_ahead(self, row: int, n_steps: int, particles: Pass) -> Array | float:
         """What each particle's log weight is expected to gain through its r."""

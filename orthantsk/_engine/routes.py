@@ -6,34 +6,36 @@ Each finds either the probability or its complement, and the answer is the one t
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from orthantsk._engine.complement.exact import small_stack
 from orthantsk._engine.complement.plan import UnionPlan
 from orthantsk._engine.complement.route import plan_near_one
 from orthantsk._engine.complement.runs import pool_union, run_union
-from orthantsk._engine.pooling.pooled import Pooled, log_opposite
+from orthantsk._engine.exact.choice import NO_FORM, forms_in
+from orthantsk._engine.exact.integrals import integrate
+from orthantsk._engine.pooling.pooled import Pooled, Verdict, log_opposite
 from orthantsk._engine.pooling.repeats import pool
 from orthantsk._engine.pooling.tolerance import run_to_tolerance
+from orthantsk._engine.precision import in_enough_precision
 from orthantsk._engine.problem.box import Box
+from orthantsk._engine.problem.structure import for_pass
 from orthantsk._engine.proposal.plan import Plan
-from orthantsk._engine.proposal.planning import plan_for
+from orthantsk._engine.proposal.planning import first_look, plans_for
+from orthantsk._engine.proposal.sites import Sites
 from orthantsk._engine.sequential.ghk import run
 from orthantsk._engine.sequential.runs import Runs
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._typing import Array, Poll
 
 Spread = Callable[[Callable[..., Runs], Any, Array, range], Runs]
 """Calls `run` or `run_union` on a plan, keys and a span of points, wherever it likes."""
 
 
-def is_small(box: Box) -> bool:
-    """Whether quadrature applies. `Event.dense_if_small` has given such a box unit variances."""
-    return box.size <= 2
+_RESOLVED = 1e-5  # of log P, or of 1 if that is larger: a quadrature with more error has failed
 
 
 def foregone(inside: Array, settings: Settings) -> Pooled:
@@ -55,37 +57,78 @@ def _from_pass(settings: Settings, plan: Plan, runs: Runs) -> Pooled:
     return inside.opposite() if settings.complement else inside
 
 
+def _by_quadrature(box: Box, settings: Settings, poll: Poll) -> list[tuple[Array, Pooled]]:
+    """The rows that take it, with their answers. One that fails is simulated, where that may be."""
+    parts = []
+    for rows, form in forms_in(box, settings):
+        found = Pooled.exact(*integrate(form, settings.complement, poll), settings.n_repeats)
+        failed = found.std_error > _RESOLVED * np.maximum(-found.log_prob, 1)
+        if np.count_nonzero(failed) and box.size > 2:
+            found.verdict[failed] = Verdict.UNRESOLVED
+            if settings.quadrature != "always":
+                rows, found = rows[~failed], take_rows(found, ~failed)
+        parts.append((rows, found))
+    return parts
+
+
+def _by_simulation(
+    box: Box, settings: Settings, keys: Array, spread: Spread, poll: Poll
+) -> tuple[Pooled, Runs | None]:
+    def by_pass(plan: Plan, keys: Array) -> tuple[Pooled, Runs]:
+        answer = partial(_from_pass, settings)
+        return run_to_tolerance(plan, settings, keys, partial(spread, run), answer)
+
+    looks: list[Sites | None] = []
+
+    def guess() -> Array | None:
+        looks.append(first_look(box, settings, poll))
+        return None if looks[0] is None else looks[0].guess
+
+    parts, runs, left = [], None, np.arange(len(box))
+    if settings.complement or settings.tilt is not None:  # no tilt means the paper's algorithm
+        rows, union = plan_near_one(box, settings.complement or settings.sparing, poll, guess)
+        if union is not None:
+            runner, answer = partial(spread, run_union), partial(_from_union, settings)
+            found, runs = run_to_tolerance(union, settings, keys[rows], runner, answer)
+            parts.append((rows, found))
+            left = np.delete(left, rows)
+    if not len(left):
+        return Pooled.gathered(len(box), parts), runs
+    rest = box.take(left)
+    first = looks[0] and looks[0].take(left) if looks else first_look(rest, settings, poll)
+    for some, plan in plans_for(rest, settings, first, poll):
+        rows = left[some]
+        found, runs = in_enough_precision(plan, settings, keys[rows], by_pass)
+        parts.append((rows, found))
+    return Pooled.gathered(len(box), parts), runs
+
+
 def estimate_boxes(
     box: Box, settings: Settings, keys: Array, poll: Poll, spread: Spread | None = None
 ) -> tuple[Pooled, Runs | None]:
     """The answers for keys (problems, repeats), and the first runs of the last route taken.
 
-    Without `spread`, the runs take place in this thread.
+    A single problem may `spread` its runs. Otherwise they take place in this thread.
     """
-    if is_small(box):
-        return small_stack(box, settings.complement, settings.n_repeats, poll), None
 
     def here(runner: Callable[..., Runs], plan: Any, keys: Array, span: range) -> Runs:
         return runner(plan, settings, keys, span, poll)
 
-    spread, runs = spread or here, None
-    unlimited = np.count_nonzero(box.free, axis=1) == box.size
-    result, left = foregone(unlimited, settings), ~unlimited
-    if settings.complement or settings.tilt is not None:  # no tilt means the paper's algorithm
-        rows, union = plan_near_one(box, poll)
-        if union is not None:
-            runner, answer = partial(spread, run_union), partial(_from_union, settings)
-            found, runs = run_to_tolerance(union, settings, keys[rows], runner, answer)
-            result.put(rows, found)
-            left[rows] = False
-    if left.any():
-        rows = np.flatnonzero(left)
-        plan = plan_for(box.take(rows), settings, poll)
-        found, runs = run_to_tolerance(
-            plan, settings, keys[rows], partial(spread, run), partial(_from_pass, settings)
-        )
-        result.put(rows, found)
-    return result, runs
+    parts, runs = _by_quadrature(box, settings, poll), None
+    if parts and len(parts[0][0]) == len(box):
+        return parts[0][1], None
+    if np.count_nonzero(box.free) and len(rows := np.flatnonzero(box.free.all(axis=1))):
+        parts.append((rows, foregone(np.ones(len(rows), dtype=bool), settings)))
+    left = np.arange(len(box))
+    if parts:
+        left = np.delete(left, np.concatenate([rows for rows, _ in parts]))
+    if len(left):
+        if settings.quadrature == "always":
+            raise ValueError(NO_FORM)
+        some = for_pass(box.take(left), settings, alone=spread is not None)[0]
+        found, runs = _by_simulation(some, settings, keys[left], spread or here, poll)
+        parts.append((left, found))
+    return Pooled.gathered(len(box), parts), runs
 
 
 def estimate_stack(box: Box, settings: Settings, keys: Array, poll: Poll) -> Pooled:

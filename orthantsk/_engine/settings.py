@@ -22,6 +22,10 @@ class Settings:
     n_moves: int | None = None
     complement: bool = False
     """Whether the chance wanted is that of leaving the box."""
+    sparing: bool = False
+    """Whether a route is chosen for its error from so many points, rather than in so much time."""
+    quadrature: str = "bivariate"
+    """Where it replaces simulation: up to "bivariate", where it is "cheaper", or "always"."""
 
 
 DEFAULT_SMC = Settings(ess_threshold=0.5, move="gibbs")

@@ -1,6 +1,6 @@
 """Records whose arrays have a row for each problem."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,6 +8,15 @@ import numpy as np
 from orthantsk._typing import Array
 
 Record = TypeVar("Record", bound=Any)
+
+
+def replace(record: Record, **changes: Any) -> Record:
+    """`dataclasses.replace` without its checks, which were a tenth of a small problem's time."""
+    result, values = object.__new__(type(record)), record.__dict__ | changes
+    for cached in values.keys() - record.__dataclass_fields__.keys():
+        del values[cached]
+    object.__setattr__(result, "__dict__", values)
+    return result
 
 
 def take_rows(record: Record, rows: Array) -> Record:

@@ -5,7 +5,7 @@ from enum import IntEnum
 import numpy as np
 from scipy.stats import qmc
 
-from orthantsk._kernels.points import SOBOL_BITS, Points, derive_keys
+from orthantsk._kernels.points import SEQUENCE_BITS, Points, derive_keys
 from orthantsk._typing import Array
 
 
@@ -23,12 +23,24 @@ class Branch(IntEnum):
 
 PILOT_KEY = 0x5CA1E  # any fixed key: a plan must depend on its problem alone
 _MAX_DIMENSIONS = 4096  # later coordinates use these again, under other scrambles
-_cache = {"directions": np.zeros((0, SOBOL_BITS), dtype=np.uint32)}
+# For each number of coordinates, the least points with which a periodised lattice beats Sobol's,
+# and its generator. `tools/search_lattices.py` found the generators.
+_LATTICES = {
+    1: (16, (1,)),
+    2: (16, (1, 114025)),
+    3: (64, (1, 146597, 55089)),
+    4: (256, (1, 5553, 252373, 210757)),
+    5: (1024, (1, 28213, 108473, 39341, 63333)),
+    6: (4096, (1, 51077, 9609, 129821, 67857, 38161)),
+}
+_cache = {"directions": np.zeros((0, SEQUENCE_BITS), dtype=np.uint32)}
 
 
 def spawn(keys: Array | int, indices: Array | range) -> Array:
     """Independent keys: an array (keys, indices)."""
-    return derive_keys(np.array(keys, dtype=np.uint64, ndmin=1), np.array(indices, dtype=np.uint64))
+    if isinstance(indices, range):
+        indices = np.arange(indices.start, indices.stop, dtype=np.uint64)
+    return derive_keys(np.array(keys, np.uint64, ndmin=1), np.asarray(indices, np.uint64))
 
 
 def subkey(key: int, index: int) -> int:
@@ -39,7 +51,7 @@ def subkey(key: int, index: int) -> int:
 def _sobol_directions(n_dimensions: int, n_bits: int) -> Array:
     """Bit-reversed direction numbers, read off SciPy's unscrambled sequence."""
     engine = qmc.Sobol(n_dimensions, scramble=False, bits=32)
-    directions = np.zeros((n_dimensions, SOBOL_BITS), dtype=np.uint32)
+    directions = np.zeros((n_dimensions, SEQUENCE_BITS), dtype=np.uint32)
     for bit in range(n_bits):  # in Gray-code order, point 2**(bit + 1) - 1 is that direction
         engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
         digits = (engine.random(1)[0] * 2.0**32).astype(np.uint32)
@@ -51,13 +63,25 @@ def _sobol_directions(n_dimensions: int, n_bits: int) -> Array:
 def points(quasi: bool, n_dimensions: int, first: int, n: int) -> Points:
     """A source for the points first, ..., first + n - 1."""
     if not quasi:
-        return Points(None, first)
+        return Points(first)
     n_dimensions = min(n_dimensions, _MAX_DIMENSIONS)
-    n_bits = min(max((first + n - 1).bit_length(), 11), SOBOL_BITS)
+    n_bits = min(max((first + n - 1).bit_length(), 11), SEQUENCE_BITS)
     # No lock, which a fork could inherit while it is held. Threads at worst repeat this work.
     directions = _cache["directions"]
     known_bits = int(np.count_nonzero(directions[:1]))
     if len(directions) < n_dimensions or known_bits < n_bits:
         n_dimensions = max(1 << (n_dimensions - 1).bit_length(), len(directions))
         directions = _cache["directions"] = _sobol_directions(n_dimensions, max(n_bits, known_bits))
-    return Points(directions, first)
+    return Points(first, directions=directions)
+
+
+def has_lattice(n_coordinates: int, n: int) -> bool:
+    """Whether n points, and their multiples, are best taken from `lattice`."""
+    whole = n & (n - 1) == 0  # part of a lattice is far worse than Sobol's points
+    return whole and n_coordinates in _LATTICES and n >= _LATTICES[n_coordinates][0]
+
+
+def lattice(n_coordinates: int, first: int) -> Points:
+    """A source for periodised points from number `first` on. One more coordinate is plain."""
+    generator = np.array([*_LATTICES[n_coordinates][1], 1], dtype=np.uint32)
+    return Points(first, generator=generator, n_periodised=n_coordinates)

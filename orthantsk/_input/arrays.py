@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from orthantsk._kernels.boxes import all_are_numbers
 from orthantsk._runtime import memory
 from orthantsk._typing import Array
 
 ASYMMETRY = 1e-7  # in a correlation; inverting an ill-conditioned matrix leaves this much
+_FEW = 10_000  # numbers, which surely fit in memory
 
 
 def place(name: str, mask: Array) -> str:
@@ -27,8 +29,7 @@ def refuse_masked(name: str, value: Any) -> None:
         raise ValueError(f"{name} has masked entries; fill them first.")
 
 
-def numbers(name: str, value: Any, *, finite: bool = True) -> Array:
-    """A private copy in double precision."""
+def _converted(name: str, value: Any) -> Array:
     if value is None:
         raise ValueError(f"{name} is None; pass numbers.")
     refuse_masked(name, value)
@@ -38,11 +39,17 @@ def numbers(name: str, value: Any, *, finite: bool = True) -> Array:
         given = value.toarray() if sparse.issparse(value) else np.asarray(value)
         if given.dtype.kind not in "biufO":
             raise TypeError(f"its type is {given.dtype}")
-        array = np.array(given, dtype=float, order="C")
+        return np.array(given, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}.") from None
-    bad = ~np.isfinite(array) if finite else np.isnan(array)
-    if bad.any():
+
+
+def numbers(name: str, value: Any, *, finite: bool = True) -> Array:
+    """A private copy in double precision."""
+    plain = type(value) is np.ndarray and value.dtype == float and value.size < _FEW
+    array = value.copy() if plain else _converted(name, value)
+    if not all_are_numbers(array.ravel(), finite):
+        bad = ~np.isfinite(array) if finite else np.isnan(array)
         remedy = "it must be finite" if finite else "use -inf or inf for an absent limit"
         raise ValueError(
             f"{place(name, bad)} is {array[bad].flat[0]}; {remedy}.".replace("nan", "NaN")
@@ -55,11 +62,13 @@ def square(name: str, value: Any) -> Array:
     if value is None:
         raise ValueError(f"{name} is None; pass a matrix, such as np.eye(d) for independence.")
     shape = getattr(value, "shape", ())
-    memory.require(
-        math.prod(shape) + memory.DENSE_COPIES * math.prod(shape[-2:]),
-        f"A dense {name} of shape {shape}",
-        "Use OrthantProblem.from_markov, or from_precision with a sparse banded matrix.",
-    )
+    if math.prod(shape) >= _FEW:
+        memory.require(
+            math.prod(shape) + memory.DENSE_COPIES * math.prod(shape[-2:]),
+            f"A dense {name} of shape {shape}",
+            "Use OrthantProblem.from_markov, from_factors, or from_precision with a sparse banded "
+            "matrix.",
+        )
     matrix = numbers(name, value)
     if matrix.ndim == 0:
         return matrix.reshape(1, 1)
@@ -74,6 +83,8 @@ def square(name: str, value: Any) -> Array:
 
 def vector(name: str, value: Any, size: int, *, finite: bool = True) -> Array:
     """Values with a last axis of this size, from a scalar if need be."""
+    if type(value) is float and (math.isfinite(value) or (math.isinf(value) and not finite)):
+        return np.array([value]).repeat(size)
     array = numbers(name, value, finite=finite)
     if array.ndim == 0:
         return np.full(size, array)
@@ -86,6 +97,8 @@ def vector(name: str, value: Any, size: int, *, finite: bool = True) -> Array:
 
 
 def batch_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    if not any(shapes.values()):
+        return ()
     try:
         shape = np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -99,7 +112,7 @@ def batch_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
 
 def limits_in_order(lower: Array, upper: Array) -> None:
     crossed = lower > upper
-    if crossed.any():
+    if np.count_nonzero(crossed):
         low, high = (np.broadcast_to(x, crossed.shape)[crossed][0] for x in (lower, upper))
         raise ValueError(
             f"{place('lower', crossed)} = {low} is above {place('upper', crossed)} = {high}; "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import warnings
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from orthantsk._input.arrays import ASYMMETRY, place, square
 from orthantsk._input.nearest import nearest_correlation
 from orthantsk._input.rounding import ARITHMETIC, Rounding
-from orthantsk._kernels.dense import is_positive_definite
+from orthantsk._kernels.dense import screen
 from orthantsk._runtime import memory
 from orthantsk._typing import Array
 
@@ -58,18 +59,10 @@ def _correlations(cov: Array) -> Array:
 
 def _screen(cov: Array) -> tuple[Array, Array]:
     """The matrices made symmetric, and which of them are valid as they stand."""
-    size, scaled = cov.shape[-1], _correlations(cov)
-    valid = np.ones(cov.shape[:-2], dtype=bool)
-    constant = np.diagonal(cov, axis1=-2, axis2=-1) <= 0
-    if constant.any():
-        valid &= ~((cov != 0) & (constant[..., None] | constant[..., None, :])).any(axis=(-2, -1))
-    if (cov != cov.swapaxes(-1, -2)).any():
-        with np.errstate(over="ignore", invalid="ignore"):
-            valid &= ~(np.abs(scaled - scaled.swapaxes(-1, -2)) > ASYMMETRY).any(axis=(-2, -1))
-            cov, scaled = ((x + x.swapaxes(-1, -2)) / 2 for x in (cov, scaled))
-    jitter = ARITHMETIC + 8 * np.finfo(float).eps * math.sqrt(size)
-    valid &= is_positive_definite(scaled.reshape(-1, size, size), jitter).reshape(valid.shape)
-    return cov, valid
+    size = cov.shape[-1]
+    jitter = ARITHMETIC + 8 * sys.float_info.epsilon * math.sqrt(size)
+    symmetric, valid = screen(cov.reshape(-1, size, size), ASYMMETRY, jitter)
+    return symmetric.reshape(cov.shape), valid.reshape(cov.shape[:-2])
 
 
 def _entry(name: str, index: tuple[int, ...], mask: Array) -> str:
@@ -158,7 +151,7 @@ def accept(name: str, value: Any, repair: Any = False) -> Accepted:
     given = square(name, value)
     cov, valid = _screen(given)
     distance = np.zeros(valid.shape)
-    if valid.all():
+    if np.count_nonzero(valid) == valid.size:
         return Accepted(cov=cov, distance=distance, doubt=None)
     before, doubt, broken = cov[~valid], np.zeros(cov.shape[:-1]), np.zeros_like(valid)
     for index in map(tuple, np.argwhere(~valid)):

@@ -10,6 +10,8 @@ from orthantsk._typing import Seed
 
 def key_from(random_state: Seed) -> int:
     """A 64-bit key. A generator advances, as in scikit-learn; a seed gives the same key again."""
+    if type(random_state) is int and random_state >= 0:
+        return int(np.random.SeedSequence(random_state).generate_state(1, np.uint64)[0])
     if isinstance(random_state, np.random.BitGenerator):
         random_state = np.random.Generator(random_state)
     if isinstance(random_state, np.random.Generator):

@@ -1,6 +1,6 @@
 # BLAS for row-major blocks, each given by its first entry and its row stride.
 
-from scipy.linalg.cython_blas cimport dgemm, dgemv
+from scipy.linalg.cython_blas cimport dgemm, dgemv, sgemm
 
 
 cdef inline void gemm(bint flip_a, bint flip_b, int m, int n, int k, const double* a, int lda,
@@ -9,6 +9,13 @@ cdef inline void gemm(bint flip_a, bint flip_b, int m, int n, int k, const doubl
     cdef double one = 1.0
     cdef char op_a = b"T" if flip_a else b"N", op_b = b"T" if flip_b else b"N"
     dgemm(&op_b, &op_a, &n, &m, &k, &one, <double*>b, &ldb, <double*>a, &lda, &keep, c, &ldc)
+
+
+cdef inline void single_gemm(int m, int n, int k, const float* a, int lda, const float* b, int ldb,
+                             float keep, float* c, int ldc) noexcept nogil:
+    # As gemm, with neither factor flipped.
+    cdef float one = 1.0
+    sgemm(b"N", b"N", &n, &m, &k, &one, <float*>b, &ldb, <float*>a, &lda, &keep, c, &ldc)
 
 
 cdef inline void gemv(int m, int n, double times, const double* a, int lda, const double* x,

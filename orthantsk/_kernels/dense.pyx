@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from libc.math cimport NAN, fabs, sqrt
-from scipy.linalg.cython_blas cimport dtrmm, dtrmv, dtrsm
+from libc.math cimport fabs, log, sqrt
+from scipy.linalg.cython_blas cimport ddot, dtrmm, dtrmv, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dtpqrt
 
-from .blas cimport gemv
+from .blas cimport gemm, gemv
+from .interval cimport larger
+from .solver cimport Conditioner
 
 cdef enum:
     SMALL = 24  # up to here plain loops beat the overhead of a LAPACK call
@@ -67,6 +69,38 @@ def is_positive_definite(const double[:, :, ::1] matrices, double jitter):
     return result.view(bool)
 
 
+def screen(const double[:, :, ::1] matrices, double asymmetry, double jitter):
+    """The matrices made symmetric, and which of them are covariances as they stand.
+
+    In units of the variances, mirrored entries may differ by `asymmetry`, and the diagonal gains
+    `jitter`. Beside a variance that is not positive, all must be 0.
+    """
+    cdef Py_ssize_t row, i, j, m = matrices.shape[1]
+    result, verdicts = np.empty((matrices.shape[0], m, m)), np.empty(len(matrices), dtype=np.uint8)
+    cdef double[:, :, ::1] out = result
+    cdef unsigned char[::1] valid = verdicts
+    cdef double[:, ::1] work = np.empty((m + 1, m))
+    cdef double* inverse = &work[m, 0]
+    cdef double entry, mirror
+    with nogil:
+        for row in range(matrices.shape[0]):
+            valid[row] = True
+            for i in range(m):
+                inverse[i] = 1.0 / sqrt(matrices[row, i, i]) if matrices[row, i, i] > 0.0 else 0.0
+                for j in range(i + 1):
+                    entry, mirror = matrices[row, i, j], matrices[row, j, i]
+                    if inverse[i] == 0.0 or inverse[j] == 0.0:
+                        valid[row] &= entry == 0.0 and mirror == 0.0
+                    if entry != mirror:
+                        valid[row] &= not fabs((entry - mirror) * inverse[i] * inverse[j]) > asymmetry
+                        entry = 0.5 * entry + 0.5 * mirror
+                    out[row, i, j] = out[row, j, i] = entry
+                    work[i, j] = entry * inverse[i] * inverse[j]
+                work[i, i] += jitter
+            valid[row] = valid[row] and cholesky(&work[0, 0], m)
+    return result, verdicts.view(bool)
+
+
 def invert_lower(double[:, :, ::1] factors):
     """Invert lower triangular matrices in place."""
     cdef Py_ssize_t row
@@ -75,30 +109,77 @@ def invert_lower(double[:, :, ::1] factors):
             invert(&factors[row, 0, 0], factors.shape[1], factors.shape[1])
 
 
-def condition(const double[:, :, ::1] cov, const double[:, ::1] root_tau):
-    """Inverse Cholesky factors of B = I + T^1/2 cov T^1/2, and the diagonals of B's inverse.
+cdef class DenseConditioner(Conditioner):
+    """Works from B = I + T^1/2 cov T^1/2, which needs no inverse of cov."""
 
-    The diagonal is NaN where rounding made B indefinite.
-    """
-    cdef Py_ssize_t row, i, j, n = cov.shape[0], m = cov.shape[1]
-    cdef double[:, :, ::1] out = np.zeros((n, m, m))
-    cdef double[:, ::1] diagonal = np.zeros((n, m))
-    with nogil:
-        for row in range(n):
+    cdef const double[:, :, ::1] cov
+    cdef double[:, ::1] inverse  # of B's Cholesky factor
+    cdef double[::1] root
+    cdef Py_ssize_t row
+
+    def __init__(self, cov):
+        self.cov, self.size = cov, cov.shape[1]
+        self.inverse, self.root = np.zeros((self.size, self.size)), np.empty(self.size)
+
+    cdef bint condition(self, Py_ssize_t row, const double* tau, double* cavity) noexcept nogil:
+        cdef Py_ssize_t i, j, m = self.size
+        cdef double entry
+        self.row = row
+        for i in range(m):
+            self.root[i], cavity[i] = sqrt(tau[i]), 0.0
+            for j in range(i + 1):
+                entry = self.root[i] * self.cov[row, i, j] * self.root[j]
+                self.inverse[i, j] = 0.0 if fabs(entry) < 1e-100 else entry  # no slow subnormals
+            self.inverse[i, i] += 1.0
+        if not cholesky(&self.inverse[0, 0], m):
+            return False
+        invert(&self.inverse[0, 0], m, m)
+        for i in range(m):
+            for j in range(i + 1):
+                cavity[j] += self.inverse[i, j] * self.inverse[i, j]
+        for i in range(m):
+            cavity[i] = larger(1e-14, (1.0 / cavity[i] - 1.0) / tau[i])
+        return True
+
+    cdef double log_shrinkage(self) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double total = 0.0
+        for i in range(self.size):
+            total += log(self.inverse[i, i])
+        return total
+
+    cdef void respond(self, const double* force, double* mean, double* beta) noexcept nogil:
+        cdef int i, j, m = self.size, unit = 1
+        cdef double* factor = &self.inverse[0, 0]
+        cdef double total
+        for i in range(m):
+            mean[i] = force[i] / self.root[i]
+            beta[i] = mean[i] if m > SMALL else 0.0
+        if m > SMALL:
+            dtrmv(b"U", b"T", b"N", &m, factor, &m, beta, &unit)
+            dtrmv(b"U", b"N", b"N", &m, factor, &m, beta, &unit)
+        for i in range(0 if m > SMALL else m):
+            total = 0.0
+            for j in range(i + 1):
+                total += factor[i * m + j] * mean[j]
+            for j in range(i + 1):
+                beta[j] += factor[i * m + j] * total
+        for i in range(m):
+            beta[i] *= self.root[i]
+        gemv(m, m, 1.0, &self.cov[self.row, 0, 0], m, beta, 0.0, mean)
+
+    cdef void covariances(self, const Py_ssize_t* nodes, Py_ssize_t count, double* out,
+                          double* spare) noexcept nogil:
+        cdef int i, k, m = self.size, n_rows = count
+        cdef double one = 1.0
+        for k in range(count):
             for i in range(m):
-                for j in range(i + 1):
-                    out[row, i, j] = root_tau[row, i] * cov[row, i, j] * root_tau[row, j]
-                    if fabs(out[row, i, j]) < 1e-100:  # its products would be slow subnormals
-                        out[row, i, j] = 0.0
-                out[row, i, i] += 1.0
-            if not cholesky(&out[row, 0, 0], m):
-                diagonal[row, :] = NAN
-                continue
-            invert(&out[row, 0, 0], m, m)
+                spare[k * m + i] = self.inverse[i, nodes[k]] / self.root[nodes[k]]
+        dtrmm(b"L", b"U", b"N", b"N", &m, &n_rows, &one, &self.inverse[0, 0], &m, spare, &m)
+        for k in range(count):
             for i in range(m):
-                for j in range(i + 1):
-                    diagonal[row, j] += out[row, i, j] * out[row, i, j]
-    return np.asarray(out), np.asarray(diagonal)
+                spare[k * m + i] *= self.root[i]
+        gemm(False, False, n_rows, m, m, spare, m, &self.cov[self.row, 0, 0], m, 0.0, out, m)
 
 
 cdef void tilt_small(const double* prior, const double* tau, int m, double* out) noexcept nogil:
@@ -128,39 +209,47 @@ cdef void tilt_small(const double* prior, const double* tau, int m, double* out)
                 out[i * m + j] -= kept * r[k][j]
 
 
-def respond(const double[:, :, ::1] cov, const double[:, :, ::1] inverse,
-            const double[:, ::1] root_tau, const double[:, ::1] force):
-    """cov @ beta and beta, where (I + T cov) beta = force, from the output of `condition`."""
-    cdef Py_ssize_t row
-    cdef int i, m = cov.shape[1], unit = 1
-    result = np.empty((2, cov.shape[0], m))
-    cdef double[:, :, ::1] out = result
-    cdef double* beta
-    cdef double* factor
-    with nogil:
-        for row in range(cov.shape[0]):
-            beta, factor = &out[1, row, 0], <double*>&inverse[row, 0, 0]
-            for i in range(m):
-                beta[i] = force[row, i] / root_tau[row, i]
-            if m > SMALL:
-                dtrmv(b"U", b"T", b"N", &m, factor, &m, beta, &unit)
-                dtrmv(b"U", b"N", b"N", &m, factor, &m, beta, &unit)
-            else:
-                gemv(m, m, 1.0, factor, m, beta, 0.0, &out[0, row, 0])
-                for i in range(m):
-                    beta[i] = column_product(factor, &out[0, row, 0], i, m)
-            for i in range(m):
-                beta[i] *= root_tau[row, i]
-            gemv(m, m, 1.0, &cov[row, 0, 0], m, beta, 0.0, &out[0, row, 0])
+def squared_lengths(const double[:, :, ::1] matrices):
+    """Of each row."""
+    result = np.empty((matrices.shape[0], matrices.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t row, i
+    cdef int n = matrices.shape[2], unit = 1
+    for row in range(matrices.shape[0]):
+        for i in range(matrices.shape[1]):
+            out[row, i] = ddot(&n, <double*>&matrices[row, i, 0], &unit,
+                               <double*>&matrices[row, i, 0], &unit)
     return result
 
 
-cdef inline double column_product(const double* a, const double* x, int j, int m) noexcept nogil:
-    cdef double total = 0.0
-    cdef int i
-    for i in range(j, m):
-        total += a[i * m + j] * x[i]
-    return total
+def shift(const double[:, :, ::1] factors, const double[:, :, ::1] beta):
+    """L L' beta and beta' L L' beta, for two vectors beta (problems, 2, d) each."""
+    cdef Py_ssize_t row, n = factors.shape[0], m = factors.shape[1], rank = factors.shape[2]
+    means, forms = np.empty((n, 2, m)), np.empty((n, 2, 2))
+    cdef double[:, :, ::1] mean = means, form = forms
+    cdef double[::1] whitened = np.empty(2 * rank)
+    cdef double* w = &whitened[0]
+    with nogil:
+        for row in range(n):
+            gemm(False, False, 2, rank, m, &beta[row, 0, 0], m, &factors[row, 0, 0], rank, 0.0, w,
+                 rank)
+            gemm(False, True, 2, m, rank, w, rank, &factors[row, 0, 0], rank, 0.0,
+                 &mean[row, 0, 0], m)
+            gemm(False, True, 2, 2, rank, w, rank, w, rank, 0.0, &form[row, 0, 0], 2)
+    return means, forms
+
+
+def normaliser(const double[:, :, :] form, const double[:, :] gains, const double[:, :] tilted):
+    """-form / 2, with the log of the ratio of the tilted gains to the prior's in its corner."""
+    result = np.empty((form.shape[0], 2, 2))
+    cdef double[:, :, ::1] out = result
+    cdef Py_ssize_t row, i
+    for row in range(form.shape[0]):
+        for i in range(4):
+            out[row, i // 2, i % 2] = -0.5 * form[row, i // 2, i % 2]
+        for i in range(gains.shape[1]):
+            out[row, 0, 0] += log(tilted[row, i] / gains[row, i])
+    return result
 
 
 def tilt_factors(const double[:, :, ::1] factors, const double[:, ::1] tau, bint triangular):

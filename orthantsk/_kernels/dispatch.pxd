@@ -4,10 +4,11 @@ from libc.stdint cimport int32_t, uint32_t, uint64_t
 
 cdef extern from "mix.h" nogil:
     uint64_t derive(uint64_t key, uint64_t index)
+    uint32_t reverse_bits(uint32_t x)
 
 
 cdef extern from "loops.h" nogil:
-    enum: GIBBS_LANES, UNION_LANES, FACE_LANES
+    enum: GIBBS_LANES, UNION_LANES, FACE_LANES, MAX_KNOTS, PANEL_NODES
 
     ctypedef struct Row:
         double lower, upper, width, gain, tau
@@ -69,22 +70,49 @@ cdef extern from "loops.h" nogil:
         const Stop* ahead
         const Stop* behind
 
+    ctypedef struct Weights:
+        double top, count, sum, squares
+
+    ctypedef struct PassLoops:
+        ptrdiff_t item_size
+        void (*from_doubles)(const double*, double, void*, ptrdiff_t) noexcept nogil
+        void (*to_doubles)(const void*, double*, ptrdiff_t) noexcept nogil
+        void (*fill)(double, void*, ptrdiff_t) noexcept nogil
+        void (*random_points)(uint64_t, uint64_t, void*, ptrdiff_t) noexcept nogil
+        void (*sobol_points)(const uint32_t*, uint64_t, uint32_t, void*, ptrdiff_t) noexcept nogil
+        void (*lattice_points)(const uint32_t*, uint32_t, uint32_t, void*, void*,
+                               ptrdiff_t) noexcept nogil
+        void (*combine)(const double*, const void**, ptrdiff_t, const void*, void*,
+                        ptrdiff_t) noexcept nogil
+        void (*step)(const Row*, ptrdiff_t, const void*, ptrdiff_t, const void*, const void*,
+                     void*, void*, void*, ptrdiff_t) noexcept nogil
+        void (*restrain)(void*, ptrdiff_t) noexcept nogil
+        void (*add_scale_sums)(const Row*, double, const void*, const void*, const void*, void*,
+                               void*, ptrdiff_t) noexcept nogil
+        double (*recentre)(void*, ptrdiff_t) noexcept nogil
+        Weights (*weigh)(const void*, const void*, ptrdiff_t) noexcept nogil
+        void (*look_ahead)(const double*, ptrdiff_t, const void*, const void*, void*,
+                           ptrdiff_t) noexcept nogil
+
     ctypedef struct Loops:
         const char* name
+        const PassLoops* doubles
+        const PassLoops* singles
         void (*truncate)(const double*, const double*, const double*, const double*, double*,
                          double*, ptrdiff_t) noexcept nogil
-        void (*random_points)(uint64_t, uint64_t, double*, ptrdiff_t) noexcept nogil
-        void (*sobol_points)(const uint32_t*, uint64_t, uint32_t, double*, ptrdiff_t) noexcept nogil
-        void (*combine)(const double*, const double**, ptrdiff_t, const double*, double*,
-                        ptrdiff_t) noexcept nogil
-        void (*step)(const Row*, ptrdiff_t, const double*, ptrdiff_t, const double*, const double*,
-                     double*, double*, double*, ptrdiff_t) noexcept nogil
+        double (*normalise)(const double*, double*, ptrdiff_t) noexcept nogil
+        void (*exponentials)(const double*, double*, ptrdiff_t) noexcept nogil
+        void (*logs_of_one_plus)(double*, ptrdiff_t) noexcept nogil
+        void (*weighted_squares)(const double*, ptrdiff_t, const double*, double*,
+                                 ptrdiff_t) noexcept nogil
+        double (*plackett_sum)(const double*, const double*, double, double, double, double,
+                               double) noexcept nogil
+        double (*gaussian_row)(const double*, const double*, double, double, double*,
+                               ptrdiff_t) noexcept nogil
         void (*reverse_step)(const Row*, const Tape*, const double*, double*, RowAdjoint*,
                              ptrdiff_t) noexcept nogil
         void (*line_masses)(const Line*, const double*, ptrdiff_t, const double*, double*,
                             ptrdiff_t) noexcept nogil
-        double (*effective_size)(const double*, ptrdiff_t) noexcept nogil
-        double (*normalise)(const double*, double*, ptrdiff_t) noexcept nogil
         void (*gibbs_update)(const Column*, const double*, const double*, double*,
                              double*) noexcept nogil
         ptrdiff_t (*first_hit)(const double*, const double*, const double*, double*, double*,

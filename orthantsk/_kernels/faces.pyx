@@ -162,14 +162,15 @@ cdef class Faces:
 
     cdef void place_stops(self, Py_ssize_t row) noexcept nogil:
         # A coordinate moves along the line at its covariance with the position.
-        cdef const double* columns[GUIDES + 2]
+        cdef const void* columns[GUIDES + 2]
         cdef Py_ssize_t j, k, n_ahead = 0, n_behind = 0
         cdef double speed, per_speed, signed_per_speed
         cdef Stop stop
         cdef Wall wall
         for k in range(self.line.n_terms):
             columns[k] = &self.corr[row, self.terms[k], 0]
-        loops().combine(self.weights, columns, self.line.n_terms, NULL, &self.speed[0], self.size)
+        loops().doubles.combine(self.weights, columns, self.line.n_terms, NULL, &self.speed[0],
+                                self.size)
         for k in range(self.n_walls):
             wall = self.walls[k]
             j = wall.coordinate

@@ -62,7 +62,7 @@ cdef class Sweeper:
                     column.n_walls = self.bounds[j, 2] - start
                     column.precision = self.precision[j]
                     column.linear[0], column.linear[1] = self.linear[0, j], self.linear[1, j]
-                    loops().random_points(derive(key, j), first, uniform, GIBBS_LANES)
+                    loops().doubles.random_points(derive(key, j), first, uniform, GIBBS_LANES)
                     load(&z[j, first], value, lanes)
                     loops().gibbs_update(&column, r, uniform, value, &local[0, 0])
                     memcpy(&z[j, first], value, lanes * sizeof(double))

@@ -1,13 +1,14 @@
-"""Gibson's ordering, built into the factorisation: the least likely constraint goes next."""
+"""Orders of the constraints. Gibson's is built into the factorisation: the least likely goes next."""
 
 import numpy as np
 
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 from scipy.linalg.cython_blas cimport ddot, dger, dswap, dsyrk
 
 from .blas cimport gemv
 from .dispatch cimport loops
 from .interval cimport interval_moments
+from .solver cimport Conditioner
 
 cdef enum:
     PANEL = 64
@@ -17,6 +18,9 @@ cdef double SINGULAR = 1e-11
 # Orthogonalising a root resolves far less; ignoring this much changes no variance visibly.
 cdef double DEPENDENT = 1e-15
 cdef double PINNED = 1e-90
+# With less than this share of its variance left, any node explains as much as any other.
+cdef double NEARLY_DETERMINED = 1e-3
+cdef double CLEAR_LEAD = 1.005  # so that nodes alike by symmetry keep their order under rounding
 
 
 cdef inline void swap(double* x, int x_step, double* y, int y_step, int n) noexcept nogil:
@@ -35,21 +39,22 @@ cdef class Chooser:
     cdef Py_ssize_t[:, ::1] order
     cdef Py_ssize_t row, size
     cdef const unsigned char[::1] reorder
+    cdef object orders
 
-    def __init__(self, lower, upper, width, reorder):
-        self.lower, self.upper, self.width = lower, upper, width
+    def __init__(self, limits, preset, reorder):
+        self.lower, self.upper, self.width = limits
         self.reorder = reorder.view(np.uint8)
-        self.size = lower.shape[1]
+        self.size = self.lower.shape[1]
         self.table = np.empty((N_FIELDS, self.size))
-        self.order = np.empty(lower.shape, dtype=np.intp)
+        self.order = self.orders = np.array(preset, dtype=np.intp, order="C")
 
     cdef void start(self, Py_ssize_t row) noexcept nogil:
-        cdef Py_ssize_t i
+        cdef Py_ssize_t i, own
         self.row = row
         for i in range(self.size):
-            self.order[row, i] = i
-            self.table[LOWER, i], self.table[UPPER, i] = self.lower[row, i], self.upper[row, i]
-            self.table[WIDTH, i], self.table[MEAN, i] = self.width[row, i], 0.0
+            own = self.order[row, i]
+            self.table[LOWER, i], self.table[UPPER, i] = self.lower[row, own], self.upper[row, own]
+            self.table[WIDTH, i], self.table[MEAN, i] = self.width[row, own], 0.0
 
     cdef Py_ssize_t choose(self, Py_ssize_t k) noexcept nogil:
         cdef Py_ssize_t i, best = k, end = self.size if self.reorder[self.row] else k + 1
@@ -123,20 +128,24 @@ cdef int factor_matrix(Chooser chooser, double[:, ::1] a, object poll) except -1
     return 1
 
 
-def order_matrices(double[:, :, ::1] matrices, lower, upper, width, reorder, poll):
-    """Overwrite each matrix with its ordered factor. Returns the orders, and which succeeded.
+def order_matrices(const double[:, :, ::1] cov, limits, preset, reorder, poll):
+    """The orders, the ordered factors, and which of those succeeded.
 
-    `reorder` says for each matrix whether its order may change.
+    Each problem starts in the order `preset`, and `reorder` says whether that may change.
     """
-    cdef Chooser chooser = Chooser(lower, upper, width, reorder)
-    succeeded = np.empty(matrices.shape[0], dtype=np.uint8)
+    cdef Chooser chooser = Chooser(limits, preset, reorder)
+    cdef Py_ssize_t row, i, j, n = cov.shape[0], m = cov.shape[1]
+    result, succeeded = np.empty((n, m, m)), np.empty(n, dtype=np.uint8)
+    cdef double[:, :, ::1] factors = result
     cdef unsigned char[::1] regular = succeeded
-    cdef Py_ssize_t row
     with nogil:
-        for row in range(matrices.shape[0]):
+        for row in range(n):
             chooser.start(row)
-            regular[row] = factor_matrix(chooser, matrices[row], poll)
-    return np.asarray(chooser.order), succeeded.view(bool)
+            for i in range(m):
+                for j in range(i + 1):
+                    factors[row, i, j] = cov[row, chooser.order[row, i], chooser.order[row, j]]
+            regular[row] = factor_matrix(chooser, factors[row], poll)
+    return chooser.orders, result, succeeded.view(bool)
 
 
 cdef void exchange_rows(Chooser chooser, double[:, ::1] root, double[:, ::1] factor, Py_ssize_t i,
@@ -181,13 +190,13 @@ cdef int factor_root(Chooser chooser, double[:, ::1] root, double[:, ::1] factor
     return 0
 
 
-def order_roots(double[:, :, ::1] roots, lower, upper, width, reorder, poll):
+def order_roots(double[:, :, ::1] roots, limits, preset, reorder, poll):
     """Orders, staircase factors and each step's first row, for covariances root @ root.T.
 
-    A constraint that is determined by those placed so far joins the current step. The roots are
-    overwritten.
+    A constraint that is determined by those placed so far joins the current step. The roots come
+    with their rows in the order `preset`, and are overwritten.
     """
-    cdef Chooser chooser = Chooser(lower, upper, width, reorder)
+    cdef Chooser chooser = Chooser(limits, preset, reorder)
     cdef Py_ssize_t row, n = roots.shape[0], m = roots.shape[1], rank = roots.shape[2]
     cdef double[:, :, ::1] factors = np.zeros((n, m, rank))
     cdef Py_ssize_t[:, ::1] starts = np.full((n, rank + 1), m, dtype=np.intp)
@@ -195,4 +204,73 @@ def order_roots(double[:, :, ::1] roots, lower, upper, width, reorder, poll):
         for row in range(n):
             chooser.start(row)
             factor_root(chooser, roots[row], factors[row], starts[row], poll)
-    return np.asarray(chooser.order), np.asarray(factors), np.asarray(starts)
+    return chooser.orders, np.asarray(factors), np.asarray(starts)
+
+
+cdef bint explain_greedily(double[:, ::1] cov, const double* tau, Py_ssize_t* order,
+                           double* spare) noexcept nogil:
+    # Overwrites `cov`. The nodes from position k on are left, and `weight` moves with them.
+    cdef int k, i, best, rest, unit = 1, m = cov.shape[0]
+    cdef double score, top, times
+    cdef double* weight = spare
+    cdef double* least = spare + m
+    cdef double* sums = spare + 2 * m
+    for i in range(m):
+        weight[i], least[i] = tau[i], NEARLY_DETERMINED * cov[i, i]
+    for k in range(m):
+        best, top, rest = k, -1.0, m - k
+        loops().weighted_squares(&cov[k, k], m, weight + k, sums + k, rest)
+        for i in range(k, m):
+            if not cov[i, i] > least[i]:
+                return False
+            score = sums[i] / cov[i, i] if weight[i] > 0.0 else 0.0
+            if score > CLEAR_LEAD * top:
+                best, top = i, score
+        order[k], order[best] = order[best], order[k]
+        swap(spare + k, m, spare + best, m, 2)
+        swap(&cov[k, k], 1, &cov[best, k], 1, rest)
+        swap(&cov[k, k], m, &cov[k, best], m, rest)
+        rest, times = rest - 1, -1.0 / cov[k, k]
+        if rest:
+            dger(&rest, &rest, &times, &cov[k, k + 1], &unit, &cov[k, k + 1], &unit,
+                 &cov[k + 1, k + 1], &m)
+    return True
+
+
+def explaining_orders(Conditioner prior, const double[:, ::1] tau, const double[:, ::1] width):
+    """Orders in which each node explains the most of what the sites still act on, and which exist.
+
+    That is the sum of tau times the variance, under the sites and given the nodes so far. A problem
+    that is nearly singular, or has equal limits, gets no such order.
+    """
+    cdef Py_ssize_t row, i, n = tau.shape[0], m = prior.size
+    result, succeeded = np.empty((n, m), dtype=np.intp), np.zeros(n, dtype=np.uint8)
+    cdef Py_ssize_t[:, ::1] order = result
+    cdef unsigned char[::1] found = succeeded
+    cdef double[:, ::1] cov = np.empty((m, m)), spare = np.empty((m + 3, m))
+    cdef double narrowest
+    with nogil:
+        for row in range(n):
+            narrowest = INFINITY
+            for i in range(m):
+                order[row, i], narrowest = i, min(narrowest, width[row, i])
+                spare[0, i] = max(tau[row, i], 1e-9)
+            if narrowest > PINNED and prior.condition(row, &spare[0, 0], &spare[1, 0]):
+                prior.covariances(&order[row, 0], m, &cov[0, 0], &spare[0, 0])
+                found[row] = explain_greedily(cov, &tau[row, 0], &order[row, 0], &spare[0, 0])
+    return result, succeeded.view(bool)
+
+
+def arrange(arrays, const Py_ssize_t[:, :] order):
+    """Copies of arrays (problems, ..., d), with each problem's last axis in its order."""
+    cdef const double[::1] values
+    cdef double[::1] out
+    cdef Py_ssize_t line, k, size = order.shape[1], lines_each
+    results = [np.empty(array.shape) for array in arrays]
+    for array, result in zip(arrays, results):
+        values, out = array.ravel(), result.ravel()
+        lines_each = values.shape[0] // (order.shape[0] * size)
+        for line in range(lines_each * order.shape[0]):
+            for k in range(size):
+                out[line * size + k] = values[line * size + order[line // lines_each, k]]
+    return results

@@ -1,10 +1,14 @@
 from libc.stdint cimport uint32_t, uint64_t
 
+from .dispatch cimport PassLoops
+
 
 cdef class Points:
     cdef const uint32_t[:, ::1] directions
-    cdef bint quasi
+    cdef const uint32_t[::1] generator
+    cdef bint sobol, lattice
+    cdef readonly Py_ssize_t n_periodised
     cdef uint64_t first
 
-    cdef void fill(self, uint64_t key, Py_ssize_t coordinate, double* out,
-                   Py_ssize_t n) noexcept nogil
+    cdef void fill(self, const PassLoops* precision, uint64_t key, Py_ssize_t coordinate,
+                   Py_ssize_t skip, void* out, void* jacobian, Py_ssize_t n) noexcept nogil

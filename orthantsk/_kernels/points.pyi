@@ -1,9 +1,16 @@
 from orthantsk._typing import Array
 
-SOBOL_BITS: int
+SEQUENCE_BITS: int
 
 class Points:
-    def __init__(self, directions: Array | None, first: int) -> None: ...
+    n_periodised: int
+    def __init__(
+        self,
+        first: int,
+        directions: Array | None = None,
+        generator: Array | None = None,
+        n_periodised: int = 0,
+    ) -> None: ...
     def uniforms(self, keys: Array, coordinate: int, n: int) -> Array: ...
 
 def derive_keys(keys: Array, indices: Array) -> Array: ...

@@ -9,5 +9,5 @@ cdef class Adjoints:
 
     cdef void rescale(self, Py_ssize_t row, double kept) noexcept nogil
     cdef void add(self, Py_ssize_t row, const Row* rows, const double[:, ::1] factor,
-                  double[:, ::1] zeta, double[:, ::1] partial, const double* scale,
+                  const double* zeta, double* partial, Py_ssize_t stride, const double* scale,
                   double* weight, double log_sum, Py_ssize_t n) noexcept nogil

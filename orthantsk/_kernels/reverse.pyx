@@ -38,12 +38,13 @@ cdef class Adjoints:
             self.moments[row, j] *= kept
 
     cdef void add(self, Py_ssize_t row, const Row* rows, const double[:, ::1] factor,
-                  double[:, ::1] zeta, double[:, ::1] partial, const double* scale,
+                  const double* zeta, double* partial, Py_ssize_t stride, const double* scale,
                   double* weight, double log_sum, Py_ssize_t n) noexcept nogil:
         # Adds one run. Its weights sum to 1, and to exp(log_sum) before they were normalised.
+        # `zeta` and `partial` have a row for each step, `stride` numbers apart.
         cdef Py_ssize_t i, j, k, start, d = factor.shape[0], end = d
         cdef double before = self.log_total[row], share, first = 0.0, second = 0.0
-        cdef const double* terms[BLOCK]
+        cdef const void* terms[BLOCK]
         cdef double[BLOCK] coefficients, gains
         cdef double* adjoint
         cdef RowAdjoint found
@@ -66,25 +67,25 @@ cdef class Adjoints:
             start = max(end - BLOCK, 0)
             if end < d:
                 gemm(True, False, end - start, n, d - end, &factor[end, start], d,
-                     &partial[end, 0], partial.shape[1], 0.0, &self.zeta_adjoint[0, 0],
+                     partial + end * stride, stride, 0.0, &self.zeta_adjoint[0, 0],
                      self.zeta_adjoint.shape[1])
             for k in range(end - 1, start - 1, -1):
                 for j in range(end - k - 1):
-                    coefficients[j], terms[j] = factor[k + 1 + j, k], &partial[k + 1 + j, 0]
+                    coefficients[j], terms[j] = factor[k + 1 + j, k], partial + (k + 1 + j) * stride
                 adjoint = &self.zeta_adjoint[k - start, 0]
-                loops().combine(coefficients, terms, end - k - 1,
-                                adjoint if end < d else NULL, adjoint, n)
+                loops().doubles.combine(coefficients, terms, end - k - 1,
+                                        adjoint if end < d else NULL, adjoint, n)
                 tape.uniform, tape.log_mass = &self.uniform[k, 0], &self.log_mass[k, 0]
-                tape.zeta = &zeta[k, 0]
-                loops().reverse_step(rows + k, &tape, adjoint, &partial[k, 0], &found, n)
+                tape.zeta = zeta + k * stride
+                loops().reverse_step(rows + k, &tape, adjoint, partial + k * stride, &found, n)
                 self.upper[row, k] += found.upper
                 for j in range(2):
                     self.mean[row, j, k] += found.mean[j]
                     self.beta[row, j, k] += found.beta[j]
                 gains[k - start] = self.factor[row, k, k] + found.gain
             # This also fills the block's diagonal, restored below, and its ignored upper triangle.
-            gemm(False, True, end - start, end, n, &partial[start, 0], partial.shape[1],
-                 &zeta[0, 0], zeta.shape[1], 1.0, &self.factor[row, start, 0], d)
+            gemm(False, True, end - start, end, n, partial + start * stride, stride,
+                 zeta, stride, 1.0, &self.factor[row, start, 0], d)
             for k in range(start, end):
                 self.factor[row, k, k] = gains[k - start]
             end = start

@@ -4,9 +4,12 @@ from orthantsk._kernels.points import Points
 from orthantsk._kernels.reverse import Adjoints
 from orthantsk._typing import Array
 
-def particle_array(n_rows: int, n: int) -> Array: ...
+TILE_SIZE: int
+
+def particle_array(n_rows: int, n: int, item_size: int = 8) -> Array: ...
 
 class Pass:
+    n: int
     key: int
     repeat: int
     n_renewals: int
@@ -16,7 +19,13 @@ class Pass:
     position: Array
     scale_sums: Array | None
     def __init__(
-        self, plan: Any, n: int, keep: bool, adjoints: Adjoints | None = None, moved: bool = False
+        self,
+        plan: Any,
+        n: int,
+        keep: bool,
+        adjoints: Adjoints | None = None,
+        moved: bool = False,
+        single: bool = False,
     ) -> None: ...
     def run(
         self,

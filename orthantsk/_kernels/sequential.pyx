@@ -2,43 +2,72 @@
 
 import numpy as np
 
-from libc.math cimport INFINITY, log
+cimport cython
+from libc.math cimport INFINITY, exp, log
 from libc.stdint cimport int32_t, uint64_t, uintptr_t
 from libc.stdlib cimport free, malloc
 
-from .blas cimport gemm
-from .dispatch cimport Row, loops
+from .blas cimport gemm, single_gemm
+from .dispatch cimport PassLoops, Row, Weights, loops
 from .points cimport Points
 from .reverse cimport Adjoints
 
 cdef enum:
-    # Conditional means: one dgemm for OUTER steps, a small one for INNER steps, then plain sums.
+    # Conditional means: one matrix product for OUTER steps, a small one for INNER steps, then sums.
     OUTER = 128
     INNER = 8
-    POLL_WORK = 1 << 21  # particle steps between looks for an interrupt: some tens of milliseconds
+    TILE = 1024  # particles that do not interact pass in tiles of this many, which stay in cache
+    POLL_WORK = 1 << 22  # particle steps between looks for an interrupt: some tens of milliseconds
+
+TILE_SIZE = TILE
 
 
-def particle_array(Py_ssize_t n_rows, Py_ssize_t n):
+def particle_array(Py_ssize_t n_rows, Py_ssize_t n, Py_ssize_t item_size=8):
     """Rows for n particles that start on cache lines, padded so that they do not share sets."""
-    cdef Py_ssize_t stride = ((n + 7) // 8 | 1) * 8
-    cdef double[::1] flat = np.empty(n_rows * stride + 8)
-    cdef Py_ssize_t skip = (64 - <uintptr_t>&flat[0] % 64) % 64 // 8
-    return np.asarray(flat)[skip : skip + n_rows * stride].reshape(n_rows, stride)
+    cdef Py_ssize_t width = ((n * item_size + 63) // 64 | 1) * 64
+    raw = np.empty(n_rows * width + 64, dtype=np.uint8)
+    cdef unsigned char[::1] flat = raw
+    cdef Py_ssize_t skip = (64 - <uintptr_t>&flat[0] % 64) % 64
+    kind = np.float64 if item_size == 8 else np.float32
+    return np.ndarray((n_rows, width // item_size), kind, raw, skip)
 
 
-cdef void restrain(double* x, Py_ssize_t n) noexcept nogil:
-    # An explosive chain that has escaped this far never returns, and must not overflow.
-    cdef Py_ssize_t i
-    for i in range(n):
-        x[i] = min(max(x[i], -1e100), 1e100)
+cdef enum:  # the rows of a block. The state and the partial sums follow, and a watcher sees the first
+    LOG_WEIGHT, SCALE, POSITION, LINEAR, SQUARE, JACOBIAN, N_SHOWN
+    UNIFORM = N_SHOWN, ZETA, WEIGHT, STATE
+
+cdef struct Block:
+    # The memory of some particles, in the precision of the pass.
+    char* start
+    Py_ssize_t stride  # in numbers
+    Py_ssize_t pitch  # the same in bytes
 
 
-cdef enum:  # the rows of Pass.scratch
-    UNIFORM, LOG_MASS, WEIGHT, ZETA, LOG_WEIGHT, SCALE, POSITION, LINEAR, SQUARE, N_SCRATCH
+cdef Block block_of(rows):
+    cdef unsigned char[:, ::1] raw = rows.view(np.uint8)
+    return Block(start=<char*>&raw[0, 0], stride=rows.shape[1], pitch=raw.shape[1])
 
 
+cdef Weights merged(Weights first, Weights second) noexcept nogil:
+    if first.top < second.top:
+        first, second = second, first
+    cdef double shrink = exp(second.top - first.top) if second.top > -INFINITY else 0.0
+    first.count += second.count
+    first.sum += shrink * second.sum
+    first.squares += shrink * shrink * second.squares
+    return first
+
+
+cdef inline double share_of(Weights weights) noexcept nogil:
+    # The effective number of particles, as a share of all.
+    if weights.sum == 0.0:
+        return 0.0
+    return min(weights.sum * weights.sum / (weights.count * weights.squares), 1.0)
+
+
+@cython.final
 cdef class Pass:
-    """Moves `n` particles through the steps of a stack of plans.
+    """Moves `n` particles through the steps of a stack of plans, in double or `single` precision.
 
     A dense plan keeps its standardised draws in `state`, a row for each step. A sparse one keeps
     its centred values there: those that later nodes still need or, with `keep`, all of them.
@@ -46,6 +75,8 @@ cdef class Pass:
     If the particles are `moved`, a sparse plan with a scale also keeps `scale_sums` (2, n).
     Multiplying a particle's r and Z so far by rho makes the log density of those draws a constant
     plus sums @ (rho, rho ** 2).
+
+    These arrays are always doubles. They exist with `keep`, and otherwise from the first renewal.
     """
 
     cdef const double[:, :, ::1] factor, mean, beta, ahead
@@ -54,53 +85,93 @@ cdef class Pass:
     cdef const double[:, ::1] coef, noise  # of a sparse plan, like the next two lines
     cdef const Py_ssize_t[::1] edge_starts, slots
     cdef const int32_t[::1] parents
-    cdef double[:, ::1] particles, partial, scratch
     cdef Adjoints adjoints
+    cdef const PassLoops* precision
     cdef Row* rows
-    cdef const double** terms
-    cdef bint sparse, keep, looks_ahead, summing
-    cdef Py_ssize_t n, m, outer, inner, base, work
+    cdef const void** terms
+    cdef float* single_factor
+    cdef object tile_rows, whole_rows
+    cdef double[:, ::1] shown
+    cdef Block tile, whole, now
+    cdef bint sparse, single, keep, looks_ahead, summing, periodised
+    cdef Py_ssize_t m, n_stored, n_partial, n_steps, row, count, outer, inner, base, work
+    cdef double offset  # what has been taken out of the log weights
+    cdef readonly Py_ssize_t n
     cdef readonly uint64_t key  # of the run in progress, like the next two
     cdef readonly Py_ssize_t repeat, n_renewals
     cdef readonly object state, log_weight, scale, position, scale_sums
 
-    def __init__(self, plan, Py_ssize_t n, bint keep, Adjoints adjoints=None, bint moved=False):
-        factor = plan.factor
+    def __init__(self, plan, Py_ssize_t n, bint keep, Adjoints adjoints=None, bint moved=False,
+                 bint single=False):
+        factor, scale = plan.factor, plan.scale
         self.mean, self.beta, self.tau = plan.mean, plan.beta, plan.tau
         self.lower, self.upper, self.width = plan.lower, plan.upper, plan.width
         self.starts, self.sparse = factor.starts, not hasattr(factor, "matrix")
-        self.ahead, self.looks_ahead = plan.scale.ahead, plan.scale.ahead is not None
+        self.ahead, self.looks_ahead = scale.ahead, scale.ahead is not None
         self.n, self.m, self.adjoints = n, self.lower.shape[1], adjoints
         self.keep = keep or adjoints is not None
-        self.summing = moved and self.sparse and plan.scale.n_uniforms
-        cdef Py_ssize_t n_stored, n_partial = 1
+        self.single = single and not self.keep
+        self.precision = loops().singles if self.single else loops().doubles
+        self.summing = moved and self.sparse and scale.n_uniforms
         if self.sparse:
             graph = factor.gaussian.graph
             self.coef, self.noise = factor.gaussian.coef, factor.gaussian.noise
             self.edge_starts, self.parents = graph.starts, graph.parents
             self.slots = np.arange(self.m, dtype=np.intp) if keep else graph.slots
-            n_stored = np.max(self.slots) + 1
+            self.n_stored, self.n_partial = np.max(self.slots) + 1, 1
         else:
-            self.factor, n_stored = factor.matrix, factor.matrix.shape[2]
-            dependent = self.m - np.count_nonzero(np.diff(self.starts), axis=1).min()
-            n_partial = self.m if adjoints is not None else min(self.m, OUTER + dependent)
-        self.state = particle_array(n_stored, n)
-        self.particles, self.partial = self.state, particle_array(n_partial, n)
-        self.scratch = scratch = particle_array(N_SCRATCH, n)
-        self.log_weight, self.scale, self.position = scratch[<int>LOG_WEIGHT : <int>LINEAR, :n]
-        self.scale_sums = scratch[<int>LINEAR:, :n] if self.summing else None
-        self.scale[:] = 1.0
+            self.factor = factor.matrix
+            self.n_stored = self.factor.shape[2]
+            self.n_partial = self.m if adjoints is not None else self.most_partial_rows()
+            if self.single:
+                self.single_factor = <float*>malloc(self.m * self.n_stored * sizeof(float))
         self.rows = <Row*>malloc(self.m * sizeof(Row))
-        self.terms = <const double**>malloc(n_stored * sizeof(double*))
-        if self.rows == NULL or self.terms == NULL:
+        self.terms = <const void**>malloc(self.n_stored * sizeof(void*))
+        if (self.rows == NULL or self.terms == NULL
+                or (self.single and not self.sparse and self.single_factor == NULL)):
             raise MemoryError
+        if keep:
+            self.make_whole()
+        else:
+            self.tile_rows = self.allocate(min(n, TILE))
+            self.tile = block_of(self.tile_rows)
 
     def __dealloc__(self):
         free(self.rows)
         free(self.terms)
+        free(self.single_factor)
 
-    cdef Py_ssize_t load(self, Py_ssize_t row) noexcept nogil:
-        # Gathers one plan's constraints, and returns its number of steps.
+    cdef Py_ssize_t most_partial_rows(self):
+        cdef Py_ssize_t row, k, most = 0, last = self.starts.shape[1] - 1
+        for row in range(self.starts.shape[0]):
+            for k in range(last):
+                most = max(most, self.starts[row, min(k + OUTER, last)] - self.starts[row, k])
+        return most
+
+    cdef allocate(self, Py_ssize_t n):
+        return particle_array(STATE + self.n_stored + self.n_partial, n, self.precision.item_size)
+
+    cdef make_whole(self):
+        # Room for all the particles at once, and the arrays through which a watcher sees them.
+        fits = self.tile_rows is not None and self.n <= TILE
+        self.whole_rows = self.tile_rows if fits else self.allocate(self.n)
+        self.whole = block_of(self.whole_rows)
+        shown = particle_array(STATE + self.n_stored, self.n) if self.single else self.whole_rows
+        self.shown, self.state = shown, shown[<int>STATE : <int>STATE + self.n_stored]
+        self.log_weight, self.scale, self.position = shown[: <int>LINEAR, : self.n]
+        self.scale_sums = shown[<int>LINEAR : <int>JACOBIAN, : self.n] if self.summing else None
+
+    cdef inline void* at(self, Py_ssize_t line) noexcept nogil:
+        return self.now.start + line * self.now.pitch
+
+    cdef inline void* partial(self, Py_ssize_t constraint) noexcept nogil:
+        return self.at(STATE + self.n_stored + constraint - self.base)
+
+    cdef inline void* jacobian(self) noexcept nogil:
+        return self.at(JACOBIAN) if self.periodised else NULL
+
+    cdef void load(self, Py_ssize_t row) noexcept nogil:
+        # Gathers one plan's constraints, and counts its steps.
         cdef Py_ssize_t i, j, k = 0
         while self.starts[row, k] < self.m:
             for i in range(self.starts[row, k], self.starts[row, k + 1]):
@@ -111,131 +182,219 @@ cdef class Pass:
                     self.rows[i].mean[j] = self.mean[row, j, i]
                     self.rows[i].beta[j] = self.beta[row, j, i]
             k += 1
-        return k
+        self.row, self.n_steps = row, k
+        if self.single_factor != NULL:
+            self.precision.from_doubles(&self.factor[row, 0, 0], 0.0, self.single_factor,
+                                        self.m * self.n_stored)
 
-    cdef void add_block(self, Py_ssize_t row, Py_ssize_t k, Py_ssize_t size, Py_ssize_t since,
-                        Py_ssize_t last) noexcept nogil:
+    cdef void add_block(self, Py_ssize_t k, Py_ssize_t size, Py_ssize_t since) noexcept nogil:
         # Adds the draws of steps since..k to the partial sums of the next `size` steps.
-        cdef Py_ssize_t first = self.starts[row, k], end = self.starts[row, min(k + size, last)]
-        gemm(False, False, end - first, self.n, k - since, &self.factor[row, first, since],
-             self.factor.shape[2], &self.particles[since, 0], self.particles.shape[1],
-             1.0 if since else 0.0, &self.partial[first - self.base, 0], self.partial.shape[1])
+        cdef Py_ssize_t first = self.starts[self.row, k], stride = self.now.stride
+        cdef Py_ssize_t n_rows = self.starts[self.row, min(k + size, self.n_steps)] - first
+        cdef double keep = 1.0 if since else 0.0
+        if self.single:
+            single_gemm(n_rows, self.count, k - since,
+                        self.single_factor + first * self.n_stored + since, self.n_stored,
+                        <float*>self.at(STATE + since), stride, keep, <float*>self.partial(first),
+                        stride)
+        else:
+            gemm(False, False, n_rows, self.count, k - since, &self.factor[self.row, first, since],
+                 self.n_stored, <double*>self.at(STATE + since), stride, keep,
+                 <double*>self.partial(first), stride)
 
-    cdef double* dense_partial(self, Py_ssize_t row, Py_ssize_t k, Py_ssize_t n_steps,
-                               bint stale) noexcept nogil:
-        cdef Py_ssize_t i, j
-        cdef double* out
+    cdef void* dense_partial(self, Py_ssize_t k, bint stale) noexcept nogil:
+        cdef Py_ssize_t i, j, row = self.row
         if stale or k == self.outer + OUTER:
             self.outer = self.inner = k
-            self.base = 0 if self.partial.shape[0] == self.m else self.starts[row, k]
+            self.base = 0 if self.n_partial == self.m else self.starts[row, k]
             if k:
-                self.add_block(row, k, OUTER, 0, n_steps)
+                self.add_block(k, OUTER, 0)
         elif k == self.inner + INNER:
             self.inner = k
-            self.add_block(row, k, INNER, self.outer, n_steps)
+            self.add_block(k, INNER, self.outer)
         for j in range(self.inner, k):
-            self.terms[j - self.inner] = &self.particles[j, 0]
+            self.terms[j - self.inner] = self.at(STATE + j)
         for i in range(self.starts[row, k], self.starts[row, k + 1]):
-            out = &self.partial[i - self.base, 0]
-            loops().combine(&self.factor[row, i, self.inner], self.terms, k - self.inner,
-                            out if self.inner else NULL, out, self.n)
-        return &self.partial[self.starts[row, k] - self.base, 0]
+            self.precision.combine(&self.factor[row, i, self.inner], self.terms, k - self.inner,
+                                   self.partial(i) if self.inner else NULL, self.partial(i),
+                                   self.count)
+        return self.partial(self.starts[row, k])
 
-    cdef double* sparse_partial(self, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
-        cdef Py_ssize_t j, first = self.edge_starts[k], count = self.edge_starts[k + 1] - first
-        for j in range(count):
-            self.terms[j] = &self.particles[self.slots[self.parents[first + j]], 0]
-        loops().combine(&self.coef[row, first] if count else NULL, self.terms, count, NULL,
-                        &self.partial[0, 0], self.n)
-        return &self.partial[0, 0]
+    cdef void* sparse_partial(self, Py_ssize_t k) noexcept nogil:
+        cdef Py_ssize_t j, first = self.edge_starts[k], n_parents = self.edge_starts[k + 1] - first
+        for j in range(n_parents):
+            self.terms[j] = self.at(STATE + self.slots[self.parents[first + j]])
+        self.precision.combine(&self.coef[self.row, first] if n_parents else NULL, self.terms,
+                               n_parents, NULL, self.partial(0), self.count)
+        return self.partial(0)
 
-    cdef void add_scale_sums(self, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
-        # Step k adds its standard normal's log density, less its site's. `value` and `noise` are
-        # the draw and that normal, each measured from the point that rescaling leaves in place.
-        cdef Py_ssize_t i, edge
-        cdef Row step = self.rows[k]
-        cdef double value, noise, origin = step.mean[0]
-        cdef const double* centred = &self.particles[self.slots[k], 0]
-        cdef const double* zeta = &self.scratch[ZETA, 0]
-        cdef const double* r = &self.scratch[SCALE, 0]
-        cdef double* linear = &self.scratch[LINEAR, 0]
-        cdef double* square = &self.scratch[SQUARE, 0]
-        for edge in range(self.edge_starts[k], self.edge_starts[k + 1]):
-            origin -= self.coef[row, edge] * self.rows[self.parents[edge]].mean[0]
-        origin /= step.gain
-        cdef double pull = step.tau * step.mean[0] + step.beta[0]
-        for i in range(self.n):
-            value, noise = centred[i] + step.mean[0], zeta[i] + origin
-            linear[i] += origin * noise - pull * value + r[i] * (step.beta[1] * step.mean[0])
-        for i in range(self.n):
-            value, noise = centred[i] + step.mean[0], zeta[i] + origin
-            square[i] += value * (0.5 * step.tau * value - step.beta[1] * r[i]) - 0.5 * noise * noise
+    cdef void store_node(self, Py_ssize_t k) noexcept nogil:
+        # The value of a sparse node, from its partial sum and its standard normal.
+        cdef void* value = self.at(STATE + self.slots[k])
+        cdef double origin = self.rows[k].mean[0]
+        cdef Py_ssize_t edge
+        self.terms[0] = self.at(ZETA)
+        self.precision.combine(&self.rows[k].gain, self.terms, 1, self.partial(0), value,
+                               self.count)
+        if k % INNER == 0:
+            self.precision.restrain(value, self.count)
+        if self.summing:
+            for edge in range(self.edge_starts[k], self.edge_starts[k + 1]):
+                origin -= self.coef[self.row, edge] * self.rows[self.parents[edge]].mean[0]
+            self.precision.add_scale_sums(
+                self.rows + k, origin / self.rows[k].gain, value, self.at(ZETA), self.at(SCALE),
+                self.at(LINEAR), self.at(SQUARE), self.count)
 
-    cdef double effective_share(self, Py_ssize_t row, Py_ssize_t k) noexcept nogil:
-        # A scale is judged with what the later steps are expected to make of it.
-        cdef Py_ssize_t i, cell
-        cdef double position
-        if not self.looks_ahead:
-            return loops().effective_size(&self.scratch[LOG_WEIGHT, 0], self.n) / self.n
-        for i in range(self.n):
-            position = self.scratch[POSITION, i]
-            cell = min(<Py_ssize_t>position, self.ahead.shape[2] - 2)
-            self.scratch[WEIGHT, i] = (
-                self.scratch[LOG_WEIGHT, i] + self.ahead[row, k, cell]
-                + (position - cell) * (self.ahead[row, k, cell + 1] - self.ahead[row, k, cell]))
-        return loops().effective_size(&self.scratch[WEIGHT, 0], self.n) / self.n
+    cdef void step(self, Py_ssize_t k, bint stale, Points points, Py_ssize_t coordinate,
+                   Py_ssize_t skip) noexcept nogil:
+        cdef Py_ssize_t first = self.starts[self.row, k]
+        cdef Py_ssize_t n_rows = self.starts[self.row, k + 1] - first
+        cdef void* partial = self.sparse_partial(k) if self.sparse else self.dense_partial(k, stale)
+        cdef void* zeta = self.at(ZETA if self.sparse else STATE + k)
+        cdef void* uniform = self.at(UNIFORM)
+        cdef void* log_mass = NULL
+        cdef bint draws = self.keep or k + 1 < self.n_steps
+        if self.adjoints is not None:
+            uniform, log_mass = &self.adjoints.uniform[k, 0], &self.adjoints.log_mass[k, 0]
+        if draws:
+            points.fill(self.precision, self.key, coordinate, skip, uniform, self.jacobian(),
+                        self.count)
+        self.precision.step(self.rows + first, n_rows, partial, self.now.stride, self.at(SCALE),
+                            uniform if draws else NULL, zeta, log_mass, self.at(LOG_WEIGHT),
+                            self.count)
+        if self.sparse and draws:
+            self.store_node(k)
+        if self.single and k % INNER == INNER - 1:
+            self.offset += self.precision.recentre(self.at(LOG_WEIGHT), self.count)
+        self.work += self.count * n_rows + 64
 
-    cdef int walk(self, Py_ssize_t row, Py_ssize_t n_steps, Points points,
-                  Py_ssize_t first_coordinate, double threshold, double* trace,
-                  double* progress, object watcher) except -1 nogil:
-        cdef Py_ssize_t k, first, n_rows
-        cdef double* uniform = &self.scratch[UNIFORM, 0]
-        cdef double* log_mass = &self.scratch[LOG_MASS, 0]
-        cdef double* partial
-        cdef double* zeta = &self.scratch[ZETA, 0]
-        cdef double share
-        cdef bint stale = True, draws
-        for k in range(n_steps):
-            first = self.starts[row, k]
-            n_rows = self.starts[row, k + 1] - first
-            if self.sparse:
-                partial = self.sparse_partial(row, k)
+    cdef double effective_share(self, Py_ssize_t k) noexcept nogil:
+        # The first tile decides on the first renewal, so that the others need not wait for it.
+        cdef Py_ssize_t count = self.count if self.n_renewals else min(self.count, TILE)
+        cdef void* judged = self.at(LOG_WEIGHT)
+        if self.looks_ahead:  # a scale is judged with what the later steps are expected to make of it
+            self.precision.look_ahead(&self.ahead[self.row, k, 0], self.ahead.shape[2],
+                                      self.at(POSITION), judged, self.at(WEIGHT), count)
+            judged = self.at(WEIGHT)
+        return share_of(self.precision.weigh(judged, self.jacobian(), count))
+
+    cdef Weights weights(self) noexcept nogil:
+        cdef Weights found = self.precision.weigh(self.at(LOG_WEIGHT), self.jacobian(), self.count)
+        found.top += self.offset
+        return found
+
+    cdef void absorb_jacobian(self) noexcept nogil:
+        # Into the doubles that are shown. The later points are then plain.
+        cdef Py_ssize_t i
+        cdef double* log_weight = &self.shown[LOG_WEIGHT, 0] if self.single else <double*>self.at(0)
+        cdef double* slope = &self.shown[JACOBIAN, 0] if self.single else <double*>self.at(JACOBIAN)
+        for i in range(self.count * self.periodised):
+            log_weight[i] += log(slope[i])
+        self.periodised = False
+
+    cdef void exchange(self, Py_ssize_t n_states, bint outwards) noexcept nogil:
+        # Copies singles to the doubles that are shown, or back.
+        cdef Py_ssize_t line
+        if self.single and not outwards:
+            self.offset += loops().doubles.recentre(&self.shown[LOG_WEIGHT, 0], self.n)
+        for line in range((STATE + n_states) * self.single):
+            if N_SHOWN <= line < STATE:
+                continue
+            if outwards:
+                self.precision.to_doubles(self.at(line), &self.shown[line, 0], self.n)
             else:
-                partial, zeta = self.dense_partial(row, k, n_steps, stale), &self.particles[k, 0]
-            if self.adjoints is not None:
-                uniform, log_mass = &self.adjoints.uniform[k, 0], &self.adjoints.log_mass[k, 0]
-            draws = self.keep or k + 1 < n_steps
-            if draws:
-                points.fill(self.key, first_coordinate + k, uniform, self.n)
-            loops().step(self.rows + first, n_rows, partial, self.partial.shape[1],
-                         &self.scratch[SCALE, 0], uniform if draws else NULL, zeta, log_mass,
-                         &self.scratch[LOG_WEIGHT, 0], self.n)
-            if self.sparse and draws:
-                self.terms[0] = zeta
-                loops().combine(&self.rows[k].gain, self.terms, 1, partial,
-                                &self.particles[self.slots[k], 0], self.n)
-                if k % INNER == 0:
-                    restrain(&self.particles[self.slots[k], 0], self.n)
-                if self.summing:
-                    self.add_scale_sums(row, k)
+                self.precision.from_doubles(&self.shown[line, 0], 0.0, self.at(line), self.n)
+
+    cdef int renew(self, Py_ssize_t n_done, object watcher) except -1 nogil:
+        if self.whole.start == NULL:
+            with gil:
+                self.make_whole()
+        self.exchange(min(n_done, self.n_stored), True)
+        self.absorb_jacobian()
+        with gil:
+            watcher.renew(self.row, n_done)
+        self.exchange(min(n_done, self.n_stored), False)
+        self.n_renewals += 1
+        return 0
+
+    cdef void begin(self, Points points, const double* start, Py_ssize_t apart,
+                    Py_ssize_t skip) noexcept nogil:
+        # The three arrays of `start` are `apart` numbers from each other.
+        cdef Py_ssize_t i, line
+        self.offset, self.periodised = 0.0, points.n_periodised > 0
+        for line in range(N_SHOWN):
+            self.precision.fill(line == SCALE or line == JACOBIAN, self.at(line), self.count)
+        if start == NULL:
+            return
+        start += skip
+        if self.single:
+            self.offset = max(start[0], -1e300)
+            for i in range(0, self.count, 16):  # one near the largest will do
+                self.offset = max(self.offset, start[i])
+        self.precision.from_doubles(start, self.offset, self.at(LOG_WEIGHT), self.count)
+        self.precision.from_doubles(start + apart, 0.0, self.at(SCALE), self.count)
+        self.precision.from_doubles(start + 2 * apart, 0.0, self.at(POSITION), self.count)
+        if self.periodised:  # for the jacobian of the scale's coordinate
+            points.fill(self.precision, self.key, 0, skip, self.at(UNIFORM), self.jacobian(),
+                        self.count)
+
+    cdef int walk(self, Points points, bint scaled, Py_ssize_t skip, double threshold,
+                  double* trace, double* progress, object watcher) except -1 nogil:
+        # Returns 0 if it stopped because this tile alone cannot be renewed.
+        cdef Py_ssize_t k
+        cdef Weights found
+        cdef double share
+        cdef bint stale = True
+        for k in range(self.n_steps):
+            self.step(k, stale, points, scaled + k, skip)
             if progress != NULL:
-                progress[k] = loops().normalise(&self.scratch[LOG_WEIGHT, 0],
-                                                &self.scratch[WEIGHT, 0], self.n) - log(self.n)
+                found = self.weights()
+                progress[k] = found.top + log(found.sum / self.n)
             stale = False
-            if trace != NULL or threshold > 0.0:
-                share = self.effective_share(row, k)
+            if skip == 0 and (trace != NULL or threshold > 0.0):
+                share = self.effective_share(k)
                 if trace != NULL:
                     trace[k] = share
-                stale = k + 1 < n_steps and 0.0 < share and (share < threshold or threshold == 1.0)
+                stale = k + 1 < self.n_steps and 0.0 < share and (share < threshold or threshold == 1)
+            if stale and self.count < self.n:
+                return 0
             if stale:
-                with gil:
-                    watcher.renew(row, k + 1)
-                self.n_renewals += 1
-            self.work += self.n * n_rows + 64
+                self.renew(k + 1, watcher)
             if self.work > POLL_WORK:
                 self.work = 0
                 with gil:
                     watcher.poll()
+        return 1
+
+    cdef void differentiate(self, double log_sum) noexcept nogil:
+        self.absorb_jacobian()
+        loops().normalise(<double*>self.at(LOG_WEIGHT), <double*>self.at(WEIGHT), self.count)
+        self.adjoints.add(self.row, self.rows, self.factor[self.row], <double*>self.at(STATE),
+                          <double*>self.partial(0), self.now.stride, <double*>self.at(SCALE),
+                          <double*>self.at(WEIGHT), log_sum, self.count)
+
+    cdef int one_run(self, Points points, const double* start, Py_ssize_t apart, double threshold,
+                     double* trace, double* progress, object watcher,
+                     Weights* total) except -1 nogil:
+        cdef Py_ssize_t skip = 0
+        cdef Weights found
+        cdef bint tiled = self.tile.start != NULL
+        total[0] = Weights(top=-INFINITY, count=0.0, sum=0.0, squares=0.0)
+        while skip < self.n:
+            self.now = self.tile if tiled else self.whole
+            self.count = min(self.n - skip, TILE) if tiled else self.n
+            self.begin(points, start, apart, skip)
+            if not self.walk(points, start != NULL, skip, threshold, trace, progress, watcher):
+                tiled = False
+                if self.whole.start == NULL:
+                    with gil:
+                        self.make_whole()
+                continue
+            found = self.weights()
+            total[0] = merged(total[0], found)
+            if self.adjoints is not None:
+                self.differentiate(found.top + log(found.sum))
+            skip += self.count
         return 0
 
     def run(self, const uint64_t[:, ::1] keys, Points points, const double[:, :, :, ::1] start,
@@ -244,46 +403,32 @@ cdef class Pass:
 
         `start` holds each particle's log weight, scale and position in the scale's table, or is
         None for the normal. When the effective share of particles falls below `threshold`,
-        `watcher.renew(row, steps_done)` resamples in place. `watcher.finish(weights)` then gives
-        that run's last two results. `trace` receives the first plan's effective shares,
-        and `progress` (plans, repeats, steps) every run's log mean weight after each of its steps.
+        `watcher.renew(row, steps_done)` resamples in place. `watcher.finish()` then gives that
+        run's last two results. `trace` receives the first plan's effective shares. For at most one
+        tile, `progress` (plans, repeats, steps) receives every run's log mean weight at each step.
 
         Returns each run's log mean weight, sum of squared normalised weights, and concentration:
         the same sum once the weights of particles with a common ancestor are pooled.
         """
         result = np.empty((3, keys.shape[0], keys.shape[1]))
         cdef double[:, :, ::1] out = result
-        cdef Py_ssize_t row, repeat, n_steps, i, j
-        cdef double log_sum, squares
-        cdef double* weight = &self.scratch[WEIGHT, 0]
-        cdef bint scaled = start is not None
+        cdef Py_ssize_t row, repeat, apart = keys.shape[0] * keys.shape[1] * self.n
+        cdef Weights total
         with nogil:
             for row in range(keys.shape[0]):
-                n_steps = self.load(row)
+                self.load(row)
                 for repeat in range(keys.shape[1]):
-                    self.scratch[LOG_WEIGHT, :] = 0.0
-                    if self.summing:
-                        self.scratch[LINEAR, :] = 0.0
-                        self.scratch[SQUARE, :] = 0.0
-                    for j in range(3 * scaled):
-                        for i in range(self.n):
-                            self.scratch[LOG_WEIGHT + j, i] = start[j, row, repeat, i]
                     self.key, self.repeat, self.n_renewals = keys[row, repeat], repeat, 0
-                    self.walk(row, n_steps, points, scaled, threshold,
-                              &trace[repeat, 0] if trace is not None and row == 0 else NULL,
-                              &progress[row, repeat, 0] if progress is not None else NULL, watcher)
-                    log_sum = loops().normalise(&self.scratch[LOG_WEIGHT, 0], weight, self.n)
-                    squares = 1.0 if log_sum == -INFINITY else 0.0
-                    for i in range(self.n):
-                        squares += weight[i] * weight[i]
-                    out[0, row, repeat] = log_sum - log(self.n)
-                    out[1, row, repeat] = out[2, row, repeat] = squares
+                    self.one_run(points, &start[0, row, repeat, 0] if start is not None else NULL,
+                                 apart, threshold,
+                                 &trace[repeat, 0] if trace is not None and row == 0 else NULL,
+                                 &progress[row, repeat, 0] if progress is not None else NULL,
+                                 watcher, &total)
+                    out[0, row, repeat] = total.top + log(total.sum / self.n)
+                    out[1, row, repeat] = 1.0 / max(self.n * share_of(total), 1.0)
+                    out[2, row, repeat] = out[1, row, repeat]
                     if self.n_renewals:
+                        self.exchange(0, True)
                         with gil:
-                            out[1, row, repeat], out[2, row, repeat] = watcher.finish(
-                                np.asarray(self.scratch[WEIGHT, :self.n]))
-                    if self.adjoints is not None:
-                        self.adjoints.add(row, self.rows, self.factor[row], self.particles,
-                                          self.partial, &self.scratch[SCALE, 0], weight, log_sum,
-                                          self.n)
+                            out[1, row, repeat], out[2, row, repeat] = watcher.finish()
         return result

@@ -9,8 +9,11 @@ The graph must be closed: of any two parents of a node, the earlier is a parent 
 
 import numpy as np
 
-from libc.math cimport sqrt
+from libc.math cimport fabs, log, sqrt
 from libc.stdint cimport int32_t
+
+from .interval cimport larger
+from .solver cimport Conditioner
 
 
 cdef inline Py_ssize_t find_edge(const Py_ssize_t* starts, const int32_t* parents, Py_ssize_t node,
@@ -32,106 +35,186 @@ cdef inline Py_ssize_t run_of_edges(const Py_ssize_t* starts, const int32_t* par
     return first if i == 0 or parents[first] == siblings[0] else -1
 
 
-def tilt(const Py_ssize_t[::1] starts, const int32_t[::1] parents, const double[:, ::1] coef,
-         const double[:, ::1] noise, const double[:, ::1] tau):
-    """`coef` and `noise` of the autoregressions whose precisions are larger by diag(tau).
+cdef struct Pattern:
+    const Py_ssize_t* starts
+    const int32_t* parents
+    Py_ssize_t size
 
-    A backward information filter: the prior precision is never formed, so very unequal noise
-    scales do not cancel.
-    """
-    cdef Py_ssize_t row, k, i, j, edge, first, count, d = noise.shape[1]
-    # Until its node is reached, an edge of `new_coef` holds the information that ties its two ends.
-    cdef double[:, ::1] new_coef = np.zeros((coef.shape[0], coef.shape[1]))
-    cdef double[:, ::1] new_noise = np.empty((noise.shape[0], d))
-    cdef double[::1] information = np.empty(d), cross = np.empty(d)
+
+cdef Pattern pattern_of(const Py_ssize_t[::1] starts, const int32_t[::1] parents):
+    cdef Pattern graph = Pattern(&starts[0], NULL, starts.shape[0] - 1)
+    if parents.shape[0]:
+        graph.parents = &parents[0]
+    return graph
+
+
+cdef inline double* row_of(const double[:, ::1] values, Py_ssize_t row) noexcept nogil:
+    return <double*>&values[row, 0] if values.shape[1] else NULL
+
+
+cdef void tilt_one(Pattern graph, const double* coef, const double* noise, const double* tau,
+                   double* out, double* new_noise, double* spare) noexcept nogil:
+    # A backward information filter: the prior precision is never formed, so very unequal noise
+    # scales do not cancel. Until its node is reached, an edge of `out` holds the information that
+    # ties its two ends. `spare` has room for two numbers for each node.
+    cdef Py_ssize_t k, i, j, edge, first
+    cdef double* information = spare
+    cdef double* cross = spare + graph.size
     cdef double own, variance, shrink, pull, tilted
     cdef const double* prior
-    cdef double* out
     cdef const int32_t* siblings
-    with nogil:
-        for row in range(noise.shape[0]):
-            information[:] = 0.0
-            for k in range(d - 1, -1, -1):
-                variance = noise[row, k] * noise[row, k]
-                own = information[k] + tau[row, k]
-                shrink = 1.0 / (1.0 + variance * own)
-                new_noise[row, k] = noise[row, k] * sqrt(shrink)
-                count = starts[k + 1] - starts[k]
-                if not count:
-                    continue
-                prior, siblings = &coef[row, starts[k]], &parents[starts[k]]
-                out = &new_coef[row, 0]
-                for i in range(count):
-                    cross[i] = out[starts[k] + i]
-                    tilted = out[starts[k] + i] = shrink * (prior[i] - variance * cross[i])
-                    pull = shrink * (own * prior[i] + cross[i])
-                    information[siblings[i]] = (
-                        information[siblings[i]] + pull * prior[i] + tilted * cross[i])
-                    first = run_of_edges(&starts[0], &parents[0], siblings, i)
-                    if first >= 0:
-                        for j in range(i):
-                            out[first + j] = out[first + j] + pull * prior[j] + tilted * cross[j]
-                        continue
-                    for j in range(i):
-                        edge = find_edge(&starts[0], &parents[0], siblings[i], siblings[j])
-                        out[edge] = out[edge] + pull * prior[j] + tilted * cross[j]
-    return np.asarray(new_coef), np.asarray(new_noise)
+    for k in range(graph.size):
+        information[k] = 0.0
+    for edge in range(graph.starts[graph.size]):
+        out[edge] = 0.0
+    for k in range(graph.size - 1, -1, -1):
+        variance = noise[k] * noise[k]
+        own = information[k] + tau[k]
+        shrink = 1.0 / (1.0 + variance * own)
+        new_noise[k] = noise[k] * sqrt(shrink)
+        for i in range(graph.starts[k + 1] - graph.starts[k]):
+            prior, siblings = coef + graph.starts[k], graph.parents + graph.starts[k]
+            cross[i] = out[graph.starts[k] + i]
+            tilted = out[graph.starts[k] + i] = shrink * (prior[i] - variance * cross[i])
+            pull = shrink * (own * prior[i] + cross[i])
+            information[siblings[i]] += pull * prior[i] + tilted * cross[i]
+            first = run_of_edges(graph.starts, graph.parents, siblings, i)
+            if first >= 0:
+                for j in range(i):
+                    out[first + j] += pull * prior[j] + tilted * cross[j]
+                continue
+            for j in range(i):
+                edge = find_edge(graph.starts, graph.parents, siblings[i], siblings[j])
+                out[edge] += pull * prior[j] + tilted * cross[j]
 
 
-def marginal_variances(const Py_ssize_t[::1] starts, const int32_t[::1] parents,
-                       const double[:, ::1] coef, const double[:, ::1] noise):
-    """Of each node. On the way it finds the covariance across each edge, and no others."""
-    cdef Py_ssize_t row, k, i, j, edge, first, count, d = noise.shape[1]
-    cdef double[:, ::1] variances = np.empty((noise.shape[0], d))
-    cdef double[::1] across = np.empty(coef.shape[1])
+cdef void variances_of_one(Pattern graph, const double* coef, const double* noise,
+                           double* variances, double* across) noexcept nogil:
+    # On the way it finds the covariance `across` each edge, and no others.
+    cdef Py_ssize_t k, i, j, edge, first, count
     cdef double total, own
     cdef const double* prior
     cdef double* out
     cdef const int32_t* siblings
+    for k in range(graph.size):
+        own, count = noise[k] * noise[k], graph.starts[k + 1] - graph.starts[k]
+        if count:
+            prior, siblings = coef + graph.starts[k], graph.parents + graph.starts[k]
+            out = across + graph.starts[k]
+        for i in range(count):
+            total, first = 0.0, run_of_edges(graph.starts, graph.parents, siblings, i)
+            if first >= 0:
+                for j in range(i):
+                    total += across[first + j] * prior[j]
+                    out[j] += across[first + j] * prior[i]
+            else:
+                for j in range(i):
+                    edge = find_edge(graph.starts, graph.parents, siblings[i], siblings[j])
+                    total += across[edge] * prior[j]
+                    out[j] += across[edge] * prior[i]
+            out[i] = total + variances[siblings[i]] * prior[i]
+        for i in range(count):
+            own += out[i] * prior[i]
+        variances[k] = own
+
+
+cdef void multiply_one(Pattern graph, const double* coef, const double* noise,
+                       double* x) noexcept nogil:
+    cdef Py_ssize_t k, edge
+    cdef double value
+    for k in range(graph.size - 1, -1, -1):
+        value = x[k] = 0.0 if fabs(x[k]) < 1e-200 else x[k]  # no slow subnormals
+        for edge in range(graph.starts[k], graph.starts[k + 1]):
+            x[graph.parents[edge]] += coef[edge] * value
+    for k in range(graph.size):
+        value = x[k] * (noise[k] * noise[k])
+        for edge in range(graph.starts[k], graph.starts[k + 1]):
+            value += coef[edge] * x[graph.parents[edge]]
+        x[k] = 0.0 if fabs(value) < 1e-200 else value
+
+
+def tilt(starts, parents, const double[:, ::1] coef, const double[:, ::1] noise,
+         const double[:, ::1] tau):
+    """`coef` and `noise` of the autoregressions whose precisions are larger by diag(tau)."""
+    cdef Pattern graph = pattern_of(starts, parents)
+    cdef double[:, ::1] new_coef = np.empty((coef.shape[0], coef.shape[1]))
+    cdef double[:, ::1] new_noise = np.empty((noise.shape[0], graph.size))
+    cdef double[::1] spare = np.empty(2 * graph.size)
+    cdef Py_ssize_t row
     with nogil:
         for row in range(noise.shape[0]):
-            for k in range(d):
-                own, count = noise[row, k] * noise[row, k], starts[k + 1] - starts[k]
-                if count:
-                    prior, siblings = &coef[row, starts[k]], &parents[starts[k]]
-                    out = &across[starts[k]]
-                for i in range(count):
-                    total, first = 0.0, run_of_edges(&starts[0], &parents[0], siblings, i)
-                    if first >= 0:
-                        for j in range(i):
-                            total += across[first + j] * prior[j]
-                            out[j] += across[first + j] * prior[i]
-                    else:
-                        for j in range(i):
-                            edge = find_edge(&starts[0], &parents[0], siblings[i], siblings[j])
-                            total += across[edge] * prior[j]
-                            out[j] += across[edge] * prior[i]
-                    out[i] = total + variances[row, siblings[i]] * prior[i]
-                for i in range(count):
-                    own += out[i] * prior[i]
-                variances[row, k] = own
+            tilt_one(graph, row_of(coef, row), &noise[row, 0], &tau[row, 0], row_of(new_coef, row),
+                     &new_noise[row, 0], &spare[0])
+    return np.asarray(new_coef), np.asarray(new_noise)
+
+
+def marginal_variances(starts, parents, const double[:, ::1] coef, const double[:, ::1] noise):
+    """Of each node."""
+    cdef Pattern graph = pattern_of(starts, parents)
+    cdef double[:, ::1] variances = np.empty((noise.shape[0], graph.size))
+    cdef double[::1] across = np.empty(coef.shape[1] + 1)
+    cdef Py_ssize_t row
+    with nogil:
+        for row in range(noise.shape[0]):
+            variances_of_one(graph, row_of(coef, row), &noise[row, 0], &variances[row, 0],
+                             &across[0])
     return np.asarray(variances)
 
 
-def covariance_product(const Py_ssize_t[::1] starts, const int32_t[::1] parents,
-                       const double[:, ::1] coef, const double[:, ::1] noise,
-                       const double[:, ::1] vectors):
+def covariance_product(starts, parents, const double[:, ::1] coef, const double[:, ::1] noise,
+                       vectors):
     """Each problem's covariance times its vector. The graph need not be closed."""
-    cdef Py_ssize_t row, k, edge, d = noise.shape[1]
+    cdef Pattern graph = pattern_of(starts, parents)
     cdef double[:, ::1] x = np.array(vectors)
-    cdef double value
+    cdef Py_ssize_t row
     with nogil:
         for row in range(noise.shape[0]):
-            for k in range(d - 1, -1, -1):
-                value = x[row, k]
-                for edge in range(starts[k], starts[k + 1]):
-                    x[row, parents[edge]] += coef[row, edge] * value
-            for k in range(d):
-                value = x[row, k] * (noise[row, k] * noise[row, k])
-                for edge in range(starts[k], starts[k + 1]):
-                    value += coef[row, edge] * x[row, parents[edge]]
-                x[row, k] = value
+            multiply_one(graph, row_of(coef, row), &noise[row, 0], &x[row, 0])
     return np.asarray(x)
+
+
+cdef class SparseConditioner(Conditioner):
+    """Under sites, an autoregression stays one on the same graph."""
+
+    cdef object arrays  # that `graph` points into
+    cdef Pattern graph
+    cdef Py_ssize_t row
+    cdef const double[:, ::1] coef, noise
+    cdef double[::1] new_coef, across, new_noise, tau, spare
+
+    def __init__(self, starts, parents, coef, noise):
+        self.arrays, self.graph = (starts, parents), pattern_of(starts, parents)
+        self.coef, self.noise, self.size = coef, noise, self.graph.size
+        self.new_coef, self.across = np.empty((2, len(parents) + 1))
+        self.new_noise, self.tau = np.empty((2, self.size))
+        self.spare = np.empty(2 * self.size)
+
+    cdef bint condition(self, Py_ssize_t row, const double* tau, double* cavity) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double precision
+        self.row = row
+        tilt_one(self.graph, row_of(self.coef, row), &self.noise[row, 0], tau, &self.new_coef[0],
+                 &self.new_noise[0], &self.spare[0])
+        variances_of_one(self.graph, &self.new_coef[0], &self.new_noise[0], cavity, &self.across[0])
+        for k in range(self.size):
+            self.tau[k], precision = tau[k], 1.0 / cavity[k]
+            cavity[k] = 1.0 / larger(1e-14 * precision, precision - tau[k])
+        return True
+
+    cdef double log_shrinkage(self) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double total = 0.0
+        for k in range(self.size):
+            total += log(self.new_noise[k] / self.noise[self.row, k])
+        return total
+
+    cdef void respond(self, const double* force, double* mean, double* beta) noexcept nogil:
+        cdef Py_ssize_t k
+        for k in range(self.size):
+            mean[k] = force[k]
+        multiply_one(self.graph, &self.new_coef[0], &self.new_noise[0], mean)
+        for k in range(self.size):
+            beta[k] = force[k] - self.tau[k] * mean[k]
 
 
 def last_children(const Py_ssize_t[::1] starts, const int32_t[::1] parents):

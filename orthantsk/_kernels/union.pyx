@@ -45,7 +45,7 @@ cdef class UnionSampler:
     cdef double[:, ::1] prior, leading, values, line, whole_line
     cdef double[::1] sums, log_weight, normalised
     cdef bint sparse, scaled
-    cdef Py_ssize_t n, size, block, work
+    cdef Py_ssize_t n, size, block, first, work
 
     def __init__(self, plan, Py_ssize_t n):
         lines = plan.lines
@@ -86,7 +86,7 @@ cdef class UnionSampler:
     cdef void draw_noise(self, Points points, uint64_t key, Py_ssize_t k, Py_ssize_t count,
                          double* out) noexcept nogil:
         cdef double* uniform = &self.leading[FIRST_NOISE, 0]
-        points.fill(key, FIRST_NOISE + k, uniform, count)
+        points.fill(loops().doubles, key, FIRST_NOISE + k, self.first, uniform, NULL, count)
         loops().truncate(&self.whole_line[0, 0], &self.whole_line[1, 0], &self.whole_line[1, 0],
                          uniform, NULL, out, count)
 
@@ -94,14 +94,14 @@ cdef class UnionSampler:
                              Py_ssize_t count) noexcept nogil:
         cdef Py_ssize_t k, edge
         cdef double[MAX_BLOCK] noise
-        cdef const double* term
+        cdef const void* term
         for k in range(self.size):
             self.draw_noise(points, key, k, count, noise)
             term = noise
-            loops().combine(&self.noise[row, k], &term, 1, NULL, &self.prior[k, 0], count)
+            loops().doubles.combine(&self.noise[row, k], &term, 1, NULL, &self.prior[k, 0], count)
             for edge in range(self.starts[k + 1] - 1, self.starts[k] - 1, -1):
                 term = &self.prior[self.parents[edge], 0]
-                loops().combine(&self.coef[row, edge], &term, 1, &self.prior[k, 0],
+                loops().doubles.combine(&self.coef[row, edge], &term, 1, &self.prior[k, 0],
                                 &self.prior[k, 0], count)
         return &self.prior[0, 0]
 
@@ -192,8 +192,9 @@ cdef class UnionSampler:
         cdef double base
         cdef double* prior
         cdef Peaks peaks
+        self.first = first
         for i in range(WALL, FIRST_NOISE):
-            points.fill(key, i, &self.leading[i, 0], padded)
+            points.fill(loops().doubles, key, i, first, &self.leading[i, 0], NULL, padded)
         if self.sparse:
             prior = self.draw_sparse(row, points, key, padded)
         else:
@@ -223,9 +224,7 @@ cdef class UnionSampler:
         result = np.empty((2, keys.shape[0], keys.shape[1]))
         cdef double[:, :, ::1] out = result
         cdef Py_ssize_t row, repeat, i, first
-        cdef uint64_t origin = points.first
         cdef double log_sum, squares, one = 1.0
-        cdef Points moving = Points(np.asarray(points.directions) if points.quasi else None, origin)
         with nogil:
             for row in range(keys.shape[0]):
                 if not self.scaled:
@@ -233,8 +232,7 @@ cdef class UnionSampler:
                 for repeat in range(keys.shape[1]):
                     first = 0
                     while first < self.n:
-                        moving.first = origin + first
-                        self.weigh_block(row, moving, keys[row, repeat], first,
+                        self.weigh_block(row, points, keys[row, repeat], first,
                                          &start[1, row, repeat, 0] if self.scaled else NULL)
                         first += self.block
                         self.work += self.block * self.size

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -45,51 +44,47 @@ class BlasLimit:
         self.shared = [library for library in libraries if library not in self.own]
         self.found = True
 
-    def _set(self, libraries: list[Any], limits: list[int]) -> None:
-        for library, limit in zip(libraries, limits):
+    def _set_shared(self, limits: list[int]) -> None:
+        if all(limit == 1 for limit in self.shared_before):
+            return
+        for library, limit in zip(self.shared, limits):
             library.set_num_threads(limit)
         # threadpoolctl ignores other threads until the one that set a limit leaves a block.
         with self.nothing.limit():
             pass
 
-    @contextmanager
-    def _limited(self) -> Iterator[None]:
-        with self.lock:
-            if not self.found:
-                self._find()
-            if not self.n_inside:
-                self.shared_before = [library.get_num_threads() for library in self.shared]
-                self._set(self.shared, [1] * len(self.shared))
-            self.n_inside += 1
-        own_before = [library.get_num_threads() for library in self.own]
-        try:
-            self.thread.inside = True
+    def __enter__(self) -> None:
+        depth = getattr(self.thread, "depth", 0)
+        if not depth:
+            with self.lock:
+                if not self.found:
+                    self._find()
+                if not self.n_inside:
+                    self.shared_before = [library.get_num_threads() for library in self.shared]
+                    self._set_shared([1] * len(self.shared))
+                self.n_inside += 1
+            self.thread.before = [library.get_num_threads() for library in self.own]
             for library in self.own:
                 library.set_num_threads(1)
-            yield
-        finally:
-            self.thread.inside = False
-            for library, limit in zip(self.own, own_before):
-                library.set_num_threads(limit)
-            with self.lock:
-                self.n_inside -= 1
-                if not self.n_inside:
-                    self._set(self.shared, self.shared_before)
+        self.thread.depth = depth + 1
 
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        if getattr(self.thread, "inside", False):
-            yield
-        else:
-            with self._limited():
-                yield
+    def __exit__(self, *error: object) -> None:
+        self.thread.depth -= 1
+        if self.thread.depth:
+            return
+        for library, limit in zip(self.own, self.thread.before):
+            library.set_num_threads(limit)
+        with self.lock:
+            self.n_inside -= 1
+            if not self.n_inside:
+                self._set_shared(self.shared_before)
 
     def after_fork(self) -> None:
         """Only the thread that forked lives on. Another may have held the lock, or the limit."""
         others_were_inside = self.n_inside > 0
-        self.lock, self.n_inside = threading.Lock(), int(getattr(self.thread, "inside", False))
+        self.lock, self.n_inside = threading.Lock(), min(getattr(self.thread, "depth", 0), 1)
         if others_were_inside and not self.n_inside:
-            self._set(self.shared, self.shared_before)
+            self._set_shared(self.shared_before)
 
 
 one_blas_thread = BlasLimit()

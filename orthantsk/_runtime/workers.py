@@ -25,7 +25,7 @@ def numerics() -> Iterator[None]:
     Threaded BLAS rounds differently, so a seed would give other answers for other `n_jobs`. And
     infinities are ordinary values here, whatever the caller has told NumPy; results are checked.
     """
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with one_blas_thread, np.errstate(all="ignore"):
         yield
 
 

@@ -20,6 +20,9 @@ _DIAGNOSTICS = ("ess", "resampling_steps", "acceptance_rates", "n_moves")
 def _diagnostics(runs: Runs | None) -> dict[str, Any]:
     if runs is None or runs.trace is None:
         return {}
+    if not runs.renewals:
+        counts, rates = ((np.zeros(0, kind),) * len(runs.trace) for kind in (int, float))
+        return dict(zip(_DIAGNOSTICS, (runs.trace, counts, rates, counts)))
     table = np.array(runs.renewals, dtype=float).reshape(-1, 4)
     repeats = np.split(table, np.searchsorted(table[:, 0], np.arange(1, len(runs.trace))))
     return {
@@ -67,10 +70,10 @@ def to_gradient(found: Differentiated, shape: tuple[int, ...]) -> Gradient:
 
 
 def warn_if_unreliable(pooled: Pooled, settings: Settings) -> None:
+    if not np.count_nonzero(pooled.verdict):
+        return
     row = int(pooled.verdict.argmax())
     verdict, error = pooled.verdict[row], pooled.std_error[row]
-    if verdict == Verdict.SOUND:
-        return
     remedy = "Increase n_particles."
     if settings.tilt != "auto" or settings.move is None:
         remedy = 'Use SMCEstimator with tilt="auto", or increase n_particles.'
@@ -85,6 +88,8 @@ def warn_if_unreliable(pooled: Pooled, settings: Settings) -> None:
         f"{pooled.n_points[row]} particles, so log_prob is probably too {lean}. {remedy}",
         Verdict.EXTINCT: "no particle reached the region, though it need not be empty. If cov is "
         f"singular only to rounding, add jitter: a small multiple of the identity. {remedy}",
+        Verdict.UNRESOLVED: f"the quadrature could not resolve it, and its error is {error:.2g}. "
+        "Use SMCEstimator or, if cov is nearly singular, add a little to its diagonal.",
     }[verdict]
     subject = "The estimate is unreliable"
     if len(pooled.verdict) > 1:

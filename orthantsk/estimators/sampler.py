@@ -238,7 +238,7 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         problem, workers = self._single("logpdf"), self._workers()
         x = aligned("x", x, problem._labels, "the problem")
         points = arrays.vector("x", x, problem.dim, finite=False)
-        event = problem._event().dense_if_small()
+        event = problem._event().dense_up_to(2)
         standard = Frame(event).standard
         with numerics():
             if standard.pinned.any() and "log_slab" not in self._results:

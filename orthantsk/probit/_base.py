@@ -18,6 +18,7 @@ from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._storage import Stored
 from orthantsk._typing import Array, Seed
+from orthantsk.estimators._automatic import AutomaticEstimator
 from orthantsk.estimators._base import BaseOrthantEstimator
 from orthantsk.estimators.probability import SMCEstimator
 from orthantsk.probit._covariances import Parts, Structure, error_covariance, jacobian
@@ -208,7 +209,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         return hasattr(self, "_matrix")
 
     def _predictor(self) -> BaseOrthantEstimator:
-        estimator = default_estimator() if self.estimator is None else clone(self.estimator)
+        estimator = clone(self.estimator or AutomaticEstimator(**default_estimator().get_params()))
         estimator.random_state = self._key
         estimator.n_jobs = estimator.n_jobs if self.n_jobs is None else self.n_jobs
         return estimator

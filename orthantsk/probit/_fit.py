@@ -59,10 +59,10 @@ def _efforts(sample: Sample, given: Settings | None) -> tuple[Settings, Settings
     if given is not None:
         points = min(points, given.n_particles * given.n_repeats)
         return replace(given, n_particles=points, n_repeats=1), given
-    rough = Settings(n_particles=points, n_repeats=1)
+    rough = Settings(n_particles=points, n_repeats=1, quadrature="cheaper")
     affordable = _FINAL_WORK // (sample.pairs.shape[0] * sample.pairs.shape[1])
     each = min(1 << max(affordable // 4, 1).bit_length() - 1, 4096)
-    return rough, rough if points < 256 else Settings(n_particles=max(each, 256), n_repeats=4)
+    return rough, rough if points < 256 else replace(rough, n_particles=max(each, 256), n_repeats=4)
 
 
 def _warn(message: str) -> None:

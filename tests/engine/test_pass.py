@@ -42,7 +42,7 @@ def test_pass_matches_the_slow_recursion(instruction_set, tilt, d, n):
     upper = np.where(np.arange(d) % 2, lower + 2, np.inf)
     problem = OrthantProblem(random_covariance(d, rng) + np.eye(d), lower, upper)
     box = standardise(problem._event()).box
-    settings, keys = Settings(tilt=tilt), streams.spawn(0, range(1))
+    settings, keys = Settings(tilt=tilt, n_particles=n), streams.spawn(0, range(1))
     plan = plan_for(box, settings, poll)
     points, order = streams.points(True, d, 0, n), plan.factor.order[0]
     uniforms = np.vstack([points.uniforms(keys[0], k, n) for k in range(d)])

@@ -27,7 +27,8 @@ def test_batch_matches_closed_forms(estimator, df):
     rng = np.random.default_rng(0)
     cov = np.array([random_covariance(3, rng) for _ in range(12)]).reshape(3, 4, 3, 3)
     mean = rng.standard_normal((4, 3))
-    result = estimator.set_params(random_state=0).estimate(cov, lower=mean, mean=mean, df=df)
+    estimator.set_params(n_repeats=20, random_state=0)
+    result = estimator.estimate(cov, lower=mean, mean=mean, df=df)
     assert result.log_prob.shape == result.interval()[0].shape == (3, 4)
     assert (np.abs(result.prob / orthant_probability(cov) - 1) < 5.5 * result.std_error).all()
     assert result.std_error.max() < 0.01

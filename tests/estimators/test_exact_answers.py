@@ -4,6 +4,7 @@ from oracles import assert_agrees, assert_mean, equicorrelation
 from scipy import integrate, special, stats
 
 from orthantsk import GHKEstimator, OrthantProblem, ParticleFilterEstimator, SMCEstimator, datasets
+from orthantsk._kernels.dense import DenseConditioner
 
 EXACT = {
     "equicorrelated": datasets.make_equicorrelated(30, return_log_prob=True),
@@ -133,10 +134,10 @@ def test_upper_bound_is_reported_under_minimax(tilt):
 
 
 def test_failed_solvers_fall_back_to_a_valid_proposal(monkeypatch):
-    def broken(cov, root):
-        return np.full_like(cov, np.nan), np.full_like(root, np.nan)
+    def broken(cov):
+        return DenseConditioner(cov * np.nan)
 
-    monkeypatch.setattr("orthantsk._kernels.dense.condition", broken)
+    monkeypatch.setattr("orthantsk._engine.gaussians.dense.gaussian.DenseConditioner", broken)
     for tilt in TILTS[1:]:
         for name in ("factor", "student"):
             result = SMCEstimator(tilt=tilt, random_state=0).estimate(EXACT[name][0])

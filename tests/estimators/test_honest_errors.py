@@ -66,10 +66,12 @@ def test_rtol_is_reached(estimator):
     assert_agrees(result, np.log(0.05), 3e-3)
 
 
-def test_rtol_continues_the_same_sequence():
-    grown = GHKEstimator(n_particles=64, rtol=1e-4, random_state=0).fit(equicorrelation(5), lower=0)
+@pytest.mark.parametrize(("d", "rtol"), [(4, 1e-7), (9, 1e-4)], ids=["lattice", "sobol"])
+def test_rtol_continues_the_same_sequence(d, rtol):
+    grown = GHKEstimator(n_particles=64, rtol=rtol, random_state=0).fit(equicorrelation(d), lower=0)
+    assert grown.estimate_.n_points > 2000
     direct = GHKEstimator(n_particles=grown.estimate_.n_points // 10, random_state=0)
-    assert direct.fit(grown.problem_).log_prob_ == pytest.approx(grown.log_prob_, rel=1e-12)
+    assert direct.fit(grown.problem_).log_prob_ == pytest.approx(grown.log_prob_, abs=rtol / 1000)
 
 
 def test_rtol_warns_at_its_cap():

@@ -94,10 +94,10 @@ def test_a_quantile_that_gives_up_is_conservative(tail, sign, monkeypatch):
     truth = optimize.brentq(
         lambda c: exact.equicorrelated(20, 0.9, upper=c).log_complement - np.log(0.05), 1, 4
     )
+    cov = equicorrelation(20, 0.9)
+    cov[0, 1] = cov[1, 0] = 0.9 + 1e-9  # one factor would be solved exactly
     with pytest.warns(ConvergenceWarning, match="conservative bound"):
-        found = orthantsk.quantile(
-            0.95, equicorrelation(20, 0.9), tail=tail, tol=1e-9, random_state=0
-        )
+        found = orthantsk.quantile(0.95, cov, tail=tail, tol=1e-9, random_state=0)
     assert truth < sign * found < truth + 0.01
 
 

@@ -8,6 +8,7 @@ from .answer import Exact
 from .chains import ar1, chain
 from .factors import Factor, blocks, equicorrelated, one_factor
 from .trees import Node, tree
+from .trivariate import trivariate
 
 __all__ = [
     "Exact",
@@ -19,4 +20,5 @@ __all__ = [
     "equicorrelated",
     "one_factor",
     "tree",
+    "trivariate",
 ]

@@ -4,7 +4,8 @@ from oracles import random_covariance
 from scipy import stats
 
 from orthantsk._kernels import dense
-from orthantsk._kernels.ordering import order_matrices, order_roots
+from orthantsk._kernels.ordering import explaining_orders, order_matrices, order_roots
+from orthantsk._kernels.solver import cavity_variances
 
 
 def slow_gibson(cov, lower, upper):
@@ -31,8 +32,8 @@ def limits(d, rng):
 def test_ordering_matches_a_slow_one(instruction_set, d):
     rng = np.random.default_rng(d)
     cov, box = random_covariance(d, rng) + np.eye(d), limits(d, rng)
-    expected, factor = slow_gibson(cov, box[0][0], box[1][0]), cov[None].copy()
-    order, regular = order_matrices(factor, *box, np.array([True]), lambda: None)
+    expected, preset = slow_gibson(cov, box[0][0], box[1][0]), rng.permutation(d)[None]
+    order, factor, regular = order_matrices(cov[None], box, preset, np.array([True]), lambda: None)
     assert regular[0] and order[0].tolist() == expected
     np.testing.assert_allclose(
         factor[0], np.linalg.cholesky(cov[expected][:, expected]), atol=1e-12
@@ -43,7 +44,9 @@ def test_singular_factor_is_a_staircase():
     rng = np.random.default_rng(0)
     root = rng.standard_normal((12, 5))
     root[7] = -2 * root[2]
-    order, factor, starts = order_roots(root[None].copy(), *limits(12, rng), np.array([True]), None)
+    order, factor, starts = order_roots(
+        root[None].copy(), limits(12, rng), np.arange(12)[None], np.array([True]), None
+    )
     np.testing.assert_allclose(
         factor[0] @ factor[0].T, (root @ root.T)[order[0]][:, order[0]], atol=1e-12
     )
@@ -56,8 +59,31 @@ def test_singular_factor_is_a_staircase():
 def test_dense_sites_match_matrix_inverses(d):
     rng = np.random.default_rng(d)
     cov, tau = random_covariance(d, rng), 10 ** rng.uniform(-3, 3, d)
-    diagonal = dense.condition(cov[None], np.sqrt(tau)[None])[1][0]
-    np.testing.assert_allclose(diagonal, np.diag(np.linalg.inv(np.eye(d) + tau * cov)), rtol=1e-8)
+    posterior = np.linalg.inv(np.linalg.inv(cov) + np.diag(tau))
+    cavity = cavity_variances(dense.DenseConditioner(cov[None]), tau[None])[0]
+    np.testing.assert_allclose(1 / cavity + tau, 1 / np.diag(posterior), rtol=1e-7)
     factor = dense.tilt_factors(np.linalg.cholesky(cov)[None], tau[None], True)[0]
-    expected = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(cov) + np.diag(tau)))
+    expected = np.linalg.cholesky(posterior)
     np.testing.assert_allclose(factor, expected, atol=1e-9)
+
+
+def slow_explaining_order(cov, tau):
+    cov, left, order = np.linalg.inv(np.linalg.inv(cov) + np.diag(tau)), list(range(len(cov))), []
+    while left:
+        scores = (tau @ cov**2)[left] / np.diag(cov)[left]
+        if np.count_nonzero(scores > scores.max() / 1.006) > 1:
+            break  # a near tie, which the kernel settles by position
+        order.append(left.pop(scores.argmax()))
+        cov = cov - np.outer(cov[order[-1]], cov[order[-1]]) / cov[order[-1], order[-1]]
+    return order
+
+
+def test_explaining_order_matches_a_slow_one(instruction_set):
+    rng, d = np.random.default_rng(0), 9
+    cov, tau = random_covariance(d, rng) + np.eye(d), rng.exponential(size=d)
+    singular = np.ones((d, d)) + np.diag(np.arange(d) > 1)
+    prior = dense.DenseConditioner(np.array([cov, singular]))
+    order, found = explaining_orders(prior, np.array([tau, tau]), np.ones((2, d)))
+    expected = slow_explaining_order(cov, tau)
+    assert found.tolist() == [True, False]
+    assert len(expected) > 4 and order[0, : len(expected)].tolist() == expected

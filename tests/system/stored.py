@@ -26,12 +26,14 @@ def objects():
             o.OrthantProblem.from_markov([0, 0.5, 0.5], 1, 0),
             o.OrthantProblem.from_precision(sparse.eye(3), 0),
             o.OrthantProblem.from_constraints(np.eye(3), COV, 0),
+            o.OrthantProblem.from_factors(np.ones(3), 1, 0),
         ],
         "estimators": [
             *(
                 cls(**options).fit(problem)
                 for cls in (o.GHKEstimator, o.ParticleFilterEstimator, o.SMCEstimator)
             ),
+            o.QuadratureEstimator(random_state=0).fit(problem),
             sampler,
         ],
         "models": [

@@ -62,14 +62,14 @@ def test_overlapping_threads_are_each_limited_and_each_restored(per_thread):
     limit, entered, first_left = BlasLimit(lambda: library), threading.Event(), threading.Event()
 
     def second():
-        with limit():
+        with limit:
             entered.set()
             first_left.wait(10)
             inside = library.get_num_threads()
         return inside, library.get_num_threads()
 
     with ThreadPoolExecutor(1) as pool:
-        with limit(), limit():
+        with limit, limit:
             other = pool.submit(second)
             entered.wait(10)
             inside = library.get_num_threads()

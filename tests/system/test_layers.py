@@ -13,8 +13,9 @@ LAYERS = [
     "_typing", "_docs", "_storage", "_kernels", "_runtime",
     "_engine.settings", "_engine.streams", "_engine.stacks", "_engine.intervals", "_engine.law",
     "_engine.chunking", "_engine.moves", "_engine.gaussians", "_engine.problem", "_engine.proposal",
-    "_engine.sequential", "_engine.pooling", "_engine.exact", "_engine.complement",
-    "_engine.routes", "_engine.gradient", "_engine.sampling", "_engine.scale", "_engine.tasks",
+    "_engine.sequential", "_engine.pooling", "_engine.precision", "_engine.exact",
+    "_engine.complement", "_engine.routes",
+    "_engine.gradient", "_engine.sampling", "_engine.scale", "_engine.tasks",
     "_input", "estimate", "problem", "estimators", "probit",
     "functions", "metrics", "datasets", "plotting",
 ]  # fmt: skip

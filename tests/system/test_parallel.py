@@ -225,7 +225,7 @@ def held_up(*sizes):
         started.set()
         release.wait()
     return build(*sizes)
-streams._sobol_directions, problem = held_up, o.datasets.make_equicorrelated(5)
+streams._sobol_directions, problem = held_up, o.datasets.make_equicorrelated(9)
 threading.Thread(target=o.SMCEstimator().estimate, args=[problem]).start()
 started.wait()
 if not os.fork():
@@ -236,7 +236,7 @@ release.set()
 os.wait()
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=90)
-    assert done.stdout == "0.17\n", done.stderr
+    assert done.stdout == "0.1\n", done.stderr
 
 
 def test_quantiles_in_threads_leave_the_warnings_on():

@@ -1,38 +1,57 @@
 """Which boxes the union sampler serves better than the sequential pass."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.complement.plan import UnionPlan, union_plan
 from orthantsk._engine.complement.runs import run_union
-from orthantsk._engine.complement.walls import Walls, drawn_in, levels
+from orthantsk._engine.complement.walls import Walls, drawn_in
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.settings import Settings
+from orthantsk._kernels.boxes import nearest_walls
 from orthantsk._typing import Array, Poll
 
 _PILOT = Settings(n_particles=64, n_repeats=1)  # good to about 10%, and the threshold is no sharper
+# Deviations, for the two thresholds. A nearer wall alone fails more often than any threshold.
+_NEAREST = 1.8, 0.6
+# A guess counts strongly correlated walls many times over. So it may only turn a box away if the
+# nearest wall alone comes within this of the threshold, in logs.
+_TRUSTED_ROOM = 3.0
 
 
-def _log_threshold(box: Box) -> Array:
+def _log_threshold(n_limited: Array, sparing: bool) -> Array:
     """The complement under which the union sampler has the smaller error.
 
     The sequential pass gains much from quasi-random points in few dimensions, and little in many.
-    The curve follows the crossings that `benchmarks/complement.py` measures.
+    The curve follows the crossings that `benchmarks/complement.py` measures. A point costs the
+    union sampler far more, so unless we are `sparing` of points it only wins where they cross in
+    time.
     """
-    n_limited = np.count_nonzero(~box.free, axis=1)
-    return np.log(np.minimum(0.01 * np.maximum(n_limited - 2, 1), 0.25))
+    return np.log(np.minimum(0.01 * np.maximum(n_limited - 2, 1), 0.25 if sparing else 0.03))
 
 
-def plan_near_one(box: Box, poll: Poll) -> tuple[Array, UnionPlan | None]:
+def plan_near_one(
+    box: Box, sparing: bool, poll: Poll, guess: Callable[[], Array | None] = lambda: None
+) -> tuple[Array, UnionPlan | None]:
     """The positions in a stack of the boxes that are near 1, and the plan for those.
 
-    Each test costs more than the one before. The choice depends on the box alone, never on a seed,
-    so both routes stay unbiased.
+    Each test costs more than the one before. One of them may ask for a `guess` (n,) at log P. The
+    choice depends on the box alone, never on a seed, so both routes stay unbiased.
     """
-    nearest, threshold = levels(box).min(axis=1), _log_threshold(box)
-    around_centre = (nearest > 0) & (nearest < np.inf)
-    rows = np.flatnonzero(around_centre & (box.law.log_tail_floor(nearest) < threshold))
+    nearest, n_limited = nearest_walls(box.lower, box.upper, box.gaussian.deviations())
+    rows = (nearest > _NEAREST[sparing]).nonzero()[0]
     if not len(rows):
+        return rows, None
+
+    threshold = _log_threshold(n_limited, sparing)
+    room = threshold - box.law.log_tail_floor(nearest)
+    likely = (room > 0) & (nearest > _NEAREST[sparing]) & (nearest < np.inf)
+    doubtful = likely & (room < _TRUSTED_ROOM)
+    if not sparing and np.count_nonzero(doubtful) and (log_prob := guess()) is not None:
+        likely &= ~(doubtful & (log_prob < -2 * np.exp(threshold)))
+    if not len(rows := likely.nonzero()[0]):
         return rows, None
 
     box, log_factor = drawn_in(box.take(rows))
@@ -51,4 +70,4 @@ def plan_near_one(box: Box, poll: Poll) -> tuple[Array, UnionPlan | None]:
 
 def near_one(box: Box, poll: Poll) -> Array:
     """Whether each box of a stack takes the union sampler."""
-    return np.isin(np.arange(len(box)), plan_near_one(box, poll)[0])
+    return np.isin(np.arange(len(box)), plan_near_one(box, True, poll)[0])

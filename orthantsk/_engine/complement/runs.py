@@ -6,10 +6,12 @@ from orthantsk._engine import streams
 from orthantsk._engine.complement.plan import UnionPlan
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.pooling.repeats import average
-from orthantsk._engine.sequential.runs import BLOCK, Runs
+from orthantsk._engine.sequential.runs import Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._kernels.union import N_LEADING, UnionSampler
 from orthantsk._typing import Array, Poll
+
+_BLOCK = 1024  # points at a time, which stay in cache
 
 
 def run_union(
@@ -19,10 +21,10 @@ def run_union(
 
     The trace has one column, since the points are weighed once.
     """
-    groups = plan.scale.repeat_groups(keys, BLOCK)
+    groups = plan.scale.repeat_groups(keys, _BLOCK)
     total = None
-    for first in span[::BLOCK]:
-        n = min(BLOCK, span.stop - first)
+    for first in span[::_BLOCK]:
+        n = min(_BLOCK, span.stop - first)
         sampler = UnionSampler(plan, n)
         points = streams.points(settings.qmc, N_LEADING + plan.lower.shape[1], first, n)
         parts = [
@@ -43,8 +45,10 @@ def run_union(
 
 def pool_union(plan: UnionPlan, runs: Runs) -> Pooled:
     """The complement of each box."""
-    mean = average(runs)
-    # Walls that fail together too rarely for any point to have shown it make the truth smaller.
-    several = np.isfinite(plan.wall_level[:, 1])
-    unseen = several * 0.5 / mean.n_points + 1e-15 * (10 - np.maximum(mean.log_prob, -1e300))
-    return mean.pooled(unseen, tilt=np.full(len(unseen), "union", "U7"))
+    several, n = np.isfinite(plan.wall_level[:, 1]), len(plan.lower)
+
+    def unseen(log_prob: Array, n_points: int) -> Array:
+        # Walls that fail together too rarely for any point to have shown it make the truth smaller.
+        return several * 0.5 / n_points + 1e-15 * (10 - np.maximum(log_prob, -1e300))
+
+    return average(runs, unseen, np.full(n, "union", "U7"), np.full(n, np.inf), False)

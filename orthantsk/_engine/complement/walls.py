@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from orthantsk._engine.gaussians.interface import Clumps
 from orthantsk._engine.law import ScaleLaw
 from orthantsk._engine.problem.box import Box
-from orthantsk._engine.stacks import take_rows
+from orthantsk._engine.stacks import replace, take_rows
+from orthantsk._kernels.boxes import nearest_walls
 from orthantsk._typing import Array, Poll
 
 
 def levels(box: Box) -> Array:
     """The distances to the upper walls, then the lower ones, in deviations: (n, 2 d)."""
-    deviation = box.gaussian.deviations()
-    # An explosive chain has no usable units. A wall at the centre sends it to the sequential pass.
-    usable = (deviation < 1e100).all(axis=1, keepdims=True)
-    return np.where(usable, np.hstack([box.upper, -box.lower]) / np.tile(deviation, 2), 0)
+    return np.hstack([box.upper, -box.lower]) / np.tile(box.gaussian.deviations(), 2)
 
 
 def drawn_in(box: Box) -> tuple[Box, Array]:
     """The box with remote walls brought nearer, and the log (n,) of the factor to undo that."""
-    shrink, log_factor = box.law.nearer_walls(levels(box).min(axis=1))
+    nearest = nearest_walls(box.lower, box.upper, box.gaussian.deviations())[0]
+    shrink, log_factor = box.law.nearer_walls(nearest)
     return replace(box.given(shrink), law=box.law), log_factor
 
 

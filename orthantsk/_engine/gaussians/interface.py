@@ -9,11 +9,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from orthantsk._engine.stacks import take_rows
+from orthantsk._kernels.ordering import arrange
+from orthantsk._kernels.solver import Conditioner
 from orthantsk._typing import Array, Poll
 
 if TYPE_CHECKING:
@@ -23,20 +26,25 @@ if TYPE_CHECKING:
     from orthantsk._engine.proposal.plan import Plan
 
 
-class Posterior(NamedTuple):
-    """A Gaussian whose precision has grown by diag(tau)."""
+class Links(NamedTuple):
+    """Some `nodes`, divided by `unit`, as `link` times another variable plus their own `noise`.
 
-    cavity_variance: Array
-    """(n, d), of each node without its own site. NaN where the factorisation failed."""
-    respond: Callable[[Array], tuple[Array, Array]]
-    """Maps a change in the sites' linear terms to those in the mean and in inv(cov) @ mean.
-
-    It takes (n, d), or (n, k, d) for several changes, and returns two arrays of that shape.
+    That variable is one factor, or the node before. The arrays are (n, nodes).
     """
+
+    link: Array
+    noise: Array
+    misfit: Array
+    """(n,): the largest error that this leaves in a correlation; infinite if it does not apply."""
+    unit: Array
+    nodes: slice
 
 
 class Gaussian(ABC):
     """A stack of priors. The caller's coordinates are some of its nodes; the rest are latent."""
+
+    has_matrices: ClassVar[bool] = False
+    """Whether `dense` costs nothing."""
 
     @property
     @abstractmethod
@@ -77,8 +85,8 @@ class Gaussian(ABC):
         """(n, d), exactly. They may overflow."""
 
     @abstractmethod
-    def condition(self, tau: Array) -> Posterior:
-        """For a positive tau (n, d)."""
+    def conditioner(self) -> Conditioner:
+        """What the solver of the sites needs of it."""
 
     @abstractmethod
     def factorise(self, box: Box, gibson: Array, poll: Poll, preset: Array | None = None) -> Factor:
@@ -99,9 +107,17 @@ class Gaussian(ABC):
         the support, and the rank.
         """
 
+    @abstractmethod
+    def links(self, as_chain: bool) -> Links | None:
+        """The law as a first-order Markov chain, or else under one factor."""
+
     def admits_sites(self, width: Array) -> bool:
         """Whether sites can guide a pass between limits of these widths (n, d)."""
         return True
+
+    def explaining_orders(self, tau: Array, width: Array) -> tuple[Array, Array] | None:
+        """Orders (n, d) that put the most telling nodes first, and which problems (n,) have one."""
+        return None
 
     def joint_set(self, nodes: Array) -> Array:
         """The nodes to keep, if only these have limits."""
@@ -111,8 +127,11 @@ class Gaussian(ABC):
         """Independent parts of the first problem that hold `nodes`: (sets, size) for each size."""
         return [self.joint_set(nodes)[None]]
 
-    def as_chain(self, needs_moves: bool) -> tuple[Gaussian, Array] | None:
-        """One problem as a Markov chain with its units (d,), if it is one and that is better."""
+    def for_pass(self, needs_moves: bool, alone: bool) -> tuple[Gaussian, Array] | None:
+        """The same law in the form that suits the pass, with its units (n, d), if that is another.
+
+        A chain may become its matrix and, if the problem is `alone`, a matrix its chain.
+        """
         return None
 
     def implied_pins(self, pins: Array, values: Array) -> tuple[Array, bool]:
@@ -136,14 +155,14 @@ class Factor(ABC):
     def size(self) -> int:
         return self.order.shape[1]
 
-    @property
+    @cached_property
     def regular(self) -> bool:
         """Whether every step has exactly one constraint."""
         has_all = self.starts.shape[1] > self.size
-        return has_all and bool((self.starts[:, -2] == self.size - 1).all())
+        return has_all and not np.count_nonzero(self.starts[:, -2] != self.size - 1)
 
     def n_steps(self, row: int = 0) -> int:
-        return int(np.searchsorted(self.starts[row], self.size))
+        return int(self.starts[row].searchsorted(self.size))
 
     def take(self, rows: Array) -> Self:
         """The problems at increasing, distinct positions."""
@@ -151,15 +170,21 @@ class Factor(ABC):
 
     def arrange(self, values: Array) -> Array:
         """Put the last axis of values (n, d) or (n, k, d) in the order of the steps."""
-        order = self.order[:, None] if values.ndim == 3 else self.order
-        return np.ascontiguousarray(np.take_along_axis(values, order, axis=-1))
+        return self.arrange_each((values,))[0]
+
+    def arrange_each(self, arrays: tuple[Array, ...]) -> list[Array]:
+        return arrange(arrays, self.order)
 
     def restore(self, values: Array) -> Array:
         """Undo `arrange` on values (n, d)."""
-        return np.take_along_axis(values, self.order.argsort(axis=1), axis=1)
+        restored = np.empty(values.shape, values.dtype)
+        restored[np.arange(len(values))[:, None], self.order] = values
+        return restored
 
     def leading(self) -> Array:
         """Which constraints (n, d) come first in their step."""
+        if self.regular:
+            return np.ones(self.order.shape, dtype=bool)
         mask = np.zeros((len(self.order), self.size + 1), dtype=bool)
         np.put_along_axis(mask, self.starts, True, axis=1)
         return mask[:, :-1]

@@ -1,18 +1,21 @@
-"""Deterministic derivatives in one and two dimensions."""
+"""Deterministic derivatives, for the forms of `exact/`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from orthantsk._engine.exact.small import small_box
+from orthantsk._engine.exact.forms import Chained, Factored, Form, Linked
+from orthantsk._engine.exact.integrals import NEAR_ONE, Exact, integrate, scale_rule
 from orthantsk._engine.gradient import walls
-from orthantsk._engine.gradient.slopes import LOWER, UPPER, table_of
-from orthantsk._engine.intervals import log_mass
-from orthantsk._engine.law import log_kernel, to_scale
+from orthantsk._engine.gradient.slopes import COV, LOWER, UPPER, table_of
+from orthantsk._engine.gradient.small import log_edges, log_faces
+from orthantsk._engine.law import to_scale
 from orthantsk._engine.problem.box import Box
+from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._kernels.normal import match_moments
 from orthantsk._typing import Array, Poll
 
@@ -21,59 +24,95 @@ from orthantsk._typing import Array, Poll
 _NARROW = 0.03
 
 
-def _correlation(box: Box) -> Array:
-    return box.cov[:, 0, 1] if box.size == 2 else np.zeros(len(box))
+class _Walls(NamedTuple):
+    """As shares of P. The first two are (n, 2, d), and the sums of edges are (n, d, d)."""
+
+    faces: Array
+    stretches: Array
+    """Each face times its limit."""
+    signed_edges: Array
+    edges: Array
 
 
-def _log_faces(box: Box, poll: Poll) -> Array:
-    """(problems, 2, d), for the lower limits and then the upper."""
-    limits = walls.limits_of(box)
-    if box.size == 1:
-        return walls.log_face_density(box.law, limits, poll)
-    result = np.full(limits.shape, -np.inf)
-    row, side, own = np.nonzero(np.isfinite(limits))
-    limit, rho = limits[row, side, own], _correlation(box)[row]
-    deviation = walls.deviation_given(rho)
-    low = (box.lower[row, 1 - own] - rho * limit) / deviation
-    high = (box.upper[row, 1 - own] - rho * limit) / deviation
-    width = box.width[row, 1 - own] / deviation
+class _Nodes(NamedTuple):
+    """The scales at which the kernels differentiate, with weights that divide by P."""
 
-    def log_value(faces: Array, t: Array) -> Array:
-        r = to_scale(t)
-        rest = log_mass(low[faces, None] * r, high[faces, None] * r, width[faces, None] * r)
-        return log_kernel(limit[faces, None], 1, t) + rest - walls.LOG_SQRT_2PI
-
-    if len(row):
-        result[row, side, own] = box.law.average(log_value, len(row), poll)[0]
-    return result
+    rows: Array
+    scales: Array
+    log_weights: Array
+    near_one: Array
 
 
-def _from_walls(box: Box, poll: Poll) -> tuple[Array, Array]:
+def _nodes(form: Linked, found: Exact, poll: Poll) -> _Nodes:
+    """Near P = 1 the derivatives come from the scales and paths that make up the complement."""
+    near, parts = found.log_prob > NEAR_ONE, []
+    for complement in (False, True):
+        if len(rows := (near == complement).nonzero()[0]):
+            some = form.take(rows)
+            rule = scale_rule(some, complement, poll)
+            kept = rule.log_term > rule.log_sums(rule.log_term)[rule.rows] - 32
+            own, scales = rule.rows[kept], to_scale(rule.t[kept])
+            log_value = take_rows(some, own).log_probs(scales[:, None], complement, poll)[0, :, 0]
+            parts.append((rows[own], scales, rule.log_term[kept] - log_value))
+    rows, scales, log_weights = map(np.concatenate, zip(*parts))
+    return _Nodes(rows, scales, log_weights - found.log_prob[rows], near.view(np.uint8))
+
+
+def _small_walls(box: Box, found: Exact, poll: Poll) -> _Walls:
+    log_shares = log_faces(box, poll) - found.log_prob[:, None, None]
+    signed, plain = np.zeros((2, *box.cov.shape))
+    for i, j in combinations(range(box.size), 2):
+        edges = np.exp(log_edges(box, i, j, poll) - found.log_prob[:, None, None])
+        signed[:, j, i] = (edges * np.outer(walls.SIDES, walls.SIDES)).sum(axis=(1, 2))
+        plain[:, j, i] = edges.sum(axis=(1, 2))
+    return _Walls(
+        np.exp(log_shares), walls.times_limit(walls.limits_of(box), log_shares), signed, plain
+    )
+
+
+def _from_walls(box: Box, form: Form, poll: Poll) -> tuple[Array, Array]:
     """Tables from the faces and edges, and their errors, which grow as those cancel."""
-    limits, corr, diagonal = walls.limits_of(box), box.cov, np.arange(box.size)
-    log_prob, precision = small_box(box, poll)
-    log_faces = _log_faces(box, poll) - log_prob[:, None, None]
-    faces, stretches = np.exp(log_faces), walls.times_limit(limits, log_faces)
-    cov, cov_size = np.zeros((2, *corr.shape))
-    if box.size == 2:
-        rho = _correlation(box)[:, None, None]
-        radius = walls.edge_radius(limits[:, :, None, 0], limits[:, None, :, 1], rho)
-        edges = np.exp(walls.log_edge_density(box.law, radius, rho, poll) - log_prob[:, None, None])
-        signed = edges * np.outer(walls.SIDES, walls.SIDES)
-        cov[:, 0, 1] = cov[:, 1, 0] = signed.sum(axis=(1, 2)) / 2
-        cov_size[:, 0, 1] = cov_size[:, 1, 0] = edges.sum(axis=(1, 2)) / 2
+    form = replace(form, lower=box.lower, upper=box.upper, width=box.width)
+    found, corr, diagonal = integrate(form, False, poll), box.cov, np.arange(box.size)
+    if isinstance(form, Chained):
+        faces, signed, plain = form.kernel(poll).walls(*_nodes(form, found, poll))
+        stretches = walls.times_limit(walls.limits_of(box), np.log(faces))
+    else:
+        faces, stretches, signed, plain = _small_walls(box, found, poll)
+    cov, cov_size = ((x + x.transpose(0, 2, 1)) / 2 for x in (signed, plain))
     cov[:, diagonal, diagonal] = walls.variance_slopes(stretches[:, 1] - stretches[:, 0], corr, cov)
     cov_size[:, diagonal, diagonal] = -walls.variance_slopes(
         np.abs(stretches).sum(axis=1), np.abs(corr), cov_size
     )
     lower, upper = faces[:, 0], faces[:, 1]
+    table = table_of(upper - lower, -lower, upper, cov)
     sizes = table_of(lower + upper, lower, upper, cov_size)
+    if isinstance(form, Chained):
+        return table, _error_on_a_grid(sizes, found)
     # Each term is an exponential, whose argument is rounded in proportion to its size.
-    precision = precision[:, None, None] + 1e-14 * np.abs(np.log(np.maximum(sizes, 1e-300)))
-    return table_of(upper - lower, -lower, upper, cov), precision * sizes
+    precision = found.error[:, None, None] + 1e-14 * np.abs(np.log(np.maximum(sizes, 1e-300)))
+    return table, (precision + 3e-11 * (box.size > 2)) * sizes
 
 
-def _far_interval(box: Box, poll: Poll) -> tuple[Array, Array]:
+def _error_on_a_grid(sizes: Array, found: Exact) -> Array:
+    """Nodes that were placed for P resolve a derivative only beside the largest of its kind."""
+    scale = np.zeros_like(sizes)
+    scale[:, : UPPER + 1] = np.minimum(sizes[:, : UPPER + 1].max(axis=(1, 2), keepdims=True), 1e3)
+    scale[:, COV] = np.minimum(sizes[:, COV].max(axis=(1, 2), keepdims=True), 1e6)
+    return (10 * found.error[:, None, None] + 1e-8) * (sizes + scale)
+
+
+def _from_factor(box: Box, form: Factored, poll: Poll) -> tuple[Array, Array]:
+    """Means over the factor, in which a narrow interval does not cancel."""
+    found = integrate(form, False, poll)
+    table = form.kernel().slopes(*_nodes(form, found, poll))
+    # The terms of a mean can cancel, and are about as large as the faces.
+    sizes, faces = np.abs(table), np.minimum(table[:, UPPER] - table[:, LOWER], 1e3)
+    sizes[:, COV] += (faces / np.maximum(form.noise, 1e-5))[:, None] * np.eye(box.size)
+    return table, _error_on_a_grid(sizes, found)
+
+
+def _far_interval(box: Box, form: Form, poll: Poll) -> tuple[Array, Array]:
     """Tables for one normal coordinate, from its truncated moments, and their errors."""
     zeros = np.zeros_like(box.lower)
     mean, variance = match_moments(box.lower, box.upper, box.width, zeros, zeros + 1)
@@ -87,16 +126,18 @@ def _far_interval(box: Box, poll: Poll) -> tuple[Array, Array]:
 
 def _smooth_lengths(box: Box) -> Array:
     """(problems, d): a move over which the log density changes by at most about 1."""
-    scale, rho = box.law.guess_scale(box)[:, None], _correlation(box)[:, None]
-    deviation = walls.deviation_given(rho)
-    nearest = np.clip(0, box.lower, box.upper)
-    other_lower, other_upper = box.lower[:, ::-1], box.upper[:, ::-1]
-    other = np.clip(rho * nearest, other_lower, other_upper)
-    radius = walls.edge_radius(nearest, other, rho)
-    return deviation / scale / (1 + scale * radius)
+    scale, precision = box.law.guess_scale(box)[:, None], np.linalg.inv(box.cov)
+    own = precision.diagonal(0, 1, 2)
+    # Sweeps towards the box's likeliest point, at which the slope is about the radius.
+    point = np.clip(0, box.lower, box.upper)
+    for k in [*range(box.size)] * 3:
+        pull = np.einsum("nj,nj->n", precision[:, k], point) / own[:, k]
+        point[:, k] = np.clip(point[:, k] - pull, box.lower[:, k], box.upper[:, k])
+    radius = np.sqrt(np.einsum("ni,nij,nj->n", point, precision, point))[:, None]
+    return own**-0.5 / scale / (1 + scale * radius)
 
 
-def _narrow(box: Box, steps: Array, poll: Poll) -> tuple[Array, Array]:
+def _narrow(box: Box, form: Form, steps: Array, poll: Poll) -> tuple[Array, Array]:
     """Tables for boxes whose intervals are narrow where `steps` (problems, d) is not 0.
 
     The derivatives in the shift and the covariance are smooth in the square of a width, so they
@@ -107,31 +148,35 @@ def _narrow(box: Box, steps: Array, poll: Poll) -> tuple[Array, Array]:
         width = np.hypot(box.width, np.sqrt(multiple) * steps)
         margin = np.where(steps > 0, (width - box.width) / 2, 0)
         wider = replace(box, lower=box.lower - margin, upper=box.upper + margin, width=width)
-        return _from_walls(wider, poll)
+        return _from_walls(wider, form, poll)
 
     (first, rounding), (second, _), (third, _) = (widened(multiple) for multiple in (1, 2, 3))
     table = 3 * (first - second) + third
     # The next term of the series is smaller than this, the last one used.
     error = 7 * rounding + np.abs(first - 2 * second + third) / 10
-    direct, direct_error = _from_walls(box, poll)
+    direct, direct_error = _from_walls(box, form, poll)
     for line in (LOWER, UPPER):
         table[:, line], error[:, line] = direct[:, line], direct_error[:, line]
     return table, error
 
 
-def small_slopes(box: Box, poll: Poll) -> tuple[Array, Array]:
-    """Tables of derivatives and their errors, for regular problems with unit variances."""
+def exact_slopes(box: Box, form: Form, poll: Poll) -> tuple[Array, Array]:
+    """Tables of derivatives and their errors, for regular, dense problems and their form."""
+    if isinstance(form, Factored):
+        return _from_factor(box, form, poll)
     table, error = np.zeros((2, len(box), 3 + box.size, box.size))
-    steps = _NARROW * _smooth_lengths(box)
-    steps = np.where(box.width < steps, steps, 0)
+    steps = np.zeros(box.width.shape)
+    if (box.width < np.inf).any():
+        steps = _NARROW * _smooth_lengths(box)
+        steps = np.where(box.width < steps, steps, 0)
     far = (np.maximum(box.lower, -box.upper) > box.law.far_tail)[:, 0] & (box.size == 1)
     narrow = steps.any(axis=1) & ~far
-    routes: list[tuple[Array, Callable[[Box, Poll], tuple[Array, Array]]]] = [
+    routes: list[tuple[Array, Callable[[Box, Form, Poll], tuple[Array, Array]]]] = [
         (far, _far_interval),
-        (narrow, lambda some, poll: _narrow(some, steps[narrow], poll)),
+        (narrow, lambda some, own, poll: _narrow(some, own, steps[narrow], poll)),
         (~far & ~narrow, _from_walls),
     ]
     for chosen, route in routes:
-        if chosen.any():
-            table[chosen], error[chosen] = route(box.take(np.flatnonzero(chosen)), poll)
+        if len(rows := chosen.nonzero()[0]):
+            table[rows], error[rows] = route(box.take(rows), form.take(rows), poll)
     return table, error

@@ -7,7 +7,7 @@ and unbiased for P wherever it is evaluated, so an optimiser can keep one `Froze
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +19,12 @@ from orthantsk._engine.proposal.plan import Plan, Proposal
 from orthantsk._engine.proposal.planning import propose
 from orthantsk._engine.proposal.sites import Sites
 from orthantsk._engine.sequential.ghk import run
-from orthantsk._engine.sequential.runs import BLOCK, Runs
+from orthantsk._engine.sequential.runs import Runs
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._kernels.dense import invert_lower
 from orthantsk._kernels.reverse import Adjoints
+from orthantsk._kernels.sequential import TILE_SIZE
 from orthantsk._typing import Array, Poll
 
 
@@ -104,7 +106,7 @@ def _plan(box: Box, frozen: Frozen, poll: Poll) -> tuple[Plan, Array]:
     nu[:, 1] += tau * _anchor(frozen.anchors, box.lower, box.upper)
     tilted = prior.tilted(tau)
     beta = nu - tau[:, None] * (nu @ tilted.matrix @ _flip(tilted.matrix))
-    sites = replace(Sites.none(tau.shape, np.ones(len(box))), beta=beta, tau=tau)
+    sites = replace(Sites.none(np.ones(tau.shape), np.ones(len(box))), beta=beta, tau=tau)
     plan = Proposal(prior=prior, sites=sites, tilt=frozen.tilt).plan(box, tilted)
     return replace(plan, scale=frozen.scale), tilted.matrix
 
@@ -154,7 +156,7 @@ class Differentiator:
         `keys` has the shape (problems, repeats). The derivatives are in the order of the steps
         and in the frozen units.
         """
-        adjoints = Adjoints(len(self.box), self.box.size, min(len(span), BLOCK))
+        adjoints = Adjoints(len(self.box), self.box.size, min(len(span), TILE_SIZE))
         settings = replace(settings, ess_threshold=0.0)
         runs = run(self.plan, settings, keys, span, poll, adjoints=adjoints)
         return runs, _chain_rule(self, adjoints)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
 from orthantsk._engine.complement import near_one
+from orthantsk._engine.exact.choice import NO_FORM, forms_in, largest_small
+from orthantsk._engine.exact.forms import Small
 from orthantsk._engine.gradient import SingularError
-from orthantsk._engine.gradient.exact import small_slopes
+from orthantsk._engine.gradient.exact import exact_slopes
 from orthantsk._engine.gradient.faces import face_slopes
 from orthantsk._engine.gradient.slopes import COV, SHIFT, Slopes, length, n_parts, noise
 from orthantsk._engine.gradient.spread import pathwise_slopes
@@ -19,6 +19,7 @@ from orthantsk._engine.problem.box import Box
 from orthantsk._engine.problem.structure import independent_blocks
 from orthantsk._engine.routes import estimate_stack
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
 
 # Both were set by hand.
@@ -32,10 +33,10 @@ def _require_regular(box: Box, poll: Poll) -> None:
 
 
 def _exact(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Slopes]:
-    """For problems with at most two limited coordinates."""
+    """For problems with few enough limited coordinates to be small."""
     pooled = Pooled.exact(np.zeros(len(box)), np.zeros(len(box)), settings.n_repeats)
     slopes, counts = Slopes.zeros(len(box), n_parts(settings), box.size), (~box.free).sum(axis=1)
-    for size in (1, 2):
+    for size in range(1, largest_small(settings) + 1):
         rows = np.flatnonzero(counts == size)
         if not len(rows):
             continue
@@ -43,11 +44,20 @@ def _exact(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Poole
         small = box.marginals(members, rows)
         _require_regular(small, poll)
         pooled.put(rows, estimate_stack(small, settings, keys[rows], poll))
-        value, error = small_slopes(small, poll)
-        slopes.embed(
-            rows, members, Slopes(value=value, deviations=0 * error[:, None], unseen=error)
-        )
+        slopes.embed(rows, members, Slopes.exact(*exact_slopes(small, Small.of(small), poll)))
     return pooled, slopes
+
+
+def _linked(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Slopes]:
+    """For problems that must have one factor, or be chains."""
+    forms = forms_in(box, settings, small=False)
+    if sum(len(rows) for rows, _ in forms) < len(box):
+        raise ValueError(NO_FORM)
+    _require_regular(box, poll)
+    slopes = Slopes.zeros(len(box), n_parts(settings), box.size)
+    for rows, form in forms:
+        slopes.put(rows, Slopes.exact(*exact_slopes(box.take(rows), form, poll)))
+    return estimate_stack(box, settings, keys, poll), slopes
 
 
 def _near_one(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Slopes]:
@@ -78,10 +88,15 @@ def differentiate_stack(
 ) -> tuple[Pooled, Slopes]:
     """For dense problems with unit variances, and keys (problems, repeats)."""
     settings = replace(settings, rtol=None, ess_threshold=0.0)
-    small, near = (~box.free).sum(axis=1) <= 2, np.zeros(len(box), dtype=bool)
-    if settings.tilt is not None and not small.all():
+    small = (~box.free).sum(axis=1) <= largest_small(settings)
+    near, simulated = np.zeros(len(box), dtype=bool), settings.quadrature != "always"
+    if simulated and settings.tilt is not None and not small.all():
         near[~small] = near_one(box.take(np.flatnonzero(~small)), poll)
-    routes = [(small, _exact), (near, _near_one), (~small & ~near, _quieter)]
+    routes = [
+        (small, _exact),
+        (near, _near_one),
+        (~small & ~near, _quieter if simulated else _linked),
+    ]
     for chosen, route in routes:
         if chosen.all():
             return route(box, settings, keys, poll)

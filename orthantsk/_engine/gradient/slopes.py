@@ -66,6 +66,10 @@ class Slopes:
         )
 
     @classmethod
+    def exact(cls, value: Array, error: Array) -> Slopes:
+        return cls(value=value, deviations=np.zeros_like(value[:, None]), unseen=error)
+
+    @classmethod
     def from_parts(cls, tables: Array, shares: Array, unseen: Array) -> Slopes:
         """The ratio estimate from tables (problems, parts, 3 + d, d), which it overwrites.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import reduce
 from itertools import pairwise
 
@@ -13,10 +12,11 @@ from orthantsk._engine.gradient.pathwise import Differentiator, freeze
 from orthantsk._engine.gradient.slopes import COV, LOWER, SHIFT, UPPER, Slopes, n_parts, table_of
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.pooling.repeats import pool
-from orthantsk._engine.pooling.unseen import FEW
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.sequential.runs import Runs
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
+from orthantsk._kernels.errors import FEW
 from orthantsk._typing import Array, Poll
 
 

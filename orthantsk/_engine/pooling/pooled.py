@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from enum import IntEnum
+from dataclasses import dataclass
 
 import numpy as np
 
-from orthantsk._engine.stacks import put_rows
+from orthantsk._engine.stacks import put_rows, replace
 from orthantsk._typing import Array
 
 _LINEAR = -40.0  # below this log, a probability q equals -log(1 - q) to rounding
 
 
-class Verdict(IntEnum):
-    """The first fault that applies, or none. Larger is worse."""
+class Verdict:
+    """The first fault that applies, or none. Larger is worse. NumPy is slow with an enum."""
 
     SOUND = 0
     CAPPED = 1
     SCATTERED = 2
     COLLAPSED = 3
     EXTINCT = 4
+    UNRESOLVED = 5
 
 
 def log_opposite(log_prob: Array) -> Array:
@@ -77,12 +77,23 @@ class Pooled:
         names = vars(parts[0])
         return cls(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in names})
 
+    @classmethod
+    def gathered(cls, n: int, parts: list[tuple[Array, Pooled]]) -> Pooled:
+        """n problems, from parts at increasing positions. A later part overrides an earlier one."""
+        rows, last = parts[-1]
+        if len(rows) == n:
+            return last
+        result = cls.exact(np.zeros(n), np.zeros(n), last.repeats.shape[1])
+        for rows, part in parts:
+            result.put(rows, part)
+        return result
+
     def put(self, rows: Array, other: Pooled) -> None:
         put_rows(self, rows, other)
 
     def scaled(self, log_factor: Array, error: Array) -> Pooled:
         """These probabilities times factors that have their own relative errors."""
-        if not error.any():
+        if not np.count_nonzero(error):
             return self
         return replace(
             self,

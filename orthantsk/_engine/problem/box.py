@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from orthantsk._engine.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.gaussians.dense.gaussian import Dense
 from orthantsk._engine.gaussians.interface import Gaussian
 from orthantsk._engine.law import ScaleLaw
-from orthantsk._engine.stacks import take_rows
+from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._typing import Array, Poll
 
 NORMAL = ScaleLaw()
@@ -35,6 +36,10 @@ class Box:
         return self.lower.shape[1]
 
     @property
+    def limits(self) -> tuple[Array, Array, Array]:
+        return self.lower, self.upper, self.width
+
+    @cached_property
     def free(self) -> Array:
         """Which nodes (n, d) have no limit."""
         return (self.lower == -np.inf) & (self.upper == np.inf)

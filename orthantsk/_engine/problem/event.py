@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from orthantsk._engine.gaussians.interface import Gaussian
 from orthantsk._engine.law import ScaleLaw
+from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array
 
 
@@ -42,9 +43,10 @@ class Event:
         """The same event with covariance matrices. An error would name the `purpose`."""
         return replace(self, gaussian=self.gaussian.dense(purpose))
 
-    def dense_if_small(self) -> Event:
-        """Quadrature needs the matrices."""
-        return self.dense("A small problem") if self.dim <= 2 else self
+    def dense_up_to(self, size: int) -> Event:
+        """Quadrature in few dimensions needs the matrices."""
+        small = self.dim <= size and not self.gaussian.has_matrices
+        return self.dense("A small problem") if small else self
 
     def _places(self, rows: range) -> tuple[Array, ...]:
         return np.unravel_index(np.arange(rows.start, rows.stop), self.batch_shape)
@@ -53,10 +55,16 @@ class Event:
         """Some problems' part of `lower`, `upper` or `mean`: (len(rows), its last axis)."""
         if not self.batch_shape:
             return array[None]
+        if array.ndim == 1:
+            return np.broadcast_to(array, (len(rows), len(array)))
+        if array.shape[:-1] == self.batch_shape:
+            return array.reshape(-1, array.shape[-1])[rows.start : rows.stop]
         return np.broadcast_to(array, self.batch_shape + array.shape[-1:])[self._places(rows)]
 
     def gaussians(self, rows: range) -> Gaussian:
         """The stack of some problems' Gaussians."""
+        if not self.batch_shape:
+            return self.gaussian
         if not self.gaussian_shape:
             return self.gaussian.take(np.zeros(len(rows), dtype=np.intp))
         positions = np.arange(math.prod(self.gaussian_shape)).reshape(self.gaussian_shape)

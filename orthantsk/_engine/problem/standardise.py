@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from orthantsk._engine.intervals import PINNED_WIDTH
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.problem.constraints import constrained
 from orthantsk._engine.problem.event import Event
+from orthantsk._engine.stacks import replace
+from orthantsk._kernels.boxes import standard_limits
 from orthantsk._typing import Array
 
 
@@ -33,11 +35,15 @@ class Standardised:
     @property
     def null(self) -> Array:
         """Whether each problem has probability 0 on the face of it."""
+        if not np.count_nonzero(self.pinned):
+            return self.impossible
         return self.impossible | self.pinned.any(axis=1)
 
 
 def _on_nodes(gaussian: Gaussian, values: Array, latent: float) -> Array:
     """Values (n, coordinates) placed on their nodes."""
+    if isinstance(gaussian.coordinates, slice):
+        return values
     placed = np.full((len(values), gaussian.size), latent)
     placed[:, gaussian.coordinates] = values
     return placed
@@ -73,22 +79,15 @@ def standardise(
         gaussian = Dense(correlations(values.cov, values.sd))
         centre, unit, log_factor, error = values.centre, values.sd, values.log_factor, values.error
 
-    constant = unit == 0
-    divisor = np.where(constant, 1, unit)
-    with np.errstate(over="ignore", invalid="ignore"):
-        low, high, width = (x / divisor for x in (lower - centre, upper - centre, upper - lower))
-    excluded = (low == np.inf) | (high == -np.inf) | (constant & ((low > 0) | (high < 0)))
-    pinned = (width == 0) & ~constant & ~excluded
     remote = event.law.remote_limit(complement)
-    low[constant | excluded | ((low < -remote) & (width > remote / 2))] = -np.inf
-    high[constant | excluded | ((high > remote) & (width > remote / 2))] = np.inf
-    width[pinned] = PINNED_WIDTH
-    width[np.isinf(low) | np.isinf(high)] = np.inf
+    low, high, width, pinned, impossible = standard_limits(
+        lower, upper, centre, unit, remote, PINNED_WIDTH
+    )
     return Standardised(
         box=Box(gaussian=gaussian, lower=low, upper=high, width=width, law=event.law),
         unit=unit,
         pinned=pinned,
-        impossible=excluded.any(axis=1),
+        impossible=impossible,
         log_factor=log_factor,
         error=error,
     )

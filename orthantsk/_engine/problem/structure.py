@@ -1,9 +1,8 @@
 """Structure that makes one problem cheaper: independent blocks, and the Markov property."""
 
-from dataclasses import replace
-
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array
 
 
@@ -16,13 +15,15 @@ def independent_blocks(box: Box, nodes: Array) -> list[Array]:
     return box.gaussian.independent_sets(nodes)
 
 
-def as_markov(box: Box, settings: Settings) -> tuple[Box, Array | None]:
-    """One problem as a chain if that serves it better, and then the chain's units (d,)."""
+def for_pass(box: Box, settings: Settings, alone: bool) -> tuple[Box, Array | None]:
+    """The box as a chain or as a matrix, whichever suits the pass, and its new units (n, d) if any.
+
+    So a problem gets the same answer in whichever of the two forms it was stated.
+    """
     paper_moves = settings.tilt is None and settings.move is not None
-    needs_moves = paper_moves or bool(box.law.n_uniforms)
-    found = box.gaussian.as_chain(needs_moves) if len(box) == 1 else None
+    found = box.gaussian.for_pass(paper_moves or bool(box.law.n_uniforms), alone)
     if found is None:
         return box, None
-    chain, unit = found
-    lower, upper, width = box.lower / unit, box.upper / unit, box.width / unit
-    return replace(box, gaussian=chain, lower=lower, upper=upper, width=width), unit
+    gaussian, unit = found
+    lower, upper, width = (x / unit for x in box.limits)
+    return replace(box, gaussian=gaussian, lower=lower, upper=upper, width=width), unit

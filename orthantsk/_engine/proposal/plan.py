@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from orthantsk._engine.gaussians.interface import Factor
 from orthantsk._engine.law import ScaleLaw, ScaleProposal
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.sites import Sites, leading_box
-from orthantsk._engine.stacks import take_rows
+from orthantsk._engine.stacks import replace, take_rows
+from orthantsk._kernels.dense import normaliser
 from orthantsk._typing import Array
 
 
@@ -28,6 +29,8 @@ class Plan:
     """The prior's conditional standard deviations."""
     deviations: Array
     """Its marginal ones."""
+    variances: Array
+    """The marginal ones of `factor`."""
     lower: Array
     upper: Array
     width: Array
@@ -43,6 +46,10 @@ class Plan:
     """(n,): Botev's upper bound on log P where it was computed, and infinite elsewhere."""
     singular_prior: Array | None
     """The prior's `staircase`, if some problem is singular and so may be empty."""
+    mild: bool = False
+    """Whether it has no sites because it needs none."""
+    single_rounding: Array | None = None
+    """(n,): if the pass is to run in single precision, how far that may move log P."""
 
     @property
     def size(self) -> int:
@@ -76,25 +83,25 @@ class Proposal:
     def plan(self, box: Box, tilted: Factor | None = None) -> Plan:
         """The plan for r = 1, from the `tilted` factor if the caller has that already."""
         prior = self.prior
-        beta, tau = prior.arrange(self.sites.beta), prior.arrange(self.sites.tau)
+        own = self.sites.beta, self.sites.tau, box.gaussian.variances(), *box.limits
+        beta, tau, variances, lower, upper, width = prior.arrange_each(own)
         tilted = prior.tilted(tau) if tilted is None else tilted
-        mean, form = prior.shift(beta, self.sites.mean)
-        gains, log_norm = prior.gains().copy(), -0.5 * form
-        log_norm[:, 0, 0] += np.log(tilted.gains() / gains).sum(axis=1)
+        (mean, form), gains = prior.shift(beta, self.sites.mean), prior.gains().copy()
         return Plan(
             tilt=self.tilt,
             factor=tilted,
             gains=gains,
-            deviations=np.sqrt(prior.arrange(box.gaussian.variances())),
-            lower=prior.arrange(box.lower),
-            upper=prior.arrange(box.upper),
-            width=prior.arrange(box.width),
+            deviations=np.sqrt(variances),
+            variances=tilted.variances(),
+            lower=lower,
+            upper=upper,
+            width=width,
             mean=mean,
             beta=beta,
             tau=tau,
-            log_norm=log_norm,
+            log_norm=normaliser(form, gains, tilted.gains()),
             law=box.law,
             scale=ScaleProposal(),
-            log_bound=np.full(len(box), np.inf),
+            log_bound=np.array([np.inf]).repeat(len(box)),
             singular_prior=prior.staircase(),
         )

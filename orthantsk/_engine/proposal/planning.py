@@ -1,24 +1,31 @@
 """The choice of sites and order for each problem of a stack, with fallbacks that stay valid."""
 
-from dataclasses import replace
+import math
 
 import numpy as np
 
+from orthantsk._engine.gaussians.interface import Factor
 from orthantsk._engine.intervals import PINNED_WIDTH
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.plan import Plan, Proposal
-from orthantsk._engine.proposal.sites import Sites, ep_sites, minimax_sites
+from orthantsk._engine.proposal.sites import Sites, ep_sites, first_sites, minimax_sites, weakened
+from orthantsk._engine.proposal.strength import LOG_RARE
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
 
 # Weak sites do better in Gibson's order. Fainter still, minimax tilting beats them. Both strengths
 # were set by hand, on the problems of `benchmarks/`.
 _WEAK = 0.33
 _FAINT = 0.25
+# Above this P, sites gain nothing over none on `benchmarks/random_problems.py`, and the weights
+# cannot be far from even.
+_LOG_MILD = math.log(0.25)
+_NAMES = np.array(["none", "ep"], "U7")
 
 
 def _names(usable: Array) -> Array:
-    return np.where(usable, "ep", "none").astype("U7")
+    return _NAMES.take(usable)
 
 
 def _by_pull(box: Box, sites: Sites) -> Array:
@@ -28,20 +35,41 @@ def _by_pull(box: Box, sites: Sites) -> Array:
     return np.argsort(-np.round(np.log(pull + 1e-300), 2), axis=1, kind="stable")
 
 
+def _order(box: Box, sites: Sites, reorder: bool) -> tuple[Array, Array | None]:
+    """Which problems (n,) take Gibson's order, and the orders (n, d) of the others."""
+    if not reorder:
+        return np.zeros(len(box), dtype=bool), None
+    moderate = sites.guess > LOG_RARE  # on rarer problems the explaining order gains nothing
+    explaining = np.count_nonzero(moderate) and box.gaussian.explaining_orders(sites.tau, box.width)
+    if not explaining:
+        return sites.strength < _WEAK, _by_pull(box, sites)
+    order, found = explaining
+    found &= moderate
+    if np.count_nonzero(found) == len(box):
+        return ~found, order
+    return (sites.strength < _WEAK) & ~found, np.where(found[:, None], order, _by_pull(box, sites))
+
+
+def _ordered_prior(box: Box, sites: Sites, reorder: bool, poll: Poll) -> Factor:
+    gibson, preset = _order(box, sites, reorder)
+    return box.gaussian.factorise(box.law.at_scale(box, sites.scale), gibson, poll, preset)
+
+
 def _with_minimax(box: Box, proposal: Proposal, rows: Array, poll: Poll) -> Proposal:
     """Switch some problems to minimax tilting, where its solver succeeds."""
     if not len(rows):
         return proposal
     sites, tilt = proposal.sites, proposal.tilt.copy()
     found = minimax_sites(box.take(rows), proposal.prior.take(rows), sites.take(rows), poll)
-    solved = np.flatnonzero(found.usable)
-    tilt[rows[solved]] = "minimax"
-    return replace(proposal, sites=sites.patched(rows[solved], found.take(solved)), tilt=tilt)
+    solved = found.usable.nonzero()[0]
+    rows = rows[solved]
+    tilt[rows] = "minimax"
+    return replace(proposal, sites=sites.patched(rows, found.take(solved)), tilt=tilt)
 
 
 def _untilted(box: Box, scale: Array, reorder: bool, poll: Poll) -> Proposal:
-    prior = box.gaussian.factorise(box.given(scale), np.full(len(box), reorder), poll)
-    sites = Sites.none(box.lower.shape, scale)
+    prior = box.gaussian.factorise(box.law.at_scale(box, scale), np.full(len(box), reorder), poll)
+    sites = Sites.none(np.ones(box.lower.shape), scale)
     return Proposal(prior=prior, sites=sites, tilt=_names(sites.usable))
 
 
@@ -49,20 +77,22 @@ def _minimax(box: Box, scale: Array, reorder: bool, poll: Poll) -> Proposal:
     proposal = _with_minimax(box, _untilted(box, scale, reorder, poll), np.arange(len(box)), poll)
     failed = np.flatnonzero(~proposal.sites.at_saddle)
     if len(failed):  # EP is the sturdier solver, and its answer is a good start
-        sites = ep_sites(box.take(failed), scale[failed], poll)[0]
+        some = box.take(failed)
+        sites = weakened(ep_sites(some, first_sites(some, scale[failed], poll), poll))
         proposal.tilt[failed] = _names(sites.usable)
         proposal = replace(proposal, sites=proposal.sites.patched(failed, sites))
     return _with_minimax(box, proposal, failed, poll)
 
 
-def _ep(box: Box, scale: Array, reorder: bool, may_switch: bool, poll: Poll) -> Proposal:
-    sites, strength = ep_sites(box, scale, poll)
-    gibson, preset = (strength < _WEAK) & reorder, _by_pull(box, sites) if reorder else None
-    prior = box.gaussian.factorise(box.given(sites.scale), gibson, poll, preset)
+def _ep(box: Box, first: Sites, reorder: bool, may_switch: bool, poll: Poll) -> Proposal:
+    full = ep_sites(box, first, poll)
+    sites, prior = weakened(full), _ordered_prior(box, full, reorder, poll)
     # Minimax tilting sees one constraint a step, so a singular problem keeps its EP sites.
-    switch = may_switch & (strength < _FAINT) & prior.leading().all(axis=1)
+    switch = full.strength < (_FAINT if may_switch else 0)
+    if not prior.regular:
+        switch &= prior.leading().all(axis=1)
     proposal = Proposal(prior=prior, sites=sites, tilt=_names(sites.usable))
-    return _with_minimax(box, proposal, np.flatnonzero(switch | ~sites.usable), poll)
+    return _with_minimax(box, proposal, (switch | ~sites.usable).nonzero()[0], poll)
 
 
 def propose(box: Box, tilt: str | None, reorder: bool, poll: Poll) -> Proposal:
@@ -72,19 +102,53 @@ def propose(box: Box, tilt: str | None, reorder: bool, poll: Poll) -> Proposal:
         return _untilted(box, scale, reorder, poll)
     if tilt == "minimax":
         return _minimax(box, scale, reorder, poll)
-    return _ep(box, scale, reorder, tilt == "auto", poll)
+    return _ep(box, first_sites(box, scale, poll), reorder, tilt == "auto", poll)
+
+
+def _completed(box: Box, proposal: Proposal, refined: bool, poll: Poll) -> Plan:
+    plan = replace(proposal.plan(box), scale=box.law.first_proposal(box, proposal))
+    if refined:
+        plan = box.law.refine_scale(plan, poll)
+    if "minimax" in proposal.tilt.tolist():
+        plan = plan.bounded_by(box.law.log_bound(box, proposal))
+    return plan
 
 
 def plan_for(box: Box, settings: Settings, poll: Poll) -> Plan:
-    """The plan of the sequential pass for a stack."""
+    """One plan of the sequential pass for a whole stack."""
     with np.errstate(all="ignore"):
         proposal = propose(box, settings.tilt, settings.reorder, poll)
-        plan = replace(proposal.plan(box), scale=box.law.first_proposal(box, proposal))
-        if settings.tilt is not None:
-            plan = box.law.refine_scale(plan, poll)
-        if (proposal.tilt == "minimax").any():
-            plan = plan.bounded_by(box.law.log_bound(box, proposal))
-    return plan
+        return _completed(box, proposal, settings.tilt is not None, poll)
+
+
+def _mild_plan(box: Box, first: Sites, reorder: bool, poll: Poll) -> Plan:
+    """No sites, and the scale from its own law. EP has only chosen the order."""
+    prior, none = _ordered_prior(box, first, reorder, poll), Sites.none(first.variance, first.scale)
+    plan = Proposal(prior=prior, sites=none, tilt=_NAMES[:1].repeat(len(box))).plan(box, prior)
+    return replace(plan, scale=box.law.own_proposal(len(box)), mild=True)
+
+
+def first_look(box: Box, settings: Settings, poll: Poll) -> Sites | None:
+    """The sites from which `tilt="auto"` starts, if it uses any."""
+    if settings.tilt != "auto" or not box.gaussian.admits_sites(box.width):
+        return None
+    return first_sites(box, box.law.guess_scale(box), poll)
+
+
+def plans_for(
+    box: Box, settings: Settings, first: Sites | None, poll: Poll
+) -> list[tuple[Array, Plan]]:
+    """As `plan_for`, from `first_look`. Mild problems get a separate plan, so each has rows."""
+    if first is None:
+        return [(np.arange(len(box)), plan_for(box, settings, poll))]
+    plans, mild = [], box.law.log_overall(first.guess, first.scale) > _LOG_MILD
+    if len(rows := mild.nonzero()[0]):
+        plans.append((rows, _mild_plan(box.take(rows), first.take(rows), settings.reorder, poll)))
+    if len(rows) < len(box):
+        rows = (~mild).nonzero()[0]
+        proposal = _ep(box.take(rows), first.take(rows), settings.reorder, True, poll)
+        plans.append((rows, _completed(box.take(rows), proposal, True, poll)))
+    return plans
 
 
 def bounded_plan(box: Box, poll: Poll) -> Plan:

@@ -7,104 +7,106 @@ coefficient of r. The normal has r = 1, and only their sum matters.
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
-from orthantsk._engine.gaussians.interface import Factor, Posterior
-from orthantsk._engine.intervals import log_mass
+from orthantsk._engine.gaussians.interface import Factor
 from orthantsk._engine.problem.box import Box
-from orthantsk._engine.proposal.solver import MAX_SHRINK, Solution, solve
-from orthantsk._engine.proposal.strength import safe_strength
-from orthantsk._engine.stacks import put_rows, take_rows
+from orthantsk._engine.proposal.strength import Balance
+from orthantsk._engine.stacks import put_rows, replace, take_rows
+from orthantsk._kernels.curves import site_factors
+from orthantsk._kernels.solver import USABLE, solve
 from orthantsk._typing import Array, Poll
 
 _EP_TOLERANCE = 0.02  # a closer solve changes the variance by less than it costs; set by hand
 _SADDLE_TOLERANCE = 1e-8  # the minimax bound holds only at the saddle point
-_USABLE = 0.2  # deviations: sites further from their fixed point are dropped; set by hand
-
-Solver = Callable[[Box, Solution], tuple[Solution, Posterior | None]]
-"""`solver.solve` for a normal box and a start."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sites:
-    """The fields of a `Solution`, with `mean` and `beta` affine in r."""
+    """N(mean, inv(inv(cov) + diag(tau))), where mean = cov @ beta. See `_kernels/solver.pyx`."""
 
     mean: Array
     beta: Array
     tau: Array
     variance: Array
+    """Of the cavities, whose means are mean - variance * beta."""
     scale: Array
     """The r (n,) at which each problem was solved."""
     error: Array
+    """(n,): the largest mismatch in standard deviations; infinite on failure."""
+    shared: Array
+    """(n,), like `cost`: what `strength.py` weighs, for the sites of EP."""
+    cost: Array
+    guess: Array
+    """(n,): EP's approximation to log P at `scale`."""
 
     @classmethod
-    def none(cls, shape: tuple[int, ...], scale: Array) -> Sites:
-        """No tilt, for limits of this shape."""
-        zeros = np.zeros((shape[0], 2, shape[1]))
+    def none(cls, variance: Array, scale: Array) -> Sites:
+        """No tilt, for cavity variances (n, d)."""
+        n, size = variance.shape
+        unknown = np.array([np.inf]).repeat(n)
         return cls(
-            mean=zeros,
-            beta=zeros.copy(),
-            tau=np.zeros(shape),
-            variance=np.ones(shape),
-            scale=scale,
-            error=np.full(shape[0], np.inf),
-        )
-
-    @classmethod
-    def of(cls, box: Box, found: Solution, scale: Array) -> Sites:
-        """A solution's sites for r = 1. Where the solver failed, there are none.
-
-        They go in the coefficient of r, which the pass subtracts from a far limit before all else.
-        """
-        usable, zeros = (found.error < _USABLE)[:, None], np.zeros_like(found.mean)
-        variance = np.where(usable, found.variance, 1)
-        return cls(
-            mean=np.stack([zeros, np.where(usable, found.mean, 0)], axis=1),
-            beta=np.stack([zeros, np.where(usable, found.beta, 0)], axis=1),
-            tau=np.where(usable & ~box.free, np.minimum(found.tau, MAX_SHRINK / variance), 0),
+            mean=np.zeros((n, 2, size)),
+            beta=np.zeros((n, 2, size)),
+            tau=np.zeros(variance.shape),
             variance=variance,
             scale=scale,
-            error=found.error,
+            error=unknown,
+            shared=unknown,
+            cost=unknown,
+            guess=-unknown,
         )
 
-    @property
+    @cached_property
     def usable(self) -> Array:
-        return self.error < _USABLE
+        return self.error < USABLE
+
+    @cached_property
+    def strength(self) -> Array:
+        """(n,): the share of EP's tau that it is safe to use."""
+        return Balance().safe_strength(self.shared, self.cost, self.guess)
 
     @property
     def at_saddle(self) -> Array:
         return self.error < 100 * _SADDLE_TOLERANCE
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        """As the kernels take them."""
+        return self.mean, self.beta, self.tau, self.variance
 
     def at(self, affine: Array) -> Array:
         """`mean` or `beta` at the scale of the solution: (n, d)."""
         return affine[:, 0] + self.scale[:, None] * affine[:, 1]
 
     def take(self, rows: Array) -> Sites:
-        return take_rows(self, rows)
+        """The problems at increasing, distinct positions."""
+        return self if len(rows) == len(self.scale) else take_rows(self, rows)
 
     def patched(self, rows: Array, others: Sites) -> Sites:
         """These sites, with those of some problems replaced."""
-        result = deepcopy(self)
+        if len(rows) in (0, len(self.scale)):
+            return others if len(rows) else self
+        result = take_rows(self, np.arange(len(self.scale)))
         put_rows(result, rows, others)
         return result
 
-    def log_factors(self, box: Box, r: Array) -> Array:
-        """What each constraint adds to the approximate log P at scales r (n, k): (n, k, d)."""
-        r, variance = r[:, :, None], self.variance[:, None]
-        beta = self.beta[:, :1] + r * self.beta[:, 1:]
-        centre = self.mean[:, :1] + r * self.mean[:, 1:] - variance * beta
-        inverse = variance**-0.5
-        low = (box.lower[:, None] * r - centre) * inverse
-        high = (box.upper[:, None] * r - centre) * inverse
-        return log_mass(low, high, box.width[:, None] * inverse * r) + variance * beta * beta / 2
+    def log_factors(self, box: Box, r: Array) -> tuple[Array, Array]:
+        """The approximate log P (n, k) at scales r (n, k), and each constraint's part (n, k, d).
 
-    def log_prob(self, box: Box, r: Array, factors: Array | None = None) -> Array:
-        """Approximate log P (n, k) at each r, without the terms in tau, which do not vary."""
-        norm = quadratic(-0.5 * self.beta @ self.mean.transpose(0, 2, 1), r)
-        return (self.log_factors(box, r) if factors is None else factors).sum(axis=2) + norm
+        The terms in tau are left out, since they do not vary.
+        """
+        return site_factors(box.limits, self.arrays, r)
+
+    def log_prob(self, box: Box, r: Array) -> Array:
+        return self.log_factors(box, r)[0]
+
+
+Solver = Callable[[Box, Sites], Sites]
+"""Solves some problems at the scale of other sites, starting from those."""
 
 
 def quadratic(form: Array, r: Array) -> Array:
@@ -112,33 +114,26 @@ def quadratic(form: Array, r: Array) -> Array:
     return form[:, 0, :1] + r * (form[:, 0, 1:] + form[:, 1, :1] + r * form[:, 1, 1:])
 
 
-@dataclass(kw_only=True)
-class Fitted:
-    """Sites, with the solution behind them and its factorisation if that is still at hand."""
-
-    sites: Sites
-    solution: Solution
-    posterior: Posterior | None
+def _solve(minimax: bool, poll: Poll, box: Box, start: Sites) -> Sites:
+    tolerance = _SADDLE_TOLERANCE if minimax else _EP_TOLERANCE
+    prior, scale, follows = box.gaussian.conditioner(), start.scale, box.law.n_uniforms > 0
+    found = solve(prior, box.limits, scale, start.arrays, minimax, follows, tolerance, poll)
+    return Sites(**found, scale=scale)
 
 
-def _fit(box: Box, start: Solution, scale: Array, minimax: bool, poll: Poll) -> Fitted:
-    def solver(normal: Box, start: Solution) -> tuple[Solution, Posterior | None]:
-        return solve(normal, start, minimax, _SADDLE_TOLERANCE if minimax else _EP_TOLERANCE, poll)
-
-    solution, posterior = solver(box.given(scale), start)
-    fitted = Fitted(sites=Sites.of(box, solution, scale), solution=solution, posterior=posterior)
-    del posterior  # it is as large as the covariance, and may be replaced
-    box.law.follow_scale(box, fitted, solver)
-    return fitted
+def first_sites(box: Box, scale: Array, poll: Poll) -> Sites:
+    """The sites of EP at their full strength, solved at a typical r (n,)."""
+    return _solve(False, poll, box, Sites.none(box.gaussian.variances(), scale))
 
 
-def ep_sites(box: Box, scale: Array, poll: Poll) -> tuple[Sites, Array]:
-    """The sites of EP from a typical r (n,), with tau scaled by a safe strength, and that (n,)."""
-    fitted = _fit(box, Solution.initial(box.gaussian.variances()), scale, False, poll)
-    sites, found = fitted.sites, fitted.solution
-    posterior = fitted.posterior or box.gaussian.condition(found.tau)
-    strength = np.where(sites.usable, safe_strength(box.given(sites.scale), found, posterior), 0)
-    return replace(sites, tau=sites.tau * strength[:, None]), strength
+def ep_sites(box: Box, first: Sites, poll: Poll) -> Sites:
+    """From `first_sites` to sites that serve at every r."""
+    return box.law.follow_scale(box, first, partial(_solve, False, poll))
+
+
+def weakened(sites: Sites) -> Sites:
+    """The sites of EP with tau scaled by their strength."""
+    return replace(sites, tau=sites.tau * sites.strength[:, None])
 
 
 def leading_box(box: Box, factor: Factor) -> Box:
@@ -148,8 +143,10 @@ def leading_box(box: Box, factor: Factor) -> Box:
 
 def minimax_sites(box: Box, factor: Factor, guess: Sites, poll: Poll) -> Sites:
     """Botev's tilt for the order of this factor, starting from other sites."""
-    start = Solution.initial(factor.restore(factor.gains()) ** 2)
-    warm = factor.leading().all(axis=1, keepdims=True)
-    start = start._replace(mean=warm * guess.at(guess.mean), beta=warm * guess.at(guess.beta))
-    sites = _fit(leading_box(box, factor), start, guess.scale, True, poll).sites
-    return replace(sites, tau=np.zeros_like(sites.tau))
+    start = replace(guess, variance=factor.restore(factor.gains()) ** 2)
+    if not factor.regular:  # the guess may lean on constraints that are now left out
+        warm = np.reshape(factor.leading().all(axis=1), (-1, 1, 1))
+        start = replace(start, mean=warm * guess.mean, beta=warm * guess.beta)
+    box, solver = leading_box(box, factor), partial(_solve, True, poll)
+    sites = box.law.follow_scale(box, solver(box, start), solver)
+    return replace(sites, tau=np.zeros(sites.tau.shape))

@@ -4,7 +4,7 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.problem.box import Box
-from orthantsk._engine.problem.structure import as_markov, independent_blocks
+from orthantsk._engine.problem.structure import for_pass, independent_blocks
 from orthantsk._engine.sampling.rejection import RejectionSampler
 from orthantsk._engine.sampling.smc import SMCSampler
 from orthantsk._engine.settings import Settings
@@ -38,10 +38,10 @@ class BoxSampler:
         self.unit = None
         if len(self.members) > 1:
             boxes = [box.marginals(members[None]) for members in self.members]
-        elif method == "hmc":
+        elif method == "hmc" or not box.gaussian.has_matrices:  # a chain draws in linear time
             boxes = [box]
         else:
-            chain, self.unit = as_markov(box, settings)
+            chain, self.unit = for_pass(box, settings, alone=True)
             boxes = [chain]
         self.samplers = [
             _sampler(one, method, settings, streams.subkey(key, index), poll)

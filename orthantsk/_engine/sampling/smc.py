@@ -1,7 +1,5 @@
 """SMC as a sampler (section 5.2 of the paper), and Markov chains that start at its particles."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from orthantsk._engine import streams
@@ -13,6 +11,7 @@ from orthantsk._engine.proposal.planning import plan_for
 from orthantsk._engine.sampling.grow import Grown, grow
 from orthantsk._engine.sequential.resampling import resample
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
 
 _MAX_STATE = 2**25  # numbers held by one run

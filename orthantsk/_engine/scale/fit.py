@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,10 +9,11 @@ from scipy.special import ndtr
 
 from orthantsk._engine.law import ScaleProposal
 from orthantsk._engine.proposal.plan import Plan
-from orthantsk._engine.scale.curve import Ceiling, locate, log_prob_at, look_ahead
 from orthantsk._engine.scale.pilot import Reading, measure
 from orthantsk._engine.scale.proposal import TabledScale
 from orthantsk._engine.scale.tables import Table
+from orthantsk._engine.stacks import replace
+from orthantsk._kernels.curves import ceiling_at, ceiling_over, coverage, log_prob_at, look_ahead
 from orthantsk._typing import Array, Poll
 
 # The pilot reads log P at these quantiles of the scale, which span all but 0.1% of its mass.
@@ -27,15 +27,12 @@ _MAX_CROWDING = 0.85  # the share that may lie between three neighbouring readin
 
 
 def _quantiles(table: Table, levels: Array) -> Array:
-    return table.invert(np.tile(levels, (len(table.knots), 1)))[0]
+    return table.invert(levels[None].repeat(len(table.knots), axis=0))[0]
 
 
 def _resolved(reading: Reading, table: Table) -> Array:
     """Whether each problem's readings were taken where its table turned out to have its mass."""
-    cell, share = locate(reading, _quantiles(table, _PROBES))
-    beyond = ((share < 0) | (share > 1)).mean(axis=1)
-    masses = (cell[:, :, None] == np.arange(len(_LEVELS) - 1)).mean(axis=1)
-    crowding = (masses[:, 1:] + masses[:, :-1]).max(axis=1)
+    beyond, crowding = coverage(reading.log_scale, reading.log_prob, _quantiles(table, _PROBES))
     return (beyond < _MAX_BEYOND) & (crowding < _MAX_CROWDING)
 
 
@@ -53,17 +50,18 @@ def fit_scale(plan: Plan, poll: Poll) -> Plan:
     rows, left, ceiling = np.arange(len(knots)), replace(plan, scale=ScaleProposal()), None
     for n in _PARTICLES:
         reading = measure(left, _quantiles(guide, _LEVELS), n, poll)
-        latest = Ceiling.over(reading)
-        ceiling = latest if ceiling is None else ceiling.joined(latest)
-        table = law.tabulate(partial(log_prob_at, reading, ceiling), len(rows))
+        curve = reading.log_scale, reading.log_prob
+        latest = ceiling_over(*curve, reading.noise)
+        ceiling = latest if ceiling is None else np.hstack([ceiling, latest])
+        table = law.tabulate(partial(log_prob_at, *curve, ceiling), len(rows))
         alive = np.isfinite(reading.log_prob).all(axis=1)
         knots[rows[alive]], values[rows[alive]] = table.knots[alive], table.values[alive]
-        ahead[rows[alive]] = look_ahead(reading, table.knots)[alive]
-        noise = np.median(reading.noise, axis=1)
+        ahead[rows[alive]] = look_ahead(*curve, reading.to_come, table.knots)[alive]
+        noise = np.sort(reading.noise)[:, len(_LEVELS) // 2]
         done = _resolved(reading, table) & ((noise < _MAX_NOISE) | (n == _PARTICLES[-1]))
         going = np.flatnonzero(alive & ~done)
         if not len(going):
             break
-        rows, left, ceiling = rows[going], left.take(going), ceiling.take(going)
-        guide = law.tabulate(ceiling.at, len(rows))
+        rows, left, ceiling = rows[going], left.take(going), ceiling[going]
+        guide = law.tabulate(partial(ceiling_at, ceiling), len(rows))
     return replace(plan, scale=replace(first, table=Table(knots=knots, values=values), ahead=ahead))

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
-from orthantsk._engine.law import LOG_RANGE, ScaleLaw, WallScales
+from orthantsk._engine.law import Extent, LogValue, Rule, ScaleLaw, WallScales
 from orthantsk._engine.problem.box import NORMAL
 from orthantsk._engine.scale.mixture import Mixture
+from orthantsk._engine.scale.trapezoid import trapezoid_rule
+from orthantsk._kernels.curves import LOG_RANGE
+from orthantsk._kernels.student import log_rectangles
+from orthantsk._kernels.tables import student_log_density
 from orthantsk._typing import Array, Poll
 
 _NORMAL_DF = 1e15  # from here the scale differs from 1 by less than the doubles resolve well
@@ -25,7 +29,12 @@ def law_for(df: float | None, mixing: Any) -> ScaleLaw:
     """From checked arguments. `mixing` has `logpdf`, `support`, and `ppf` or `icdf`."""
     if mixing is not None:
         return Mixing(mixing)
-    return NORMAL if df is None or df > _NORMAL_DF else Student(df)
+    return NORMAL if df is None or df > _NORMAL_DF else _student(df)
+
+
+@lru_cache(maxsize=64)
+def _student(df: float) -> Student:
+    return Student(df)  # shared, so that its survey is made once
 
 
 def _survey(low: float, high: float, centre: float, spread: float) -> Array:
@@ -38,19 +47,29 @@ class Student(Mixture):
     """r**2 is a chi-square over its degrees of freedom. Most integrals have closed forms."""
 
     df: float
+    n_nodes = 60
 
-    def log_density(self, t: Array) -> Array:
+    @cached_property
+    def _log_peak(self) -> float:
         half = self.df / 2
         if half < 1e3:
-            constant = math.log(2) + half * (math.log(half) - 1) - math.lgamma(half)
-        else:  # Stirling's series, since the terms above cancel
-            constant = math.log(2 * half / math.pi) / 2 - (1 - 1 / (30 * half**2)) / (12 * half)
-        return constant - half * (np.expm1(2 * t) - 2 * t)
+            return math.log(2) + half * (math.log(half) - 1) - math.lgamma(half)
+        # Stirling's series, since the terms above cancel.
+        return math.log(2 * half / math.pi) / 2 - (1 - 1 / (30 * half**2)) / (12 * half)
+
+    def log_density(self, t: Array) -> Array:
+        return student_log_density(t.ravel(), self.df, self._log_peak).reshape(t.shape)
 
     @cached_property
     def survey(self) -> Array:
         low, high = LOG_RANGE[0] - 100 / self.df, LOG_RANGE[1]
         return _survey(low, high, centre=0.0, spread=min((2 * self.df) ** -0.5, 1.0))
+
+    def rule(self, log_value: LogValue, extent: Extent, poll: Poll) -> Rule:
+        return trapezoid_rule(self, log_value, extent, poll)
+
+    def log_rectangles(self, limits: tuple[Array, ...], rho: Array) -> Array:
+        return log_rectangles(limits, rho, self.df)
 
     def log_mean_kernel(self, radius: Array, power: int, poll: Poll) -> Array:
         half, shift = self.df / 2, power / 2

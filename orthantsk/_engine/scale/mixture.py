@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from orthantsk._engine.intervals import log_mass
 from orthantsk._engine.law import (
+    Extent,
     LogValue,
+    Rule,
     ScaleLaw,
     ScaleProposal,
     WallScales,
@@ -21,14 +22,16 @@ from orthantsk._engine.law import (
 )
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.plan import Plan, Proposal
-from orthantsk._engine.proposal.sites import Fitted, Solver
+from orthantsk._engine.proposal.sites import Sites, Solver
 from orthantsk._engine.scale import sites, walls
 from orthantsk._engine.scale.fit import fit_scale
 from orthantsk._engine.scale.move import random_walk
 from orthantsk._engine.scale.proposal import TabledScale
-from orthantsk._engine.scale.quadrature import average_over_scale
-from orthantsk._engine.scale.tables import LogDensity, Table, bracket, mean_log_scale
+from orthantsk._engine.scale.quadrature import adaptive_rule
+from orthantsk._engine.scale.tables import LogDensity, Table, bracket
 from orthantsk._engine.sequential.runs import BLOCK
+from orthantsk._engine.stacks import replace
+from orthantsk._kernels.tables import mean_log_scale, relative
 from orthantsk._typing import Array, Poll
 
 _CHUNK = 512  # integrals over the scale at a time, so that their nodes stay in cache
@@ -38,6 +41,7 @@ class Mixture(ScaleLaw, ABC):
     """A subclass gives the density and its `survey`, and may add closed forms."""
 
     n_uniforms = 1
+    n_nodes = 400
     far_tail = math.inf
 
     @abstractmethod
@@ -51,7 +55,7 @@ class Mixture(ScaleLaw, ABC):
 
     def bracket(self, log_density: LogDensity, n: int) -> tuple[Array, Array]:
         """`tables.bracket` for n densities of t, each within this law's support."""
-        return bracket(log_density, np.tile(self.survey, (n, 1)))
+        return bracket(log_density, self.survey[None].repeat(n, axis=0))
 
     def tabulate(self, log_weight: LogDensity, n: int) -> Table:
         """Tables of this law times each of n weights."""
@@ -62,7 +66,11 @@ class Mixture(ScaleLaw, ABC):
         return Table.fit(log_density, *self.bracket(log_density, n))
 
     def average(self, log_value: LogValue, n: int, poll: Poll) -> tuple[Array, Array]:
-        return average_over_scale(self, log_value, n, poll)
+        rule = adaptive_rule(self, log_value, n, poll)
+        return rule.log_sums(rule.log_term), rule.error
+
+    def rule(self, log_value: LogValue, extent: Extent, poll: Poll) -> Rule:
+        return adaptive_rule(self, log_value, len(extent.nearest), poll)
 
     def log_mean_kernel(self, radius: Array, power: int, poll: Poll) -> Array:
         distinct, position = np.unique(radius, return_inverse=True)
@@ -92,8 +100,23 @@ class Mixture(ScaleLaw, ABC):
     def guess_scale(self, box: Box) -> Array:
         return sites.guess_scale(self, box)
 
-    def follow_scale(self, box: Box, fitted: Fitted, solver: Solver) -> None:
-        sites.follow_scale(self, box, fitted, solver)
+    def at_scale(self, box: Box, scale: Array) -> Box:
+        return box.given(scale)
+
+    def follow_scale(self, box: Box, first: Sites, solver: Solver) -> Sites:
+        return sites.follow_scale(self, box, first, solver)
+
+    @cached_property
+    def _own_table(self) -> Table:
+        knots = self.tabulate(np.zeros_like, 1).knots
+        return Table(knots=knots, values=np.maximum(relative(self.log_density(knots)), -600))
+
+    def log_overall(self, log_prob: Array, scale: Array) -> Array:
+        table = self._own_table
+        return log_prob + np.interp(np.log(scale), table.knots[0], table.values[0])
+
+    def own_proposal(self, n: int) -> ScaleProposal:
+        return TabledScale(law=self, table=self._own_table.take(np.zeros(n, dtype=np.intp)))
 
     def first_proposal(self, box: Box, proposal: Proposal) -> ScaleProposal:
         table, ahead = sites.first_table(self, box, proposal)

@@ -31,9 +31,6 @@ class Reading(NamedTuple):
     to_come: Array
     """The log weight still to come after each step, along a third axis."""
 
-    def take(self, rows: Array) -> Reading:
-        return Reading(*(field[rows] for field in self))
-
 
 class _Watcher:
     """Watches the pilot's pass, and adds up the variance of each run as it goes."""
@@ -41,7 +38,7 @@ class _Watcher:
     def __init__(self, particles: Pass, shape: tuple[int, ...], poll: Poll) -> None:
         self.particles, self.poll = particles, poll
         self.variance = np.zeros(shape)
-        n = len(particles.scale)
+        n = particles.n
         self.midpoints = (np.arange(n) + 0.5) / n
 
     def renew(self, row: int, n_steps: int) -> None:
@@ -51,7 +48,8 @@ class _Watcher:
         gather(particles.state[:n_steps], search(weights, self.midpoints))
         particles.log_weight[:] = log_sum - np.log(n)
 
-    def finish(self, weights: Array) -> tuple[float, float]:
+    def finish(self) -> tuple[float, float]:
+        weights = normalise(self.particles.log_weight)[0]
         squares = float(weights @ weights)
         return squares, squares
 

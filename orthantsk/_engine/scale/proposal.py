@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,19 +12,20 @@ from orthantsk._engine.gaussians.interface import Paths
 from orthantsk._engine.gaussians.sparse.backward import History
 from orthantsk._engine.law import ScaleProposal, to_scale
 from orthantsk._engine.proposal.plan import Plan
-from orthantsk._engine.proposal.sites import quadratic
 from orthantsk._engine.scale.backward import trace_back_with_scale
 from orthantsk._engine.scale.move import move_scale
 from orthantsk._engine.scale.tables import Table
-from orthantsk._engine.stacks import take_rows
+from orthantsk._engine.stacks import replace, take_rows
+from orthantsk._kernels.curves import LOG_RANGE
 from orthantsk._kernels.points import Points
 from orthantsk._kernels.sequential import Pass
+from orthantsk._kernels.tables import start_particles
 from orthantsk._typing import Array, Poll
 
 if TYPE_CHECKING:
     from orthantsk._engine.scale.mixture import Mixture
 
-_SCALES_AT_ONCE = 2**16  # so that the first weights stay in cache
+_SCALES_AT_ONCE = 2**14  # so that the first weights stay in cache
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,17 +50,13 @@ class TabledScale(ScaleProposal):
         step = max(_SCALES_AT_ONCE // (len(keys) * m), 1)
         return [keys[:, at : at + step].copy() for at in range(0, keys.shape[1], step)]
 
-    def draw(self, keys: Array, points: Points, m: int) -> Array:
-        uniforms = points.uniforms(keys.ravel(), 0, m).reshape(len(keys), -1)
-        t, position, log_proposal = self.table.invert(uniforms)
-        start = np.stack([self.law.log_density(t) - log_proposal, to_scale(t), position])
-        return start.reshape(3, *keys.shape, m)
+    def draw(self, keys: Array, points: Points, m: int, log_norm: Array | None = None) -> Array:
+        drawn = self.table.invert(points.uniforms(keys.ravel(), 0, m).reshape(len(keys), -1))
+        start_particles(drawn, self.law.log_density(drawn[0]), log_norm, *LOG_RANGE)
+        return drawn.reshape(3, *keys.shape, m)
 
     def start(self, plan: Plan, keys: Array, points: Points, m: int) -> Array:
-        start = self.draw(keys, points, m)
-        log_weight, scale, _ = start.reshape(3, len(keys), -1)
-        log_weight += quadratic(plan.log_norm, scale)
-        return start
+        return self.draw(keys, points, m, plan.log_norm)
 
     def log_constant(self, plan: Plan) -> float:
         return 0.0

@@ -1,4 +1,4 @@
-"""Integrals over the scale."""
+"""Integrals over the scale, for any law."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from orthantsk._engine.law import LogValue
+from orthantsk._engine.law import LogValue, Rule
 from orthantsk._typing import Array, Poll
 
 if TYPE_CHECKING:
@@ -18,10 +18,8 @@ _MAX_DEPTH = 40  # halvings, which leave a panel as narrow as the rounding
 _MAX_PANELS = 200  # for each problem, so that an integrand of pure rounding noise ends too
 
 
-def average_over_scale(
-    law: Mixture, log_value: LogValue, n: int, poll: Poll
-) -> tuple[Array, Array]:
-    """log E[exp(log_value(rows, t))] for n problems, and its error, by adaptive Gauss-Legendre."""
+def adaptive_rule(law: Mixture, log_value: LogValue, n: int, poll: Poll) -> Rule:
+    """For E[exp(log_value(rows, t))] in n problems, by adaptive Gauss-Legendre."""
     everything = np.arange(n)
 
     def integrand(rows: Array, t: Array) -> Array:
@@ -32,27 +30,32 @@ def average_over_scale(
     peak = np.take_along_axis(knots, values.argmax(axis=1)[:, None], axis=1)
     top = integrand(everything, peak)[:, 0]
 
-    def panels(rows: Array, left: Array, right: Array) -> Array:
-        half = (right - left) / 2
-        t = left[:, None] + half[:, None] * (_NODES + 1)
-        return np.exp(np.minimum(integrand(rows, t) - top[rows, None], 300)) @ _WEIGHTS * half
+    def panels(rows: Array, left: Array, right: Array) -> tuple[Array, Array]:
+        """The nodes of each, and their terms over exp(top)."""
+        half = (right - left)[:, None] / 2
+        t = left[:, None] + half * (_NODES + 1)
+        return t, np.exp(np.minimum(integrand(rows, t) - top[rows, None], 300)) * _WEIGHTS * half
 
     edges = knots[:, ::16]
     rows, left, right = everything.repeat(4), edges[:, :-1].ravel(), edges[:, 1:].ravel()
-    whole = panels(rows, left, right)
+    whole = panels(rows, left, right)[1].sum(axis=1)
     allowed = np.bincount(rows, whole) * (_TOLERANCE + 1e-15 * np.abs(top))
-    total, error = np.zeros((2, n))
+    error, kept = np.zeros(n), []
     for depth in range(_MAX_DEPTH + 1):
         middle = (left + right) / 2
-        first, second = panels(rows, left, middle), panels(rows, middle, right)
-        change = np.abs(first + second - whole)
-        going = (change > allowed[rows]) & (np.bincount(rows)[rows] < _MAX_PANELS)
+        rows, left, right = np.tile(rows, 2), np.r_[left, middle], np.r_[middle, right]
+        t, terms = panels(rows, left, right)
+        halves = terms.sum(axis=1)
+        change = np.tile(np.abs(halves.reshape(2, -1).sum(axis=0) - whole), 2)
+        going = (change > allowed[rows]) & (np.bincount(rows)[rows] < 2 * _MAX_PANELS)
         going &= depth < _MAX_DEPTH
-        total += np.bincount(rows, (first + second) * ~going, n)
-        error += np.bincount(rows, change * ~going, n)
+        kept.append((rows[~going].repeat(len(_NODES)), t[~going].ravel(), terms[~going].ravel()))
+        error += np.bincount(rows, change * ~going, n) / 2
         if not going.any():
             break
-        rows, whole = np.tile(rows[going], 2), np.r_[first[going], second[going]]
-        left, right = np.r_[left[going], middle[going]], np.r_[middle[going], right[going]]
+        rows, left, right, whole = rows[going], left[going], right[going], halves[going]
+    rows, t, terms = map(np.concatenate, zip(*kept))
+    total = np.bincount(rows, terms, n)
     found = (top > -1e300) & (total > 0)
-    return np.where(found, top + np.log(total), -np.inf), np.where(found, error / total, 0)
+    log_term = np.where(found[rows], top[rows] + np.log(terms), -np.inf)
+    return Rule(rows=rows, t=t, log_term=log_term, error=np.where(found, error / total, 0))

@@ -5,7 +5,6 @@ They keep their precision at every r, and their location is affine in r.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,9 +13,11 @@ from orthantsk._engine.intervals import log_mass
 from orthantsk._engine.law import to_scale
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.plan import Proposal
-from orthantsk._engine.proposal.sites import Fitted, Sites, Solver
-from orthantsk._engine.proposal.solver import mismatch
-from orthantsk._engine.scale.tables import LogDensity, Table, mean_log_scale
+from orthantsk._engine.proposal.sites import Sites, Solver
+from orthantsk._engine.scale.tables import LogDensity, Table
+from orthantsk._engine.stacks import replace
+from orthantsk._kernels.solver import misfit
+from orthantsk._kernels.tables import mean_log_scale
 from orthantsk._typing import Array
 
 if TYPE_CHECKING:
@@ -43,8 +44,8 @@ def guess_scale(law: Mixture, box: Box) -> Array:
 
 def frozen(sites: Sites) -> Sites:
     """The same tilt for every r."""
-    zeros = np.zeros_like(sites.tau)
-    mean, beta = (np.stack([sites.at(x), zeros], axis=1) for x in (sites.mean, sites.beta))
+    mean, beta = np.zeros((2, *sites.mean.shape))
+    mean[:, 0], beta[:, 0] = sites.at(sites.mean), sites.at(sites.beta)
     return replace(sites, mean=mean, beta=beta)
 
 
@@ -70,66 +71,31 @@ def _scale_density(law: Mixture, box: Box, sites: Sites) -> LogDensity:
     return log_density
 
 
-def _to_first_order(box: Box, fitted: Fitted) -> Sites:
-    """From the sites of `Sites.of` to those that follow the solution to first order in r."""
-    sites, scale = fitted.sites, fitted.sites.scale
-    mean, beta = sites.mean[:, 1], sites.beta[:, 1]
-    above = mismatch(box.given(scale * (1 + _NUDGE)), mean, beta, sites.variance)[0]
-    below = mismatch(box.given(scale * (1 - _NUDGE)), mean, beta, sites.variance)[0]
-    force = (1 + sites.tau * sites.variance) * (above - below) / (2 * _NUDGE * scale[:, None])
-    posterior = fitted.posterior or box.gaussian.condition(fitted.solution.tau)
-    mean_slope, beta_slope = posterior.respond(force)
-
-    def affine(value: Array, slope: Array) -> Array:
-        slope = np.where(sites.usable[:, None], slope, 0)
-        return np.stack([value - scale[:, None] * slope, slope], axis=1)
-
-    return replace(sites, mean=affine(mean, mean_slope), beta=affine(beta, beta_slope))
-
-
 def _restrained(box: Box, sites: Sites, far: Array) -> Sites:
     """Stop following r where that overshoots at a plausible large scale `far`.
 
     Limits around the origin cease to matter as r grows, so a tilt that grows with it goes astray.
     """
-
-    def misfit(candidate: Sites) -> Array:
-        there = replace(candidate, scale=far)
-        gap = mismatch(box.given(far), there.at(there.mean), there.at(there.beta), there.variance)
-        return (gap[0] ** 2 * there.variance * (1 + there.tau * there.variance)).sum(axis=1)
-
-    still = replace(frozen(sites), tau=np.zeros_like(sites.tau))
-    rows = np.flatnonzero(misfit(sites) > misfit(still) + _OVERSHOOT)
-    return sites.patched(rows, still.take(rows))
+    still = replace(frozen(sites), tau=np.zeros(sites.tau.shape))
+    following, staying = (misfit(box.limits, far, x.arrays) for x in (sites, still))
+    rows = np.flatnonzero(following > staying + _OVERSHOOT)
+    return sites.patched(rows, still.take(rows)) if len(rows) else sites
 
 
-def _solve_again(box: Box, fitted: Fitted, scale: Array, rows: Array, solver: Solver) -> None:
-    """At new scales (n,), which differ from the old ones in `rows`."""
-    moved, solution = replace(fitted.sites, scale=scale), fitted.solution
-    start = solution._replace(mean=moved.at(moved.mean), beta=moved.at(moved.beta))
-    again, posterior = solver(box.given(scale).take(rows), start.take(rows))
-    for kept, new in zip(solution, again):
-        kept[rows] = new
-    fitted.posterior = posterior if len(rows) == len(box) else None
-    fitted.sites = Sites.of(box, solution, scale)
-
-
-def follow_scale(law: Mixture, box: Box, fitted: Fitted, solver: Solver) -> None:
-    """Move r to its mean under the sites, solve there, and so on. `fitted` changes in place."""
-    fitted.sites = _to_first_order(box, fitted)
+def follow_scale(law: Mixture, box: Box, sites: Sites, solver: Solver) -> Sites:
+    """Move r to its mean under the sites, solve there, and so on."""
     for _ in range(_ROUNDS):
-        scale = fitted.sites.scale.copy()
-        knots, values = law.bracket(_scale_density(law, box, fitted.sites), len(box))
+        scale = sites.scale.copy()
+        knots, values = law.bracket(_scale_density(law, box, sites), len(box))
         shift = np.log(to_scale(mean_log_scale(knots, values)) / scale)
         spread = np.exp(values).sum(axis=1) * (knots[:, 1] - knots[:, 0]) / 2.5
-        rows = np.flatnonzero((np.abs(shift) > 0.2 * np.minimum(spread, 1)) & fitted.sites.usable)
+        rows = np.flatnonzero((np.abs(shift) > 0.2 * np.minimum(spread, 1)) & sites.usable)
         if not len(rows):
             break
         scale[rows] *= np.exp(np.clip(shift[rows], -5, 2))
-        _solve_again(box, fitted, scale, rows, solver)
-        fitted.sites = _to_first_order(box, fitted)
+        sites = sites.patched(rows, solver(box.take(rows), replace(sites, scale=scale).take(rows)))
     largest = np.where(values > -_TAIL, knots, -np.inf).max(axis=1)
-    fitted.sites = _restrained(box, fitted.sites, to_scale(largest))
+    return _restrained(box, sites, to_scale(largest))
 
 
 def first_table(law: Mixture, box: Box, proposal: Proposal) -> tuple[Table, Array]:
@@ -138,11 +104,11 @@ def first_table(law: Mixture, box: Box, proposal: Proposal) -> tuple[Table, Arra
     log_density = _scale_density(law, box, sites)
     table = Table.fit(log_density, *law.bracket(log_density, len(box)))
     scales = to_scale(table.knots)
-    factors = sites.log_factors(box, scales)
+    log_prob, factors = sites.log_factors(box, scales)
     # Where the approximation claims a probability above 1, resampling must not believe it.
-    excess = np.fmax(sites.log_prob(box, scales, factors), 0) * sites.usable[:, None]
+    excess = np.fmax(log_prob, 0) * sites.usable[:, None]
     factors = prior.arrange(factors)
-    factors = np.where(sites.usable[:, None, None], np.nan_to_num(factors, neginf=-1e9), 0)
+    factors = np.where(sites.usable[:, None, None], np.fmax(factors, -1e9), 0)
     remaining = np.zeros((len(box), box.size + 1, table.knots.shape[1]))
     remaining[:, -2::-1] = factors.transpose(0, 2, 1)[:, ::-1].cumsum(axis=1)
     ahead = np.take_along_axis(remaining, prior.starts[:, 1:, None], axis=1)

@@ -20,6 +20,16 @@ from orthantsk._kernels.sequential import Pass
 from orthantsk._typing import Array, Poll
 
 
+def _n_coordinates(plan: Plan) -> int:
+    """The last step's mass is known without a draw."""
+    return plan.size - 1 + plan.scale.n_uniforms
+
+
+def is_periodised(plan: Plan, settings: Settings) -> bool:
+    """Whether the pass takes its points from a lattice."""
+    return settings.qmc and streams.has_lattice(_n_coordinates(plan), settings.n_particles)
+
+
 def new_watcher(
     plan: Plan,
     settings: Settings,
@@ -31,14 +41,17 @@ def new_watcher(
 ) -> ParticleFilter:
     """A pass of m particles with its watcher. It keeps `whole` paths if asked to."""
     moved = settings.move is not None and settings.ess_threshold > 0
-    particles = Pass(plan, m, whole, adjoints, moved)
+    particles = Pass(plan, m, whole, adjoints, moved, plan.single_rounding is not None)
     return (SMC if moved else ParticleFilter)(plan, particles, settings, whole, poll)
 
 
 def run_block(watcher: ParticleFilter, keys: Array, first: int, traced: bool = False) -> Runs:
     """One pass for each of `keys` (n, repeats), on the points from number `first` on."""
-    plan, settings, m = watcher.plan, watcher.settings, len(watcher.particles.scale)
-    points = streams.points(settings.qmc, plan.size + 1, first, m)
+    plan, settings, m = watcher.plan, watcher.settings, watcher.particles.n
+    if is_periodised(plan, settings) and not watcher.whole:
+        points = streams.lattice(_n_coordinates(plan), first)
+    else:
+        points = streams.points(settings.qmc, plan.size + 1, first, m)
     trace = np.zeros((keys.shape[1], plan.factor.n_steps())) if traced else None
     keys = np.ascontiguousarray(keys)
     start = plan.scale.start(plan, keys, points, m)
@@ -74,7 +87,7 @@ def run(
     watcher, total = None, None
     for first in span[::block]:
         m = min(block, span.stop - first)
-        if watcher is None or len(watcher.particles.scale) != m:
+        if watcher is None or watcher.particles.n != m:
             watcher = new_watcher(plan, settings, m, poll, adjoints=adjoints)
         parts = [run_block(watcher, some, first, traced and total is None) for some in groups]
         found = reduce(Runs.beside, parts)

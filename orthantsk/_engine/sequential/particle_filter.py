@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
+from orthantsk._engine.gaussians.interface import Paths
 from orthantsk._engine.proposal.plan import Plan
 from orthantsk._engine.sequential.resampling import resample
 from orthantsk._engine.sequential.runs import Renewal
@@ -20,8 +23,14 @@ class ParticleFilter:
         self, plan: Plan, particles: Pass, settings: Settings, whole: bool, poll: Poll
     ) -> None:
         self.plan, self.particles, self.settings, self.poll = plan, particles, settings, poll
-        self.paths = plan.factor.paths(
-            plan, particles.state, particles.scale, particles.scale_sums, whole
+        self.whole = whole
+
+    @cached_property
+    def paths(self) -> Paths:
+        """Made at the first resampling, like the arrays behind them."""
+        plan, particles = self.plan, self.particles
+        return plan.factor.paths(
+            plan, particles.state, particles.scale, particles.scale_sums, self.whole
         )
 
     def begin_block(self, first_point: int) -> None:
@@ -64,7 +73,8 @@ class ParticleFilter:
                 )
             )
 
-    def finish(self, weights: Array) -> tuple[float, float]:
+    def finish(self) -> tuple[float, float]:
         """The largest sum of squared weights in the run, and the last one pooled by founder."""
+        weights = normalise(self.particles.log_weight)[0]
         pooled = np.bincount(self.founders, weights)
         return max(self.largest_squares, np.dot(weights, weights)), float(pooled @ pooled) or 1.0

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array
 
-BLOCK = 1024  # particles that never interact pass in blocks of this many, which stay in cache
+BLOCK = 2**13  # particles that never interact go to the pass in blocks of this many
 
 
 class Renewal(NamedTuple):

@@ -22,7 +22,7 @@ class SMC(ParticleFilter):
     def _one_move_will_do(self, row: int, n_steps: int) -> bool:
         calm = self.particles.n_renewals < 3 + n_steps / _CALM_SPACING
         guided = self.settings.tilt in ("auto", "ep") and self.plan.tilt[row] != "none"
-        return calm and guided and not self.settings.n_moves
+        return calm and (guided or self.plan.mild) and not self.settings.n_moves
 
     def _window(self, n_steps: int, brief: bool) -> int:
         """How many of the latest steps a move covers."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -12,15 +11,18 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
+from orthantsk._engine.exact.choice import largest_small
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.problem.box import NORMAL, Box
 from orthantsk._engine.problem.event import Event
 from orthantsk._engine.problem.standardise import Standardised, standardise
-from orthantsk._engine.problem.structure import as_markov, independent_blocks
-from orthantsk._engine.routes import estimate_boxes, estimate_stack, foregone, is_small
-from orthantsk._engine.sequential.runs import BLOCK, Runs
+from orthantsk._engine.problem.structure import independent_blocks
+from orthantsk._engine.routes import estimate_boxes, estimate_stack, foregone
+from orthantsk._engine.sequential.runs import Runs
 from orthantsk._engine.sequential.smc import MAX_WINDOW
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
+from orthantsk._kernels.sequential import TILE_SIZE
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
@@ -32,6 +34,10 @@ def _batch_chunks(event: Event, settings: Settings) -> list[range]:
     numbers = event.gaussian.n_numbers()
     if event.constraints is not None:
         numbers = max(numbers, event.n_limits**2)
+    if event.n_limits <= largest_small(settings):
+        settings = replace(settings, n_particles=1, n_repeats=1)
+    elif not event.gaussian.has_matrices and event.dim < 2000:  # it may become its matrix
+        numbers = max(numbers, event.dim**2)
     return chunks(event.n_problems, numbers, settings, event.law)
 
 
@@ -41,7 +47,7 @@ def require_memory(event: Event, settings: Settings, workers: Workers) -> None:
     if settings.move is not None:
         n_moved = size if settings.n_moves else min(size, MAX_WINDOW)
     rows = event.gaussian.numbers_per_particle(size, n_moved)
-    interacting = settings.n_particles if settings.ess_threshold else BLOCK
+    interacting = settings.n_particles if settings.ess_threshold else TILE_SIZE
     n_tasks = n_problems if event.batch_shape else settings.n_repeats
     memory.require(
         (rows + 16) * interacting * workers.n_at_once(n_tasks),
@@ -57,10 +63,13 @@ def require_memory(event: Event, settings: Settings, workers: Workers) -> None:
 
 
 def _rows(standard: Standardised, settings: Settings, keys: Array, poll: Poll) -> Pooled:
-    result, rows = foregone(~standard.null, settings), np.flatnonzero(~standard.null)
+    parts, rows = [], (~standard.null).nonzero()[0]
+    if len(rows) < len(standard.box):
+        parts.append((np.arange(len(standard.box)), foregone(~standard.null, settings)))
     if len(rows):
-        keys = np.tile(keys, (len(rows), 1))
-        result.put(rows, estimate_stack(standard.box.take(rows), settings, keys, poll))
+        keys = keys.repeat(len(rows), axis=0)
+        parts.append((rows, estimate_stack(standard.box.take(rows), settings, keys, poll)))
+    result = Pooled.gathered(len(standard.box), parts)
     return result.scaled(standard.log_factor, standard.error)
 
 
@@ -71,13 +80,15 @@ def _shared(
 
     def spread(runner: Callable[..., Runs], plan: Any, keys: Array, span: range) -> Runs:
         n_tasks = min(max(workers.n_jobs, _PROGRESS_TASKS * bool(workers.verbose)), keys.shape[1])
+        if n_tasks == 1 and not workers.verbose:
+            return runner(plan, settings, keys, span, workers.poll, traced=span.start == 0)
         tasks = (
             partial(runner, plan, settings, part, span, traced=span.start == 0)
             for part in np.array_split(keys, n_tasks, axis=1)
         )
         return reduce(Runs.beside, workers.map(tasks, n_tasks, "Repeats"))
 
-    return estimate_boxes(as_markov(box, settings)[0], settings, keys, workers.poll, spread)
+    return estimate_boxes(box, settings, keys, workers.poll, spread)
 
 
 def _blocks(box: Box, groups: list[Array]) -> Iterator[Box]:
@@ -90,11 +101,11 @@ def evaluate_box(
 ) -> tuple[Pooled, Runs | None]:
     """One problem's result, and the first runs of its largest block."""
     keys = streams.spawn(key, range(settings.n_repeats))
-    limited = np.flatnonzero(~box.free[0])
+    limited = (~box.free[0]).nonzero()[0]
     if not len(limited):
         return foregone(np.array([True]), settings), None
     groups = independent_blocks(box, limited)
-    n_random = sum(len(members) for members in groups if members.shape[1] > 2)
+    n_random = sum(len(members) for members in groups if members.shape[1] > largest_small(settings))
     # The relative errors of a product add up, while that of a union is at most its worst part's.
     if settings.rtol and n_random and not settings.complement:
         settings = replace(settings, rtol=settings.rtol / math.sqrt(n_random))
@@ -104,7 +115,7 @@ def evaluate_box(
             branch = streams.subkey(key, streams.Branch.BLOCKS + blocks.size)
             own = streams.spawn(branch, range(len(blocks)))[0]
             keys = streams.spawn(own, range(settings.n_repeats))
-        if len(blocks) == 1 and not is_small(blocks):
+        if len(blocks) == 1 and blocks.size > largest_small(settings):
             pooled, runs = _shared(blocks, settings, keys, workers)
             parts.append(pooled)
             continue
@@ -125,7 +136,8 @@ def evaluate(
     The rows of a batch all use the same points, so none depends on its position.
     """
     require_memory(event, settings, workers)
-    standardised = partial(standardise, event.dense_if_small(), complement=settings.complement)
+    event = event.dense_up_to(largest_small(settings))
+    standardised = partial(standardise, event, complement=settings.complement)
     if not event.batch_shape:
         standard = standardised()
         if standard.null[0]:

@@ -14,13 +14,19 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
+from orthantsk._engine.exact.choice import NO_FORM, forms_in
+from orthantsk._engine.exact.forms import Chained
+from orthantsk._engine.exact.integrals import integrate
 from orthantsk._engine.gaussians.dense.gaussian import Dense
 from orthantsk._engine.gradient import Frozen, SingularError, differentiate, freeze
+from orthantsk._engine.gradient.exact import exact_slopes
+from orthantsk._engine.gradient.slopes import COV, LOWER
 from orthantsk._engine.pooling.pooled import Verdict
 from orthantsk._engine.pooling.repeats import pool
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.scale.laws import law_for
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
 
 __all__ = ["Frozen", "Orthants", "Settings", "SingularError", "Terms", "split_units"]
@@ -64,6 +70,38 @@ class Orthants:
         """Choose the orders and sites."""
         return freeze(self._box(), settings, poll)
 
+    def _exactly(self, settings: Settings, poll: Poll) -> Terms | None:
+        """If all the units have one form that is cheaper than a simulation with its slopes."""
+        if settings.quadrature == "bivariate":
+            return None
+        if settings.quadrature == "cheaper" and self.df is not None:
+            return None
+        gaussian, unit = Dense(self.cov).standardised()
+        box = replace(self._box(), gaussian=gaussian, lower=self.lower / unit)
+        forms = forms_in(box, settings, small=box.size <= 3)
+        if settings.quadrature == "cheaper":
+            forms = [(rows, form) for rows, form in forms if not isinstance(form, Chained)]
+        if sum(len(rows) for rows, _ in forms) < len(box):
+            if settings.quadrature == "always":
+                raise ValueError(NO_FORM)
+            return None
+        if not unit.all() or not box.cholesky(poll).regular:
+            raise SingularError("the covariance is singular")
+        (log_prob, error), table = (
+            np.empty((2, len(box))),
+            np.empty((len(box), 3 + box.size, box.size)),
+        )
+        for rows, form in forms:
+            log_prob[rows], error[rows] = integrate(form, False, poll)
+            table[rows] = exact_slopes(box.take(rows), form, poll)[0]
+        return Terms(
+            log_prob=log_prob,
+            std_error=error,
+            reliable=np.ones(len(box), dtype=bool),
+            in_lower=table[:, LOWER] / unit,
+            in_cov=table[:, COV] / (unit[:, :, None] * unit[:, None]),
+        )
+
     def evaluate(
         self, frozen: Frozen, settings: Settings, key: int, units: Array, poll: Poll
     ) -> Terms:
@@ -71,6 +109,8 @@ class Orthants:
 
         Raises `SingularError` if a covariance is singular.
         """
+        if (exact := self._exactly(settings, poll)) is not None:
+            return exact
         keys = streams.spawn(streams.spawn(key, units)[0], range(settings.n_repeats))
         plan, runs, slopes = differentiate(self._box(), frozen, settings, keys, poll)
         pooled = pool(plan, runs)

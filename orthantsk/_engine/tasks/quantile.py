@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -19,11 +18,12 @@ from orthantsk._engine.law import ScaleLaw
 from orthantsk._engine.pooling.pooled import Verdict
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.settings import DEFAULT_SMC, Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._engine.tasks.estimate import evaluate_box
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 
-_ROUGH = replace(DEFAULT_SMC, n_particles=256)
+_ROUGH = replace(DEFAULT_SMC, n_particles=256, sparing=True, quadrature="cheaper")
 _REACHES = (3.0, 30.0, 700.0)  # of log c or asinh c: the last is about the range of the doubles
 _STEP_ERRORS = 30  # the slope is taken over this many rough errors on each side...
 _SLOPE_ERROR = 0.03  # ...which leaves it about this relative error

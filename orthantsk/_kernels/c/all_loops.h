@@ -2,19 +2,22 @@
 #include "interval.h"
 #include "mix.h"
 
-#include "truncate_loops.h"
-#include "point_loops.h"
-#include "weight_loops.h"
-#include "step_loops.h"
+#include "double_loops.h"
+#include "array_loops.h"
+#include "quadrature_loops.h"
+#include "reverse_loops.h"
 #include "face_loops.h"
 #include "move_loops.h"
 #include "union_loops.h"
 
+static const PassLoops single_pass_loops;
+
 static const Loops loops = {
-    LOOPS_NAME,
-    truncate_all, random_points, sobol_points,
-    combine, step, reverse_step, line_masses,
-    effective_size, normalise,
+    LOOPS_NAME, &pass_loops, &single_pass_loops,
+    truncate_all, normalise, exponentials, logs_of_one_plus, weighted_squares,
+    plackett_sum, gaussian_row, reverse_step, line_masses,
     gibbs_update, first_hit, rotate,
     sum_walls, gather_rows, sparse_rows, find_peaks, project, weigh_lines,
 };
+
+#include "single_loops.h"

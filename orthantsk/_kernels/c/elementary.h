@@ -9,8 +9,10 @@
 
 #if defined(__GNUC__)
 #define INLINE static inline __attribute__((always_inline))
+#define ALIGNED __attribute__((aligned(64)))
 #else
 #define INLINE static __forceinline
+#define ALIGNED __declspec(align(64))
 #endif
 
 /* A loop around an inner one vectorises only if the inner one is unrolled first. */
@@ -23,6 +25,7 @@
 #endif
 
 #define LOG_SQRT_2PI 0.9189385332046728
+#define EIGHT_PI_SQUARED 78.95683520871486
 #define LOG2_E 1.4426950408889634
 #define LN2_HIGH 6.93147180369123816490e-01 /* 32 bits, so its multiples are exact */
 #define LN2_LOW 1.90821492927058770002e-10
@@ -30,6 +33,14 @@
 
 INLINE uint64_t to_bits(double x) { uint64_t b; memcpy(&b, &x, 8); return b; }
 INLINE double from_bits(uint64_t b) { double x; memcpy(&x, &b, 8); return x; }
+
+/* Strictly inside (0, 1), from the leading bits. One minus it is exact. */
+INLINE double unit_from_32(uint32_t bits) {
+    return (int32_t)(bits ^ 0x80000000u) * 0x1p-32 + (0.5 + 0x1p-33);
+}
+INLINE double unit_from_64(uint64_t bits) {
+    return from_bits((bits >> 12) | 0x3ff0000000000000ULL) - (1.0 - 0x1p-53);
+}
 
 /* Unlike fmax and fmin these are one instruction. They return b if either is NaN. */
 INLINE double larger(double a, double b) { return a > b ? a : b; }
@@ -59,14 +70,6 @@ INLINE double fast_exp(double x) {
 /* The floor of 1e-130 stands for zero, and keeps products clear of slow subnormal numbers. */
 INLINE double clamped_exp(double x) { return fast_exp(smaller(larger(x, -300.0), 600.0)); }
 
-/* Five digits, which is enough for an effective sample size. Its square does not underflow. */
-INLINE double rough_exp(double x) {
-    x = larger(x, -300.0);
-    double rounded = x * LOG2_E + ROUNDER;
-    double r = x - (rounded - ROUNDER) * (LN2_HIGH + LN2_LOW);
-    return POLYNOMIAL(ROUGH_EXP, r) * power_of_two(rounded);
-}
-
 /* log(x + excess), for a positive normal number x and the rounding error of x if it is near 1. */
 INLINE double fast_log(double x, double excess) {
     const uint64_t root_half = 0x3fe6a09e667f3bcdULL, one = 0x3ff0000000000000ULL;
@@ -76,6 +79,9 @@ INLINE double fast_log(double x, double excess) {
     double s = ((m - 1.0) + excess) / (m + 1.0);
     return k * (LN2_HIGH + LN2_LOW) + s * POLYNOMIAL(ATANH, s * s);
 }
+
+/* sin(2 pi v) / (2 pi), for |v| <= 1/4. */
+INLINE double sine_of_turn(double v) { return v * POLYNOMIAL(SINE, v * v); }
 
 /* P(Z > t) exp(t^2 / 2), for 0 <= t <= 38. */
 INLINE double scaled_tail(double t) {

@@ -11,6 +11,8 @@
 #define GIBBS_LANES 32 /* particles that a Gibbs sweep keeps in registers */
 #define UNION_LANES 32 /* draws that the union sampler weighs side by side */
 #define FACE_LANES 16  /* draws that the search along a line keeps in registers */
+#define PANEL_NODES 16 /* of a fixed Gauss-Legendre rule */
+#define MAX_KNOTS 65   /* in a table of the scale */
 
 /* One constraint on e = partial + gain * zeta, for a particle whose limits are scaled by r:
  * lower r < e + mean[0] + mean[1] r < upper r. Its site is
@@ -75,24 +77,55 @@ typedef struct {
     const Stop *ahead, *behind;
 } Line;
 
+/* Sums over particles, each of which counts for its jacobian: of 1, of w and of w^2, where
+ * w = exp(log weight - top). */
+typedef struct {
+    double top, count, sum, squares;
+} Weights;
+
+/* The loops of the sequential pass in one precision. Each void pointer is an array in it. */
+typedef struct {
+    ptrdiff_t item_size;
+    void (*from_doubles)(const double *values, double offset, void *converted, ptrdiff_t n);
+    void (*to_doubles)(const void *values, double *out, ptrdiff_t n);
+    void (*fill)(double value, void *values, ptrdiff_t n);
+    void (*random_points)(uint64_t key, uint64_t first, void *out, ptrdiff_t n);
+    void (*sobol_points)(const uint32_t *directions, uint64_t key, uint32_t first, void *out,
+                         ptrdiff_t n);
+    void (*lattice_points)(const uint32_t *reversed, uint32_t generator, uint32_t shift, void *out,
+                           void *jacobian, ptrdiff_t n);
+    void (*combine)(const double *coef, const void *const *terms, ptrdiff_t n_terms,
+                    const void *base, void *out, ptrdiff_t n);
+    void (*step)(const Row *rows, ptrdiff_t n_rows, const void *partial, ptrdiff_t stride,
+                 const void *scale, const void *uniform, void *zeta, void *log_mass,
+                 void *log_weight, ptrdiff_t n);
+    void (*restrain)(void *values, ptrdiff_t n);
+    void (*add_scale_sums)(const Row *row, double origin, const void *centred, const void *zeta,
+                           const void *scale, void *linear, void *square, ptrdiff_t n);
+    double (*recentre)(void *log_weight, ptrdiff_t n);
+    Weights (*weigh)(const void *log_weight, const void *jacobian, ptrdiff_t n);
+    void (*look_ahead)(const double *table, ptrdiff_t n_knots, const void *position,
+                       const void *log_weight, void *judged, ptrdiff_t n);
+} PassLoops;
+
 typedef struct {
     const char *name;
+    const PassLoops *doubles, *singles;
     void (*truncate)(const double *low, const double *high, const double *width,
                      const double *uniform, double *log_mass, double *quantile, ptrdiff_t n);
-    void (*random_points)(uint64_t key, uint64_t first, double *out, ptrdiff_t n);
-    void (*sobol_points)(const uint32_t *directions, uint64_t key, uint32_t first, double *out,
-                         ptrdiff_t n);
-    void (*combine)(const double *coef, const double *const *terms, ptrdiff_t n_terms,
-                    const double *base, double *out, ptrdiff_t n);
-    void (*step)(const Row *rows, ptrdiff_t n_rows, const double *partial, ptrdiff_t stride,
-                 const double *scale, const double *uniform, double *zeta, double *log_mass,
-                 double *log_weight, ptrdiff_t n);
+    double (*normalise)(const double *log_weight, double *weight, ptrdiff_t n);
+    void (*exponentials)(const double *x, double *out, ptrdiff_t n);
+    void (*logs_of_one_plus)(double *x, ptrdiff_t n);
+    void (*weighted_squares)(const double *block, ptrdiff_t stride, const double *weight,
+                             double *sums, ptrdiff_t n);
+    double (*plackett_sum)(const double *node, const double *weight, double start, double length,
+                           double a, double b, double least);
+    double (*gaussian_row)(const double *x, const double *values, double centre, double inverse,
+                           double *row, ptrdiff_t n);
     void (*reverse_step)(const Row *row, const Tape *tape, const double *zeta_adjoint,
                          double *partial, RowAdjoint *adjoint, ptrdiff_t n);
     void (*line_masses)(const Line *line, const double *tiles, ptrdiff_t size, const double *scale,
                         double *mass, ptrdiff_t n);
-    double (*effective_size)(const double *log_weight, ptrdiff_t n);
-    double (*normalise)(const double *log_weight, double *weight, ptrdiff_t n);
     void (*gibbs_update)(const Column *column, const double *scale, const double *uniform,
                          double *zeta, double *slack);
     ptrdiff_t (*first_hit)(const double *speed, const double *height, const double *offset,

@@ -10,3 +10,17 @@ static inline uint64_t derive(uint64_t key, uint64_t index) {
     z = (z ^ (z >> 27)) * 0x94d049bb133111ebULL;
     return z ^ (z >> 31);
 }
+
+static inline uint32_t reverse_bits(uint32_t x) {
+    x = ((x >> 1) & 0x55555555u) | ((x & 0x55555555u) << 1);
+    x = ((x >> 2) & 0x33333333u) | ((x & 0x33333333u) << 2);
+    x = ((x >> 4) & 0x0f0f0f0fu) | ((x & 0x0f0f0f0fu) << 4);
+#if defined(__GNUC__) && defined(__AVX2__)
+    return __builtin_bswap32(x);
+#else
+    /* Masked swaps, in a form that compilers do not turn into a scalar byte swap. */
+    uint32_t t = (x ^ (x >> 8)) & 0x00ff00ffu;
+    x ^= t | (t << 8);
+    return (x >> 16) | (x << 16);
+#endif
+}

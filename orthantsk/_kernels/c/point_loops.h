@@ -1,20 +1,8 @@
 /* Uniforms strictly inside (0, 1), for one coordinate of many particles. */
 
-static void random_points(uint64_t key, uint64_t first, double *restrict out, ptrdiff_t n) {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        uint64_t bits = derive(key, first + (uint64_t)i);
-        out[i] = from_bits((bits >> 12) | 0x3ff0000000000000ULL) - (1.0 - 0x1p-53);
-    }
-}
-
-INLINE uint32_t reverse_bits(uint32_t x) {
-    x = ((x >> 1) & 0x55555555u) | ((x & 0x55555555u) << 1);
-    x = ((x >> 2) & 0x33333333u) | ((x & 0x33333333u) << 2);
-    x = ((x >> 4) & 0x0f0f0f0fu) | ((x & 0x0f0f0f0fu) << 4);
-    /* Masked swaps, in a form that compilers do not turn into a scalar byte swap. */
-    uint32_t t = (x ^ (x >> 8)) & 0x00ff00ffu;
-    x ^= t | (t << 8);
-    return (x >> 16) | (x << 16);
+static void random_points(uint64_t key, uint64_t first, void *values, ptrdiff_t n) {
+    real *restrict out = values;
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = unit_from_64(derive(key, first + (uint64_t)i));
 }
 
 /* Sobol points first, first + 1, ... from bit-reversed direction numbers.
@@ -22,9 +10,10 @@ INLINE uint32_t reverse_bits(uint32_t x) {
  * Sums and products carry only towards higher bits, so on a reversed point they flip each digit
  * according to the digits before it: a nested (Owen) scramble. Its errors are much closer to
  * normal than those of a linear scramble, which the confidence intervals rely on. */
-static void sobol_points(const uint32_t *directions, uint64_t key, uint32_t first,
-                         double *restrict out, ptrdiff_t n) {
+static void sobol_points(const uint32_t *directions, uint64_t key, uint32_t first, void *values,
+                         ptrdiff_t n) {
     enum { LOW_BITS = 7, RUN = 1 << LOW_BITS };
+    real *restrict out = values;
     uint32_t pattern[RUN];
     uint64_t one = derive(key, 0), two = derive(key, 1);
     uint32_t shift = (uint32_t)one, odd = (uint32_t)(one >> 32) | 1u;
@@ -44,8 +33,34 @@ static void sobol_points(const uint32_t *directions, uint64_t key, uint32_t firs
             x += last_shift;
             x ^= x * 0x9e3779b6u;
             x ^= x * 0x85ebca6au;
-            out[i] = (int32_t)reverse_bits(x) * 0x1p-32 + (0.5 + 0x1p-33);
+            out[i] = unit_from_32(reverse_bits(x) ^ 0x80000000u);
         }
         out += count, n -= count, first += (uint32_t)count;
+    }
+}
+
+/* One coordinate of a shifted lattice sequence, whose first 2^m points are a lattice for every m.
+ * `reversed` holds the points' numbers with their bits reversed.
+ *
+ * A lattice needs a periodic integrand. Without a `jacobian` the points are folded by the tent map,
+ * which keeps them uniform. With one they are crowded towards both ends by t - sin(2 pi t) / 2 pi,
+ * which makes the integrand smooth there too, and `jacobian` is multiplied by that map's slope. */
+static void lattice_points(const uint32_t *restrict reversed, uint32_t generator, uint32_t shift,
+                           void *values, void *jacobian, ptrdiff_t n) {
+    real *restrict out = values, *restrict slope = jacobian;
+    if (!jacobian) {
+        for (ptrdiff_t i = 0; i < n; i++) {
+            uint32_t x = reversed[i] * generator + shift;
+            out[i] = unit_from_32((x << 1) ^ (0u - (x >> 31)));
+        }
+        return;
+    }
+    const real least = unit_from_64(0), quarter = (real)0.25, half = (real)0.5;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        real t = unit_from_32(reversed[i] * generator + shift), near = smaller(t, 1 - t);
+        real u = larger(near - sine_of_turn(quarter - fabs(near - quarter)), least);
+        real sine = sine_of_turn(half * near);
+        out[i] = t < half ? u : 1 - u;
+        slope[i] = larger(slope[i] * (sine * sine * (real)EIGHT_PI_SQUARED), (real)1e-10);
     }
 }

@@ -1,12 +1,12 @@
 /* Reductions of log weights. */
 
 /* Lane by lane, because not every compiler vectorises a floating-point maximum. */
-INLINE double largest(const double *restrict x, ptrdiff_t n) {
+INLINE real largest(const real *restrict x, ptrdiff_t n) {
     enum { LANES = 32 };
-    double top = -INFINITY;
+    real top = -INFINITY;
     ptrdiff_t at = 0;
     if (n >= 2 * LANES) {
-        double lane[LANES];
+        real lane[LANES];
         for (int i = 0; i < LANES; i++) lane[i] = -INFINITY;
         for (; at + LANES <= n; at += LANES)
 #pragma omp simd
@@ -18,28 +18,47 @@ INLINE double largest(const double *restrict x, ptrdiff_t n) {
     return top;
 }
 
-static double effective_size(const double *restrict log_weight, ptrdiff_t n) {
-    double top = largest(log_weight, n), sum = 0.0, squares = 0.0;
+/* Subtracts the largest log weight from all, and returns it. Small numbers keep more digits. */
+static double recentre(void *log_weight, ptrdiff_t n) {
+    real *restrict x = log_weight, top = largest(x, n);
     if (top == -INFINITY) return 0.0;
-#pragma omp simd reduction(+ : sum, squares)
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double w = rough_exp(log_weight[i] - top);
-        sum += w, squares += w * w;
-    }
-    return smaller(sum * sum / squares, (double)n);
+    for (ptrdiff_t i = 0; i < n; i++) x[i] -= top;
+    return top;
 }
 
-/* Sets weights that sum to 1, or are all zero, and returns the log of the original sum. */
-static double normalise(const double *restrict log_weight, double *restrict weight, ptrdiff_t n) {
-    double top = largest(log_weight, n), sum = 0.0;
-#pragma omp simd reduction(+ : sum)
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double gap = log_weight[i] - top, w = clamped_exp(gap);
-        weight[i] = gap > -300.0 ? w : 0.0;
-        sum += weight[i];
+/* Each particle counts for its `jacobian`, or for 1 if that is NULL. */
+static Weights weigh(const void *log_weight, const void *jacobian, ptrdiff_t n) {
+    const real *restrict x = log_weight, *restrict slope = jacobian;
+    real top = largest(x, n), count = 0, sum = 0, squares = 0;
+    if (top == -INFINITY) return (Weights){-INFINITY, (double)n, 0.0, 0.0};
+    if (jacobian) {
+#pragma omp simd reduction(+ : count, sum, squares)
+        for (ptrdiff_t i = 0; i < n; i++) {
+            real w = clamped_exp(x[i] - top);
+            count += slope[i], sum += slope[i] * w, squares += slope[i] * w * w;
+        }
+        return (Weights){top, count, sum, squares};
     }
-    if (sum == 0.0) return -INFINITY;
-    double inverse = 1.0 / sum;
-    for (ptrdiff_t i = 0; i < n; i++) weight[i] *= inverse;
-    return top + log(sum);
+#pragma omp simd reduction(+ : sum, squares)
+    for (ptrdiff_t i = 0; i < n; i++) {
+        real w = clamped_exp(x[i] - top);
+        sum += w, squares += w * w;
+    }
+    return (Weights){top, (double)n, sum, squares};
+}
+
+/* Adds to each log weight a table's value at the particle's position among its knots. */
+static void look_ahead(const double *table, ptrdiff_t n_knots, const void *position,
+                       const void *log_weight, void *judged, ptrdiff_t n) {
+    const real *restrict at = position, *restrict x = log_weight;
+    real *restrict out = judged, values[MAX_KNOTS + 1];
+    for (ptrdiff_t k = 0; k < n_knots; k++) {
+        real value = (real)(table[k] - table[n_knots / 2]);
+        values[k] = smaller(larger(value, -ESCAPED), ESCAPED);
+    }
+    values[n_knots] = values[n_knots - 1];
+    for (ptrdiff_t i = 0; i < n; i++) {
+        int32_t cell = (int32_t)at[i];
+        out[i] = x[i] + values[cell] + (at[i] - (real)cell) * (values[cell + 1] - values[cell]);
+    }
 }

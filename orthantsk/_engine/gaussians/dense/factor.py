@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from orthantsk._engine.gaussians.dense.paths import DensePaths
 from orthantsk._engine.gaussians.interface import Factor
-from orthantsk._kernels.dense import tilt_factors
+from orthantsk._engine.stacks import replace
+from orthantsk._kernels.dense import shift, squared_lengths, tilt_factors
 from orthantsk._typing import Array
 
 if TYPE_CHECKING:
@@ -32,24 +33,23 @@ class DenseFactor(Factor):
 
     def gains(self) -> Array:
         if self.regular:
-            return np.diagonal(self.matrix, axis1=1, axis2=2)
+            return self.matrix.diagonal(0, 1, 2)
         rows, steps = np.nonzero(np.diff(self.starts))
         firsts, gains = self.starts[rows, steps], np.ones(self.order.shape)
         gains[rows, firsts] = self.matrix[rows, firsts, steps]
         return gains
 
     def variances(self) -> Array:
-        return np.einsum("nij,nij->ni", self.matrix, self.matrix)
+        return squared_lengths(self.matrix)
 
     def tilted(self, tau: Array) -> DenseFactor:
-        if not tau.any():
+        if not np.count_nonzero(tau):
             return self
         return replace(self, matrix=tilt_factors(self.matrix, tau, self.regular))
 
     def shift(self, beta: Array, mean: Array) -> tuple[Array, Array]:
         # Through the factor, which is the prior that the pass really uses.
-        whitened = beta @ self.matrix
-        return whitened @ self.matrix.transpose(0, 2, 1), whitened @ whitened.transpose(0, 2, 1)
+        return shift(self.matrix, beta)
 
     def paths(
         self, plan: Plan, state: Array, scale: Array, sums: Array | None = None, whole: bool = True

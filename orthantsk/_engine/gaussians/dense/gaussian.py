@@ -15,17 +15,21 @@ from orthantsk._engine.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.gaussians.dense.markov import as_chain
 from orthantsk._engine.gaussians.dense.ordering import variable_ordering
 from orthantsk._engine.gaussians.dense.rank import implied_pins
-from orthantsk._engine.gaussians.interface import Gaussian, Posterior
-from orthantsk._kernels import dense
+from orthantsk._engine.gaussians.interface import Gaussian, Links
+from orthantsk._kernels.boxes import recognise, standard_matrices
+from orthantsk._kernels.dense import DenseConditioner
+from orthantsk._kernels.ordering import explaining_orders
 from orthantsk._typing import Array, Poll
 
 if TYPE_CHECKING:
     from orthantsk._engine.problem.box import Box
 
+_MOST_EXPLAINED = 256  # nodes: a larger search leaves the cache, and costs more than it gains
+
 
 def deviations(cov: Array) -> Array:
     """(n, d), for covariances (n, d, d)."""
-    return np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
+    return np.sqrt(cov.diagonal(0, 1, 2))
 
 
 def correlations(cov: Array, sd: Array) -> Array:
@@ -42,13 +46,14 @@ class Dense(Gaussian):
     """Covariances (n, d, d). The engine works with their correlations."""
 
     cov: Array
+    has_matrices = True
 
     @property
     def size(self) -> int:
         return self.cov.shape[1]
 
     def take(self, rows: Array) -> Dense:
-        return self if len(rows) == len(self.cov) == 1 else Dense(self.cov[rows])
+        return self if len(rows) == len(self.cov) == 1 else Dense(self.cov.take(rows, axis=0))
 
     def n_numbers(self) -> int:
         return self.size**2
@@ -60,34 +65,27 @@ class Dense(Gaussian):
         return self
 
     def standardised(self) -> tuple[Dense, Array]:
-        unit = self.deviations()
-        return Dense(correlations(self.cov, unit)), unit
+        corr, unit = standard_matrices(self.cov)
+        return Dense(corr), unit
 
     def variances(self) -> Array:
-        return np.diagonal(self.cov, axis1=1, axis2=2).copy()
+        return self.cov.diagonal(0, 1, 2).copy()
 
     def deviations(self) -> Array:
         return deviations(self.cov)
 
-    def condition(self, tau: Array) -> Posterior:
-        """Works from I + T^1/2 cov T^1/2, which needs no inverse of cov."""
-        root = np.sqrt(tau)
-        inverse, diagonal = dense.condition(self.cov, root)
+    def conditioner(self) -> DenseConditioner:
+        return DenseConditioner(self.cov)
 
-        def respond(force: Array) -> tuple[Array, Array]:
-            if force.ndim == 2:
-                mean, beta = dense.respond(self.cov, inverse, root, force)
-                return mean, beta
-            beta = force / root[:, None] @ inverse.transpose(0, 2, 1) @ inverse * root[:, None]
-            return beta @ self.cov, beta
-
-        cavity_variance = np.maximum((1 / diagonal - 1) / tau, 1e-14)
-        return Posterior(cavity_variance=cavity_variance, respond=respond)
+    def explaining_orders(self, tau: Array, width: Array) -> tuple[Array, Array] | None:
+        if self.size > _MOST_EXPLAINED:
+            return None
+        return explaining_orders(self.conditioner(), tau, width)
 
     def factorise(
         self, box: Box, gibson: Array, poll: Poll, preset: Array | None = None
     ) -> DenseFactor:
-        return variable_ordering(self.cov, (box.lower, box.upper, box.width), gibson, poll, preset)
+        return variable_ordering(self.cov, box.limits, gibson, poll, preset)
 
     def clumps(self, level: Array, poll: Poll) -> DenseClumps:
         return DenseClumps.of(self.cov, level, poll)
@@ -112,7 +110,7 @@ class Dense(Gaussian):
 
     def independent_sets(self, nodes: Array) -> list[Array]:
         cov = self.cov[0]
-        if cov[nodes[:-1], nodes[1:]].all():
+        if np.count_nonzero(cov) == cov.size or cov[nodes[:-1], nodes[1:]].all():
             return [nodes[None]]
         links = csr_array((cov != 0)[np.ix_(nodes, nodes)])
         labels = connected_components(links, directed=False)[1]
@@ -120,8 +118,12 @@ class Dense(Gaussian):
         sizes = np.bincount(labels)[labels[order]]
         return [nodes[order[sizes == size]].reshape(-1, size) for size in np.unique(sizes)]
 
-    def as_chain(self, needs_moves: bool) -> tuple[Gaussian, Array] | None:
-        return as_chain(self.cov[0], needs_moves)
+    def links(self, as_chain: bool) -> Links:
+        link, noise, misfit = recognise(self.cov, as_chain)
+        return Links(link, noise, misfit, unit=np.ones(link.shape), nodes=slice(None))
+
+    def for_pass(self, needs_moves: bool, alone: bool) -> tuple[Gaussian, Array] | None:
+        return as_chain(self.cov, needs_moves) if alone else None
 
     def implied_pins(self, pins: Array, values: Array) -> tuple[Array, bool]:
         implied, agree = implied_pins(self.cov[0][np.ix_(pins, pins)], values)

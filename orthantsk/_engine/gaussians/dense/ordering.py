@@ -21,27 +21,18 @@ def variable_ordering(
     order `preset` (n, d), or their own. A constraint that earlier ones determine joins their step.
     """
     n, size = cov.shape[:2]
-    starts = np.tile(np.arange(size + 1), (n, 1))
+    starts = np.arange(size + 1)[None].repeat(n, axis=0)
     preset = starts[:, :-1] if preset is None else preset
-
-    def arranged(rows: Array) -> list[Array]:
-        order = preset[rows]
-        matrices = cov[rows[:, None, None], order[:, :, None], order[:, None, :]]
-        return [matrices, *(x[rows[:, None], order] for x in limits)]
-
-    matrix, lower, upper, width = arranged(np.arange(n))
-    order, regular = order_matrices(matrix, lower, upper, width, gibson, poll)
-    if not regular.all():
+    order, matrix, regular = order_matrices(cov, limits, preset, gibson, poll)
+    if np.count_nonzero(regular) < n:
         rows = np.flatnonzero(~regular)
-        singular, lower, upper, width = arranged(rows)
-        order[rows], staircase, steps = order_roots(
-            roots(singular), lower, upper, width, gibson[rows], poll
-        )
+        own, preset = tuple(x[rows] for x in limits), preset[rows]
+        singular = roots(cov[rows[:, None, None], preset[:, :, None], preset[:, None, :]])
+        order[rows], staircase, steps = order_roots(singular, own, preset, gibson[rows], poll)
         if len(rows) == n:
             matrix, starts = staircase, steps
         else:
             matrix[rows], starts[rows] = 0, size
             matrix[rows, :, : staircase.shape[2]] = staircase
             starts[rows, : steps.shape[1]] = steps
-    order = np.take_along_axis(preset, order, axis=1)
     return DenseFactor(order=order, starts=starts, matrix=matrix)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from orthantsk._engine.gaussians.sparse.graph import Graph
-from orthantsk._engine.stacks import take_rows
+from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._kernels import sparse as kernels
 from orthantsk._typing import Array
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from orthantsk._engine.gaussians.interface import Factor
 from orthantsk._engine.gaussians.sparse.autoregression import Autoregression
 from orthantsk._engine.gaussians.sparse.paths import SparsePaths
+from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array
 
 if TYPE_CHECKING:
@@ -23,8 +24,8 @@ class SparseFactor(Factor):
     gaussian: Autoregression
     forgets = True
 
-    def arrange(self, values: Array) -> Array:
-        return np.ascontiguousarray(values)
+    def arrange_each(self, arrays: tuple[Array, ...]) -> list[Array]:
+        return [np.ascontiguousarray(values) for values in arrays]
 
     def n_terms(self) -> int:
         return int(np.diff(self.gaussian.graph.starts).max()) + 1

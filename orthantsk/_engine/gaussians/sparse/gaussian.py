@@ -8,17 +8,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from orthantsk._engine.gaussians.interface import Gaussian, Posterior
+from orthantsk._engine.gaussians.interface import Gaussian, Links
 from orthantsk._engine.gaussians.sparse.autoregression import Autoregression
 from orthantsk._engine.gaussians.sparse.clumps import SparseClumps
 from orthantsk._engine.gaussians.sparse.factor import SparseFactor
 from orthantsk._engine.gaussians.sparse.graph import Graph
+from orthantsk._kernels.solver import cavity_variances
+from orthantsk._kernels.sparse import SparseConditioner
 from orthantsk._runtime import memory
 from orthantsk._typing import Array, Poll
 
 if TYPE_CHECKING:
     from orthantsk._engine.gaussians.dense.gaussian import Dense
     from orthantsk._engine.problem.box import Box
+
+_LONG = 2000  # from here on, linear time outweighs any gain from reordering or moves; set by hand
+_MEMORIES = 10  # a shorter chain must be this many correlation lengths long; set by hand
+_LEAST_NOISE = 1e-4  # in deviations: with less, a correlation matrix would round too much away
+
+
+def is_better_as_chain(rho: Array, needs_moves: bool) -> bool:
+    """For the correlations of neighbours. With long memory a chain does better reordered."""
+    forgetful = -np.log(np.maximum(np.abs(rho), 0.1)).sum() > _MEMORIES
+    return len(rho) + 1 >= _LONG or (forgetful and not needs_moves)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +44,19 @@ class Sparse(Autoregression, Gaussian):
         exists = np.arange(size)[:, None] + np.arange(-reach, 0) >= 0
         coef, noise = band[:, :-1][exists], band[:, -1].copy()
         return cls(graph=Graph.band(size, reach), coef=coef[None], noise=noise[None])
+
+    @classmethod
+    def from_factors(cls, table: Array) -> Sparse:
+        """One problem, from rows (d, k + 1): the loadings, then the noise. The factors go first."""
+        size, rank = table.shape[0], table.shape[1] - 1
+        among = Graph.band(rank, rank)  # they are independent, but sites would link them
+        graph = Graph(
+            starts=np.append(among.starts, among.starts[-1] + rank * np.arange(1, size + 1)),
+            parents=np.append(among.parents, np.tile(np.arange(rank, dtype=np.int32), size)),
+            coordinates=rank + np.arange(size),
+        )
+        coef = np.append(np.zeros(len(among.parents)), table[:, :-1])
+        return cls(graph=graph, coef=coef[None], noise=np.append(np.ones(rank), table[:, -1])[None])
 
     @property
     def size(self) -> int:
@@ -70,24 +95,44 @@ class Sparse(Autoregression, Gaussian):
 
     def variances(self) -> Array:
         # Faint sites keep an explosive chain's variance finite.
-        return self.condition(np.full(self.noise.shape, 1e-14)).cavity_variance
+        return cavity_variances(self.conditioner(), np.full(self.noise.shape, 1e-14))
 
     def deviations(self) -> Array:
         return np.sqrt(self.marginal_variances())
 
-    def condition(self, tau: Array) -> Posterior:
-        tilted = self.tilted(tau)
+    def conditioner(self) -> SparseConditioner:
+        return SparseConditioner(*self._arrays())
 
-        def respond(force: Array) -> tuple[Array, Array]:
-            if force.ndim == 3:
-                means, betas = zip(*(respond(one.copy()) for one in force.transpose(1, 0, 2)))
-                return np.stack(means, axis=1), np.stack(betas, axis=1)
-            mean = tilted.times(force)
-            return mean, force - tau * mean
+    def links(self, as_chain: bool) -> Links | None:
+        graph, n, size = self.graph, len(self.noise), self.size
+        if as_chain:
+            latent, fits = 0, graph.coordinates is None
+            parents = np.arange(size - 1)
+        else:
+            latent, fits = 1, np.array_equal(graph.coordinates, np.arange(1, size))  # type: ignore[arg-type]
+            parents = np.zeros(size - 1, dtype=int)
+        edges = np.array_equal(graph.parents, parents) and np.array_equal(
+            graph.children(), np.arange(1, size)
+        )
+        if not fits or not (edges or not len(graph.parents)):
+            return None
+        sd, link = self.deviations(), np.zeros((n, size))
+        if edges:
+            link[:, 1:] = self.coef * sd[:, graph.parents] / sd[:, 1:]
+        misfit, nodes = np.where(sd.max(axis=1) < 1e100, 0, np.inf), slice(latent, None)
+        return Links(link[:, nodes], (self.noise / sd)[:, nodes], misfit, sd[:, nodes], nodes)
 
-        precision = 1 / tilted.marginal_variances()
-        cavity_variance = 1 / np.maximum(precision - tau, 1e-14 * precision)
-        return Posterior(cavity_variance=cavity_variance, respond=respond)
+    def for_pass(self, needs_moves: bool, alone: bool) -> tuple[Gaussian, Array] | None:
+        """The problems of a batch share their chain, so the first one speaks for all."""
+        first = self.take(np.zeros(1, dtype=np.intp))
+        links = first.links(as_chain=True) if self.size < _LONG else None
+        if links is None or not links.noise.min() > _LEAST_NOISE:
+            return None
+        if is_better_as_chain(links.link[0, 1:], needs_moves):
+            return None
+        dense, unit = first.dense("A short chain").standardised()
+        rows = np.zeros(len(self.noise), dtype=np.intp)
+        return dense.take(rows), unit[rows]
 
     def admits_sites(self, width: Array) -> bool:
         """Not if some chain can run off to huge values between its two-sided limits.

@@ -1,0 +1,44 @@
+"""Running the pass in single precision wherever its rounding is far below the error."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from orthantsk._engine.pooling.pooled import Pooled, log_opposite
+from orthantsk._engine.proposal.plan import Plan
+from orthantsk._engine.sequential.ghk import is_periodised
+from orthantsk._engine.sequential.runs import Runs
+from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
+from orthantsk._kernels.errors import single_rounding
+from orthantsk._typing import Array
+
+_MARGIN = 5  # the error must be this many times the rounding, which then adds 2% to it
+
+Attempt = Callable[[Plan, Array], tuple[Pooled, Runs]]
+"""Estimates the problems of a plan, for keys (problems, repeats)."""
+
+
+def in_enough_precision(
+    plan: Plan, settings: Settings, keys: Array, attempt: Attempt
+) -> tuple[Pooled, Runs]:
+    """Try singles where the plan allows, then doubles where the error turned out too small.
+
+    Both use the same points, so the choice cannot favour a lucky run.
+    """
+    if is_periodised(plan, settings):  # its error is nearly always too small
+        return attempt(plan, keys)
+    rounding = single_rounding(plan, plan.factor.gains(), plan.scale.typical())
+    rows = (_MARGIN * rounding < (settings.rtol or 1)).nonzero()[0]
+    if not len(rows):
+        return attempt(plan, keys)
+    found, runs = attempt(replace(plan.take(rows), single_rounding=rounding[rows]), keys[rows])
+    error = found.std_error  # of log P, once it is turned round
+    if settings.complement:
+        error = error * np.exp(found.log_prob - log_opposite(found.log_prob))
+    done = rows[(error > _MARGIN * rounding[rows]) & (error < np.inf)]
+    if len(done) == len(keys):
+        return found, runs
+    left = np.delete(np.arange(len(keys)), done)
+    again, runs = attempt(plan.take(left), keys[left])
+    return Pooled.gathered(len(keys), [(rows, found), (left, again)]), runs

@@ -1,3 +1,0 @@
-from orthantsk._typing import Array
-
-def log_rectangle(lower: Array, upper: Array, width: Array, correlation: Array) -> Array: ...

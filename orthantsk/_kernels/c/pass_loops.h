@@ -1,0 +1,33 @@
+/* All the loops of the sequential pass, in the precision of `real`. */
+#include "truncate_loops.h"
+#include "point_loops.h"
+#include "weight_loops.h"
+#include "step_loops.h"
+
+/* Converts doubles less an offset. One so small that its products would be slow
+ * subnormals is raised to NEGLIGIBLE, and so stays positive if it was. */
+static void from_doubles(const double *restrict values, double offset, void *converted,
+                         ptrdiff_t n) {
+    real *restrict out = converted;
+    for (ptrdiff_t i = 0; i < n; i++) {
+        real x = (real)(values[i] - offset);
+        out[i] = fabs(x) < NEGLIGIBLE ? NEGLIGIBLE : x;
+    }
+}
+
+static void to_doubles(const void *values, double *restrict out, ptrdiff_t n) {
+    const real *restrict x = values;
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = (double)x[i];
+}
+
+static void fill(double value, void *values, ptrdiff_t n) {
+    real *restrict out = values;
+    for (ptrdiff_t i = 0; i < n; i++) out[i] = (real)value;
+}
+
+static const PassLoops pass_loops = {
+    sizeof(real), from_doubles, to_doubles, fill,
+    random_points, sobol_points, lattice_points,
+    combine, step, restrain, add_scale_sums,
+    recentre, weigh, look_ahead,
+};

@@ -1,0 +1,66 @@
+/* The loops of the pass once more, in single precision. This renames them, so it comes last. */
+#include "elementary_single.h"
+
+#undef real
+#undef flag
+#undef CHUNK
+#undef FAR_TAIL
+#undef LEAST_MASS
+#undef LEAST_PRODUCT
+#undef NEGLIGIBLE
+#undef ESCAPED
+#undef HOPELESS
+#undef SOLVE_EXTREMES
+
+#define real float
+#define flag int32_t
+#define CHUNK 256
+#define FAR_TAIL 10.0f /* its tail times the least uniform is still a normal number */
+#define LEAST_MASS 1e-30f
+#define LEAST_PRODUCT 1e-37f
+#define NEGLIGIBLE 1e-15f
+#define ESCAPED 1e9f
+/* A particle this far from its limits has lost 5,000 in log weight, and is no loss to a plan that
+ * is fit for single precision. Further out, the rounding of its later steps could bring it back. */
+#define HOPELESS 100.0f
+#define SOLVE_EXTREMES truncate_all
+
+#define fabs(x) _Generic(x, float: fabsf, default: fabs)(x)
+#define unit_from_32 single_unit_from_32
+#define unit_from_64 single_unit_from_64
+#define larger single_larger
+#define smaller single_smaller
+#define clamped_exp single_clamped_exp
+#define fast_log single_fast_log
+#define sine_of_turn single_sine_of_turn
+#define upper_tail single_upper_tail
+#define quantile_factor single_quantile_factor
+#define central_factor single_central_factor
+
+#define split_line single_split_line
+#define invert_line single_invert_line
+#define mend_extremes single_mend_extremes
+#define truncate_sides single_truncate_sides
+#define random_points single_random_points
+#define sobol_points single_sobol_points
+#define lattice_points single_lattice_points
+#define largest single_largest
+#define recentre single_recentre
+#define weigh single_weigh
+#define look_ahead single_look_ahead
+#define combine_few single_combine_few
+#define combine single_combine
+#define Proposals single_Proposals
+#define place_limit single_place_limit
+#define propose_for_one single_propose_for_one
+#define propose_for_many single_propose_for_many
+#define has_site single_has_site
+#define settle single_settle
+#define step single_step
+#define restrain single_restrain
+#define add_scale_sums single_add_scale_sums
+#define from_doubles single_from_doubles
+#define to_doubles single_to_doubles
+#define fill single_fill
+#define pass_loops single_pass_loops
+#include "pass_loops.h"

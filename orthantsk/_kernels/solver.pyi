@@ -1,0 +1,21 @@
+from orthantsk._typing import Array, Poll
+
+USABLE: float
+
+class Conditioner:
+    size: int
+
+def solve(
+    prior: Conditioner,
+    limits: tuple[Array, Array, Array],
+    scale: Array,
+    start: tuple[Array, Array, Array, Array],
+    minimax: bool,
+    follows: bool,
+    tolerance: float,
+    poll: Poll,
+) -> dict[str, Array]: ...
+def misfit(
+    limits: tuple[Array, Array, Array], scale: Array, sites: tuple[Array, Array, Array, Array]
+) -> Array: ...
+def cavity_variances(prior: Conditioner, tau: Array) -> Array: ...

@@ -1,0 +1,3 @@
+from orthantsk._typing import Array
+
+def log_rectangles(limits: tuple[Array, ...], rho: Array, df: float) -> Array: ...

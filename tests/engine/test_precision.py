@@ -1,0 +1,127 @@
+"""The pass in single precision against the same pass in double, and the periodised lattices."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import assert_agrees, equicorrelation, random_covariance
+
+from orthantsk import GHKEstimator, OrthantProblem, SMCEstimator, datasets
+from orthantsk._engine import precision, streams
+from orthantsk._engine.problem.standardise import standardise
+from orthantsk._engine.proposal.planning import plan_for
+from orthantsk._engine.sequential.ghk import run
+from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
+from orthantsk._kernels.errors import single_rounding
+from orthantsk._runtime.workers import numerics
+
+
+def random_problem(rng):
+    d = int(np.exp(rng.uniform(np.log(3), np.log(80))))
+    lower = rng.normal(rng.uniform(-2, 2), rng.choice([0, 1]), d)
+    upper, df = lower + rng.choice([0.3, 3, np.inf]), rng.choice([None, 2, 20])
+    if rng.random() < 0.25:
+        return OrthantProblem.from_markov(rng.uniform(-1, 1), np.ones(d), lower, upper, df=df)
+    cov = random_covariance(d, rng) + rng.choice([0, 1, 100]) + rng.choice([1e-2, 1]) * np.eye(d)
+    sd = np.sqrt(np.diag(cov))
+    return OrthantProblem(cov, lower * sd, upper * sd, df=df)
+
+
+def in_both_precisions(problem, tilt):
+    """The rounding that is claimed, and the difference on the same points."""
+    settings, keys = Settings(tilt=tilt, n_particles=1500), streams.spawn(0, range(4))
+    with numerics():
+        plan = plan_for(standardise(problem._event()).box, settings, lambda: None)
+        claimed = single_rounding(plan, plan.factor.gains(), plan.scale.typical())
+        if claimed[0] == np.inf:
+            return np.inf, 0.0, 0.0
+        double, single = (
+            run(one, settings, keys, range(1500), lambda: None).log_mean
+            for one in (plan, replace(plan, single_rounding=claimed))
+        )
+    return claimed[0], abs((single - double).mean()), double.std()
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["auto", None]))
+def test_the_claimed_rounding_covers_the_true_one(instruction_set, seed, tilt):
+    claimed, found, spread = in_both_precisions(random_problem(np.random.default_rng(seed)), tilt)
+    # Where a few particles carry the weight, their own rounding does not average out.
+    assert found <= claimed + 1e-3 * spread
+
+
+def test_singles_are_really_used_and_their_rounding_is_counted(monkeypatch):
+    problem = datasets.make_equicorrelated(20)
+    claimed, found, _ = in_both_precisions(problem, "auto")
+    assert 0 < found < claimed < 1e-5
+    single = SMCEstimator(random_state=0).estimate(problem)
+    monkeypatch.setattr(precision, "_MARGIN", np.inf)
+    double = SMCEstimator(random_state=0).estimate(problem)
+    assert 0 < abs(single.log_prob - double.log_prob) < claimed
+    counted = np.sqrt(single.std_error**2 - single.repeats.var(ddof=1) / 10)
+    assert counted > claimed / 2
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        OrthantProblem(equicorrelation(12), 30),
+        OrthantProblem(equicorrelation(12), 1, 1 + 1e-5),
+        OrthantProblem(equicorrelation(12, 1e-5), 0),
+        OrthantProblem(equicorrelation(12), 1e20, df=3),
+    ],
+    ids=["tail", "narrow", "tiny error", "tiny scale"],
+)
+def test_doubles_take_over_unasked(monkeypatch, problem):
+    found = SMCEstimator(random_state=0).estimate(problem)
+    monkeypatch.setattr(precision, "_MARGIN", np.inf)
+    assert found.log_prob == SMCEstimator(random_state=0).estimate(problem).log_prob
+
+
+def test_each_row_of_a_batch_gets_its_own_precision():
+    covs = np.array([equicorrelation(10, rho) for rho in (0.5, 1e-5, 0.3, 0.5)])
+    lower, estimator = np.array([0, 0, -2, 30])[:, None] * np.ones(10), SMCEstimator(random_state=0)
+    together = estimator.estimate(covs, lower=lower)
+    for k in range(4):
+        alone = estimator.estimate(covs[k : k + 1], lower=lower[k])
+        assert (alone.log_prob[0], alone.std_error[0]) == (
+            together.log_prob[k],
+            together.std_error[k],
+        )
+
+
+@pytest.mark.parametrize("df", [None, 4])
+def test_resampling_many_tiles(df):
+    estimator = SMCEstimator(n_particles=2500, tilt=None, ess_threshold=0.9, random_state=0)
+    result = estimator.estimate(equicorrelation(19), lower=0, df=df)
+    assert all(map(len, result.resampling_steps))
+    assert_agrees(result, np.log(0.05), 0.01)
+
+
+@pytest.mark.parametrize(("d", "n", "within"), [(3, 256, 1e-6), (4, 1024, 1e-6), (6, 4096, 1e-5)])
+def test_a_lattice_is_far_better_than_part_of_one(instruction_set, d, n, within):
+    whole, part = (
+        GHKEstimator(n_particles=m, random_state=0).estimate(equicorrelation(d), lower=0)
+        for m in (n, n + 1)
+    )
+    assert_agrees(whole, -np.log(d + 1), within)
+    assert_agrees(part, -np.log(d + 1), 1e-3)
+    assert part.std_error > 3 * whole.std_error
+
+
+@pytest.mark.parametrize("df", [None, 4])
+def test_a_lattice_stays_unbiased_under_resampling(df):
+    options = {"n_particles": 64, "n_repeats": 300, "ess_threshold": 1.0, "n_moves": 1}
+    result = SMCEstimator(**options, random_state=0).estimate(equicorrelation(3), lower=0, df=df)
+    assert_agrees(result, np.log(0.25), 3e-3)
+
+
+@pytest.mark.parametrize("df", [None, 5])
+@pytest.mark.parametrize(("coef", "d"), [(1, 50), (0.95, 30), (0.3, 60)])
+def test_a_chain_is_no_worse_than_its_matrix(coef, d, df):
+    chain = OrthantProblem.from_markov(coef, np.ones(d), -0.5, df=df)
+    root = np.linalg.inv(np.eye(d) - coef * np.eye(d, k=-1))
+    estimator = SMCEstimator(n_repeats=30, random_state=0)
+    stated, dense = estimator.estimate(chain), estimator.estimate(root @ root.T, lower=-0.5, df=df)
+    assert stated.std_error < 1.5 * dense.std_error
+    assert abs(stated.log_prob - dense.log_prob) < 5 * dense.std_error
