@@ -25,7 +25,7 @@ def arguments(doc, names=(), **defaults):
     parser = argparse.ArgumentParser(description=doc)
     parser.add_argument("names", nargs="*", default=list(names), help=", ".join(names))
     for name, value in defaults.items():
-        parser.add_argument(f"--{name}", type=type(value), default=value)
+        parser.add_argument("--" + name.replace("_", "-"), type=type(value), default=value)
     return parser.parse_args()
 
 
@@ -41,6 +41,12 @@ def median_time(function, *args, budget=2.0):
     while sum(times) < budget and len(times) < 25:
         times.append(timed(function, *args)[1])
     return float(np.median(times))
+
+
+def paired_times(*functions, rounds=7, budget=0.1):
+    """Each function's median time. They take turns, since a shared machine's speed drifts."""
+    times = [[median_time(f, budget=budget) for f in functions] for _ in range(rounds)]
+    return np.median(times, axis=0).tolist()
 
 
 def rmse(values, truth):
