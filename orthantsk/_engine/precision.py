@@ -26,7 +26,8 @@ def in_enough_precision(
 
     Both use the same points, so the choice cannot favour a lucky run.
     """
-    if is_periodised(plan, settings):  # its error is nearly always too small
+    # Beyond its first size, a lattice's error is too small for singles on most random problems.
+    if is_periodised(plan, replace(settings, n_particles=settings.n_particles // 2)):
         return attempt(plan, keys)
     rounding = single_rounding(plan, plan.factor.gains(), plan.scale.typical())
     rows = (_MARGIN * rounding < (settings.rtol or 1)).nonzero()[0]

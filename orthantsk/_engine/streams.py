@@ -77,7 +77,7 @@ def points(quasi: bool, n_dimensions: int, first: int, n: int) -> Points:
 
 def has_lattice(n_coordinates: int, n: int) -> bool:
     """Whether n points, and their multiples, are best taken from `lattice`."""
-    whole = n & (n - 1) == 0  # part of a lattice is far worse than Sobol's points
+    whole = n.bit_count() == 1  # part of a lattice is far worse than Sobol's points
     return whole and n_coordinates in _LATTICES and n >= _LATTICES[n_coordinates][0]
 
 

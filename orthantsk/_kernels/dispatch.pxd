@@ -9,6 +9,7 @@ cdef extern from "mix.h" nogil:
 
 cdef extern from "loops.h" nogil:
     enum: GIBBS_LANES, UNION_LANES, FACE_LANES, MAX_KNOTS, PANEL_NODES
+    enum: BITS "SEQUENCE_BITS"
 
     ctypedef struct Row:
         double lower, upper, width, gain, tau
@@ -80,6 +81,8 @@ cdef extern from "loops.h" nogil:
         void (*fill)(double, void*, ptrdiff_t) noexcept nogil
         void (*random_points)(uint64_t, uint64_t, void*, ptrdiff_t) noexcept nogil
         void (*sobol_points)(const uint32_t*, uint64_t, uint32_t, void*, ptrdiff_t) noexcept nogil
+        void (*linear_sobol_points)(const uint32_t*, uint64_t, uint32_t, void*,
+                                    ptrdiff_t) noexcept nogil
         void (*lattice_points)(const uint32_t*, uint32_t, uint32_t, void*, void*,
                                ptrdiff_t) noexcept nogil
         void (*combine)(const double*, const void**, ptrdiff_t, const void*, void*,

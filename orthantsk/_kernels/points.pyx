@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .dispatch cimport derive, loops, reverse_bits
+from .dispatch cimport BITS, derive, loops, reverse_bits
 
 cdef enum:
-    BITS = 18
     RUN = 1024
+    N_NESTED = 4  # the first coordinates, one of which may carry all the error, get the best scramble
 
-SEQUENCE_BITS = BITS  # after 2**BITS points a sequence starts again under a new scramble or shift
+SEQUENCE_BITS = BITS
 
 cdef uint32_t[RUN] REVERSED = [reverse_bits(i) for i in range(RUN)]
 
@@ -39,8 +39,9 @@ cdef class Points:
             start, own_key = (index + done) % (1 << BITS), derive(key, (index + done) >> BITS)
             if self.sobol:
                 count = min(n - done, (1 << BITS) - start)
-                precision.sobol_points(&self.directions[coordinate % self.directions.shape[0], 0],
-                                       own_key, start, <char*>out + done * size, count)
+                (precision.sobol_points if coordinate < N_NESTED else precision.linear_sobol_points)(
+                    &self.directions[coordinate % self.directions.shape[0], 0], own_key, start,
+                    <char*>out + done * size, count)
             else:
                 count, step = min(n - done, RUN - start % RUN), self.generator[coordinate]
                 precision.lattice_points(

@@ -58,8 +58,8 @@ def test_singles_are_really_used_and_their_rounding_is_counted(monkeypatch):
     monkeypatch.setattr(precision, "_MARGIN", np.inf)
     double = SMCEstimator(random_state=0).estimate(problem)
     assert 0 < abs(single.log_prob - double.log_prob) < claimed
-    counted = np.sqrt(single.std_error**2 - single.repeats.var(ddof=1) / 10)
-    assert counted > claimed / 2
+    spread = np.exp(single.repeats - single.log_prob).std(ddof=1) / np.sqrt(10)
+    assert single.std_error**2 - spread**2 > (claimed / 2) ** 2
 
 
 @pytest.mark.parametrize(

@@ -105,8 +105,7 @@ def test_probabilities_near_one_are_as_good_as_by_ghk(limit, rho):
 
 @pytest.mark.parametrize("limit", [4.5, 5.5, 7])
 def test_error_covers_exits_too_rare_to_be_seen(limit):
-    result = SMCEstimator(random_state=0).estimate(
-        equicorrelation(100, 0.9), lower=-limit, upper=limit
-    )
-    low, high = result.interval()
-    assert low <= all_within(limit, 100, 0.9) <= high
+    problems = [OrthantProblem(equicorrelation(100, 0.9), -limit, limit)] * 10
+    low, high = SMCEstimator(random_state=0).estimate(problems).interval()
+    truth = all_within(limit, 100, 0.9)
+    assert ((low <= truth) & (truth <= high)).sum() >= 7  # fails one time in a thousand

@@ -1,6 +1,7 @@
 #include "loops.h"
 
 #ifdef ORTHANT_X86
+#include <immintrin.h>
 #include <math.h>
 #include <string.h>
 
@@ -12,6 +13,7 @@
 #endif
 
 #define LOOPS_NAME "avx512"
+#define HAS_PERMUTATIONS
 #include "all_loops.h"
 
 #ifdef __clang__

@@ -13,6 +13,7 @@
 #define FACE_LANES 16  /* draws that the search along a line keeps in registers */
 #define PANEL_NODES 16 /* of a fixed Gauss-Legendre rule */
 #define MAX_KNOTS 65   /* in a table of the scale */
+#define SEQUENCE_BITS 18 /* after 2^this points a sequence starts again, scrambled anew */
 
 /* One constraint on e = partial + gain * zeta, for a particle whose limits are scaled by r:
  * lower r < e + mean[0] + mean[1] r < upper r. Its site is
@@ -92,6 +93,8 @@ typedef struct {
     void (*random_points)(uint64_t key, uint64_t first, void *out, ptrdiff_t n);
     void (*sobol_points)(const uint32_t *directions, uint64_t key, uint32_t first, void *out,
                          ptrdiff_t n);
+    void (*linear_sobol_points)(const uint32_t *directions, uint64_t key, uint32_t first, void *out,
+                                ptrdiff_t n);
     void (*lattice_points)(const uint32_t *reversed, uint32_t generator, uint32_t shift, void *out,
                            void *jacobian, ptrdiff_t n);
     void (*combine)(const double *coef, const void *const *terms, ptrdiff_t n_terms,

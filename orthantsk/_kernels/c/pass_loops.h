@@ -1,5 +1,8 @@
 /* All the loops of the sequential pass, in the precision of `real`. */
 #include "truncate_loops.h"
+#ifdef PIECEWISE_TAILS
+#include "piecewise_loops.h"
+#endif
 #include "point_loops.h"
 #include "weight_loops.h"
 #include "step_loops.h"
@@ -27,7 +30,7 @@ static void fill(double value, void *values, ptrdiff_t n) {
 
 static const PassLoops pass_loops = {
     sizeof(real), from_doubles, to_doubles, fill,
-    random_points, sobol_points, lattice_points,
+    random_points, sobol_points, linear_sobol_points, lattice_points,
     combine, step, restrain, add_scale_sums,
     recentre, weigh, look_ahead,
 };

@@ -1,4 +1,5 @@
 /* Uniforms strictly inside (0, 1), for one coordinate of many particles. */
+#include "sobol.h"
 
 static void random_points(uint64_t key, uint64_t first, void *values, ptrdiff_t n) {
     real *restrict out = values;
@@ -12,20 +13,14 @@ static void random_points(uint64_t key, uint64_t first, void *values, ptrdiff_t 
  * normal than those of a linear scramble, which the confidence intervals rely on. */
 static void sobol_points(const uint32_t *directions, uint64_t key, uint32_t first, void *values,
                          ptrdiff_t n) {
-    enum { LOW_BITS = 7, RUN = 1 << LOW_BITS };
     real *restrict out = values;
     uint32_t pattern[RUN];
     uint64_t one = derive(key, 0), two = derive(key, 1);
     uint32_t shift = (uint32_t)one, odd = (uint32_t)(one >> 32) | 1u;
     uint32_t last_shift = (uint32_t)two, even = (uint32_t)(two >> 32) & ~1u;
-    pattern[0] = 0;
-    UNROLLED
-    for (int bit = 0; bit < LOW_BITS; bit++)
-        for (int i = 0; i < 1 << bit; i++) pattern[(1 << bit) + i] = pattern[i] ^ directions[bit];
+    first_run(directions, pattern);
     while (n > 0) {
-        uint32_t base = 0;
-        for (uint32_t rest = first >> LOW_BITS, bit = LOW_BITS; rest; rest >>= 1, bit++)
-            base ^= rest & 1 ? directions[bit] : 0;
+        uint32_t base = run_base(directions, first);
         ptrdiff_t from = first % RUN, count = RUN - from < n ? RUN - from : n;
         for (ptrdiff_t i = 0; i < count; i++) {
             uint32_t x = ((pattern[from + i] ^ base) + shift) * odd;
@@ -35,6 +30,23 @@ static void sobol_points(const uint32_t *directions, uint64_t key, uint32_t firs
             x ^= x * 0x85ebca6au;
             out[i] = unit_from_32(reverse_bits(x) ^ 0x80000000u);
         }
+        out += count, n -= count, first += (uint32_t)count;
+    }
+}
+
+/* The same points under a linear scramble and a digital shift, at a fifth of the cost. It has the
+ * variance of the nested scramble, and serves where many coordinates share the error. */
+static void linear_sobol_points(const uint32_t *directions, uint64_t key, uint32_t first,
+                                void *values, ptrdiff_t n) {
+    real *restrict out = values;
+    uint32_t pattern[RUN], scrambled[SEQUENCE_BITS];
+    const uint64_t random = derive(key, 0);
+    scramble_linearly(directions, (uint32_t)(random >> 32), first + (uint32_t)n - 1, scrambled);
+    first_run(scrambled, pattern);
+    while (n > 0) {
+        uint32_t base = run_base(scrambled, first) ^ (uint32_t)random;
+        ptrdiff_t from = first % RUN, count = RUN - from < n ? RUN - from : n;
+        for (ptrdiff_t i = 0; i < count; i++) out[i] = unit_from_32(pattern[from + i] ^ base);
         out += count, n -= count, first += (uint32_t)count;
     }
 }

@@ -24,6 +24,9 @@
  * is fit for single precision. Further out, the rounding of its later steps could bring it back. */
 #define HOPELESS 100.0f
 #define SOLVE_EXTREMES truncate_all
+#ifdef HAS_PERMUTATIONS
+#define PIECEWISE_TAILS
+#endif
 
 #define fabs(x) _Generic(x, float: fabsf, default: fabs)(x)
 #define unit_from_32 single_unit_from_32
@@ -43,6 +46,7 @@
 #define truncate_sides single_truncate_sides
 #define random_points single_random_points
 #define sobol_points single_sobol_points
+#define linear_sobol_points single_linear_sobol_points
 #define lattice_points single_lattice_points
 #define largest single_largest
 #define recentre single_recentre

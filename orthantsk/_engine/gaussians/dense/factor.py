@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,8 +33,10 @@ class DenseFactor(Factor):
         return self.matrix.shape[2]
 
     def gains(self) -> Array:
-        if self.regular:
-            return self.matrix.diagonal(0, 1, 2)
+        return self.matrix.diagonal(0, 1, 2) if self.regular else self._staircase_gains
+
+    @cached_property
+    def _staircase_gains(self) -> Array:
         rows, steps = np.nonzero(np.diff(self.starts))
         firsts, gains = self.starts[rows, steps], np.ones(self.order.shape)
         gains[rows, firsts] = self.matrix[rows, firsts, steps]
