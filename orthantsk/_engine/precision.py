@@ -14,9 +14,20 @@ from orthantsk._kernels.errors import single_rounding
 from orthantsk._typing import Array
 
 _MARGIN = 5  # the error must be this many times the rounding, which then adds 2% to it
+_FEW_POINTS = 1024
 
 Attempt = Callable[[Plan, Array], tuple[Pooled, Runs]]
 """Estimates the problems of a plan, for keys (problems, repeats)."""
+
+
+def _is_coarse(plan: Plan, settings: Settings) -> bool:
+    """Whether a lattice is worth a try in singles, as on `benchmarks/random_problems.py`.
+
+    Beyond its first size its error is mostly too small, and on few points a second try costs more
+    than the first can save.
+    """
+    half = replace(settings, n_particles=settings.n_particles // 2)
+    return settings.n_particles >= _FEW_POINTS and not is_periodised(plan, half)
 
 
 def in_enough_precision(
@@ -26,8 +37,7 @@ def in_enough_precision(
 
     Both use the same points, so the choice cannot favour a lucky run.
     """
-    # Beyond its first size, a lattice's error is too small for singles on most random problems.
-    if is_periodised(plan, replace(settings, n_particles=settings.n_particles // 2)):
+    if is_periodised(plan, settings) and not _is_coarse(plan, settings):
         return attempt(plan, keys)
     rounding = single_rounding(plan, plan.factor.gains(), plan.scale.typical())
     rows = (_MARGIN * rounding < (settings.rtol or 1)).nonzero()[0]

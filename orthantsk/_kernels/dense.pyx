@@ -3,7 +3,7 @@
 import numpy as np
 
 from libc.math cimport fabs, log, sqrt
-from scipy.linalg.cython_blas cimport ddot, dtrmm, dtrmv, dtrsm
+from scipy.linalg.cython_blas cimport ddot, dsyrk, dtrmm, dtrmv, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dtpqrt
 
 from .blas cimport gemm, gemv
@@ -15,34 +15,47 @@ cdef enum:
     QR_BLOCK = 32
 
 
-cdef bint cholesky(double* a, int m) noexcept nogil:
-    cdef int info, i, j, k
+cdef bint small_cholesky(double* a, int m, int stride) noexcept nogil:
+    cdef int i, j, k
     cdef double total
-    if m > SMALL:
-        dpotrf(b"U", &m, a, &m, &info)
-        return info == 0
     for i in range(m):
         for j in range(i + 1):
-            total = a[i * m + j]
+            total = a[i * stride + j]
             for k in range(j):
-                total -= a[i * m + k] * a[j * m + k]
+                total -= a[i * stride + k] * a[j * stride + k]
             if j == i and not total > 0.0:
                 return False
-            a[i * m + j] = sqrt(total) if j == i else total / a[j * m + j]
+            a[i * stride + j] = sqrt(total) if j == i else total / a[j * stride + j]
     return True
 
 
-cdef void invert(double* a, int m, int stride) noexcept nogil:
-    # By halves, so that the time goes to dtrmm.
+cdef bint cholesky(double* a, int m) noexcept nogil:
+    cdef int info
+    if m <= SMALL:
+        return small_cholesky(a, m, m)
+    dpotrf(b"U", &m, a, &m, &info)
+    return info == 0
+
+
+cdef bint invert(double* a, int m, int stride, bint factorise) noexcept nogil:
+    # Of a lower triangle, or of a matrix's Cholesky factor. By halves, so that the time goes to
+    # dtrmm, which is far faster than dtrsm.
     cdef int i, j, k, top = m // 2, rest = m - top
     cdef double total, inverse, one = 1.0, minus = -1.0
     cdef double* below = a + <Py_ssize_t>top * stride
     if m > SMALL:
-        invert(a, top, stride)
-        invert(below + top, rest, stride)
+        if not invert(a, top, stride, factorise):
+            return False
+        if factorise:
+            dtrmm(b"L", b"U", b"T", b"N", &top, &rest, &one, a, &stride, below, &stride)
+            dsyrk(b"U", b"T", &rest, &top, &minus, below, &stride, &one, below + top, &stride)
+        if not invert(below + top, rest, stride, factorise):
+            return False
         dtrmm(b"L", b"U", b"N", b"N", &top, &rest, &one, a, &stride, below, &stride)
         dtrmm(b"R", b"U", b"N", b"N", &top, &rest, &minus, below + top, &stride, below, &stride)
-        return
+        return True
+    if factorise and not small_cholesky(a, m, stride):
+        return False
     for i in range(m):
         inverse = 1.0 / a[i * stride + i]
         for j in range(i):
@@ -51,6 +64,7 @@ cdef void invert(double* a, int m, int stride) noexcept nogil:
                 total += a[i * stride + k] * a[k * stride + j]
             a[i * stride + j] = -total * inverse
         a[i * stride + i] = inverse
+    return True
 
 
 def is_positive_definite(const double[:, :, ::1] matrices, double jitter):
@@ -106,7 +120,7 @@ def invert_lower(double[:, :, ::1] factors):
     cdef Py_ssize_t row
     with nogil:
         for row in range(factors.shape[0]):
-            invert(&factors[row, 0, 0], factors.shape[1], factors.shape[1])
+            invert(&factors[row, 0, 0], factors.shape[1], factors.shape[1], False)
 
 
 cdef class DenseConditioner(Conditioner):
@@ -131,9 +145,8 @@ cdef class DenseConditioner(Conditioner):
                 entry = self.root[i] * self.cov[row, i, j] * self.root[j]
                 self.inverse[i, j] = 0.0 if fabs(entry) < 1e-100 else entry  # no slow subnormals
             self.inverse[i, i] += 1.0
-        if not cholesky(&self.inverse[0, 0], m):
+        if not invert(&self.inverse[0, 0], m, m, True):
             return False
-        invert(&self.inverse[0, 0], m, m)
         for i in range(m):
             for j in range(i + 1):
                 cavity[j] += self.inverse[i, j] * self.inverse[i, j]

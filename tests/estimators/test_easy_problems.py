@@ -4,7 +4,7 @@ import pytest
 from oracles import assert_agrees, equicorrelation
 from scipy import integrate, linalg, special, stats
 
-from orthantsk import GHKEstimator, SMCEstimator
+from orthantsk import GHKEstimator, OrthantProblem, SMCEstimator
 
 inf = np.inf
 

@@ -18,6 +18,7 @@ from orthantsk._typing import Array, Poll
 # were set by hand, on the problems of `benchmarks/`.
 _WEAK = 0.33
 _FAINT = 0.25
+_LARGE = 128  # beyond this size, faint sites gain less from the explaining order than it costs
 # Above this P, sites gain nothing over none on `benchmarks/random_problems.py`, and the weights
 # cannot be far from even.
 _LOG_MILD = math.log(0.25)
@@ -40,6 +41,8 @@ def _order(box: Box, sites: Sites, reorder: bool) -> tuple[Array, Array | None]:
     if not reorder:
         return np.zeros(len(box), dtype=bool), None
     moderate = sites.guess > LOG_RARE  # on rarer problems the explaining order gains nothing
+    if box.size > _LARGE:
+        moderate &= sites.strength >= _FAINT
     explaining = np.count_nonzero(moderate) and box.gaussian.explaining_orders(sites.tau, box.width)
     if not explaining:
         return sites.strength < _WEAK, _by_pull(box, sites)
