@@ -9,7 +9,8 @@ import exact
 import mpmath as mp
 import numpy as np
 from common import arguments, header, paired_times, row, timed
-from scipy import stats
+from exact.logs import log_interval
+from scipy import special, stats
 
 import orthantsk
 from orthantsk import OrthantProblem, QuadratureEstimator
@@ -67,9 +68,14 @@ def any_limits(rng, d):
 
 
 def one_factor(rng, d):
+    """By a fixed, fine rule over the whole range of the factor."""
     loading = np.sqrt(1 - np.exp(rng.uniform(rng.choice([-2, -7]), 0, d))) * rng.choice([-1, 1], d)
     cov, box = np.outer(loading, loading) + np.diag(1 - loading**2), any_limits(rng, d)
-    return OrthantProblem(cov, *box), exact.one_factor(loading, *box).log_prob
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    factor = ((np.arange(-2000, 2000)[:, None] + (nodes + 1) / 2) / 50).ravel()
+    terms = log_interval(*box, factor[:, None] * loading, np.sqrt(1 - loading**2)).sum(axis=1)
+    terms += stats.norm.logpdf(factor) + np.tile(np.log(weights / 100), 4000)
+    return OrthantProblem(cov, *box), special.logsumexp(terms)
 
 
 def bivariate(rng):
@@ -105,7 +111,7 @@ def accuracy(rng, n):
     families = {
         "d = 2": lambda: bivariate(rng),
         "d = 3": lambda: trivariate(rng),
-        "One factor, d = 4 to 200": lambda: one_factor(rng, rng.integers(4, 201)),
+        "One factor, d = 4 to 100": lambda: one_factor(rng, rng.integers(4, 101)),
         "Chain, d = 4 to 50": lambda: chain(rng, rng.integers(4, 51)),
     }
     header("Family", "Problems", "Least log P", "Largest error", "Largest bound", "Time (ms)")

@@ -18,7 +18,7 @@ def independent_blocks(box: Box, nodes: Array) -> list[Array]:
 def for_pass(box: Box, settings: Settings, alone: bool) -> tuple[Box, Array | None]:
     """The box as a chain or as a matrix, whichever suits the pass, and its new units (n, d) if any.
 
-    So a problem gets the same answer in whichever of the two forms it was stated.
+    So a problem does no worse for being stated as a chain.
     """
     paper_moves = settings.tilt is None and settings.move is not None
     found = box.gaussian.for_pass(paper_moves or bool(box.law.n_uniforms), alone)

@@ -24,13 +24,18 @@ if TYPE_CHECKING:
 
 _LONG = 2000  # from here on, linear time outweighs any gain from reordering or moves; set by hand
 _MEMORIES = 10  # a shorter chain must be this many correlation lengths long; set by hand
+_AMPLE_MEMORIES = 50  # from here on, random chains gain nothing as matrices, even with moves
 _LEAST_NOISE = 1e-4  # in deviations: with less, a correlation matrix would round too much away
 
 
+def _memories(rho: Array) -> float:
+    """A chain's length in correlation lengths, from the correlations of neighbours."""
+    return float(-np.log(np.maximum(np.abs(rho), 0.1)).sum())
+
+
 def is_better_as_chain(rho: Array, needs_moves: bool) -> bool:
-    """For the correlations of neighbours. With long memory a chain does better reordered."""
-    forgetful = -np.log(np.maximum(np.abs(rho), 0.1)).sum() > _MEMORIES
-    return len(rho) + 1 >= _LONG or (forgetful and not needs_moves)
+    """For a matrix with these correlations of neighbours. With long memory it is best reordered."""
+    return len(rho) + 1 >= _LONG or (_memories(rho) > _MEMORIES and not needs_moves)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,7 +133,8 @@ class Sparse(Autoregression, Gaussian):
         links = first.links(as_chain=True) if self.size < _LONG else None
         if links is None or not links.noise.min() > _LEAST_NOISE:
             return None
-        if is_better_as_chain(links.link[0, 1:], needs_moves):
+        rho = links.link[0, 1:]
+        if is_better_as_chain(rho, needs_moves) or _memories(rho) > _AMPLE_MEMORIES:
             return None
         dense, unit = first.dense("A short chain").standardised()
         rows = np.zeros(len(self.noise), dtype=np.intp)
