@@ -81,7 +81,8 @@ def _by_simulation(
     looks: list[Sites | None] = []
 
     def guess() -> Array | None:
-        looks.append(first_look(box, settings, poll))
+        if not looks:
+            looks.append(first_look(box, settings, poll))
         return None if looks[0] is None else looks[0].guess
 
     parts, runs, left = [], None, np.arange(len(box))

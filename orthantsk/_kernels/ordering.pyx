@@ -20,6 +20,9 @@ cdef double DEPENDENT = 1e-15
 cdef double PINNED = 1e-90
 # With less than this share of its variance left, any node explains as much as any other.
 cdef double NEARLY_DETERMINED = 1e-3
+# Neighbours on a smooth curve explain as much as each other, and the one whose limit binds should
+# go first. So a node's own site counts this much more. Set on `benchmarks/random_problems.py`.
+cdef double OWN_BONUS = 0.2
 cdef double CLEAR_LEAD = 1.005  # so that nodes alike by symmetry keep their order under rounding
 
 
@@ -224,6 +227,7 @@ cdef bint explain_greedily(double[:, ::1] cov, const double* tau, Py_ssize_t* or
             if not cov[i, i] > least[i]:
                 return False
             score = sums[i] / cov[i, i] if weight[i] > 0.0 else 0.0
+            score += OWN_BONUS * weight[i] * cov[i, i]
             if score > CLEAR_LEAD * top:
                 best, top = i, score
         order[k], order[best] = order[best], order[k]

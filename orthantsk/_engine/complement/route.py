@@ -15,21 +15,27 @@ from orthantsk._typing import Array, Poll
 
 _PILOT = Settings(n_particles=64, n_repeats=1)  # good to about 10%, and the threshold is no sharper
 # Deviations, for the two thresholds. A nearer wall alone fails more often than any threshold.
-_NEAREST = 1.8, 0.6
+_NEAREST = 1.25, 0.6
 # A guess counts strongly correlated walls many times over. So it may only turn a box away if the
 # nearest wall alone comes within this of the threshold, in logs.
 _TRUSTED_ROOM = 3.0
+_OVERCOUNT = 1.5  # and then only if it is this many times the threshold
 
 
-def _log_threshold(n_limited: Array, sparing: bool) -> Array:
-    """The complement under which the union sampler has the smaller error.
+def _log_threshold(n_limited: Array, sparing: bool, gain: Array | None = None) -> Array:
+    """The complement under which the union sampler does better. Without `gain`, the most it can be.
 
     The sequential pass gains much from quasi-random points in few dimensions, and little in many.
-    The curve follows the crossings that `benchmarks/complement.py` measures. A point costs the
-    union sampler far more, so unless we are `sparing` of points it only wins where they cross in
-    time.
+    The first curve follows the crossings in error that `benchmarks/complement.py` measures.
+
+    A point costs the union sampler far more, so unless we are `sparing` of points it must win in
+    time too. It does so sooner where the steps' mean `gain` is small, since a limit of the pass is
+    then either remote or decisive. That curve was fitted on `benchmarks/random_problems.py`.
     """
-    return np.log(np.minimum(0.01 * np.maximum(n_limited - 2, 1), 0.25 if sparing else 0.03))
+    threshold = np.minimum(0.01 * np.maximum(n_limited - 2, 1), 0.25 if sparing else 0.1)
+    if gain is not None:
+        threshold = np.minimum(threshold, np.minimum(0.007 * gain**-2.5, 0.01 * gain * n_limited))
+    return np.log(threshold)
 
 
 def plan_near_one(
@@ -45,13 +51,22 @@ def plan_near_one(
     if not len(rows):
         return rows, None
 
-    threshold = _log_threshold(n_limited, sparing)
-    room = threshold - box.law.log_tail_floor(nearest)
-    likely = (room > 0) & (nearest > _NEAREST[sparing]) & (nearest < np.inf)
-    doubtful = likely & (room < _TRUSTED_ROOM)
-    if not sparing and np.count_nonzero(doubtful) and (log_prob := guess()) is not None:
-        likely &= ~(doubtful & (log_prob < -2 * np.exp(threshold)))
-    if not len(rows := likely.nonzero()[0]):
+    log_nearest = box.law.log_tail_floor(nearest)
+
+    def within(threshold: Array) -> Array:
+        room = threshold - log_nearest
+        likely = (room > 0) & (nearest > _NEAREST[sparing]) & (nearest < np.inf)
+        doubtful = likely & (room < _TRUSTED_ROOM)
+        if not sparing and np.count_nonzero(doubtful) and (log_prob := guess()) is not None:
+            likely &= ~(doubtful & (log_prob < -_OVERCOUNT * np.exp(threshold)))
+        return likely.nonzero()[0]
+
+    rows = within(threshold := _log_threshold(n_limited, sparing))
+    if len(rows) and not sparing:
+        gain = box.gaussian.take(rows).mean_gain(poll)
+        threshold[rows] = _log_threshold(n_limited[rows], sparing, gain)
+        rows = within(threshold)
+    if not len(rows):
         return rows, None
 
     box, log_factor = drawn_in(box.take(rows))

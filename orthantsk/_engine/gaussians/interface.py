@@ -96,6 +96,10 @@ class Gaussian(ABC):
         """
 
     @abstractmethod
+    def mean_gain(self, poll: Poll) -> Array:
+        """(n,): the mean share of a coordinate's deviation that the earlier steps leave it."""
+
+    @abstractmethod
     def clumps(self, level: Array, poll: Poll) -> Clumps:
         """How the nodes leave a box together, whose walls (n, 2 d) are this many deviations off."""
 

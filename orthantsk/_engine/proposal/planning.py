@@ -18,6 +18,7 @@ from orthantsk._typing import Array, Poll
 # were set by hand, on the problems of `benchmarks/`.
 _WEAK = 0.33
 _FAINT = 0.25
+_TINY = 7  # up to this size, a mild problem does as well in Gibson's order
 _LARGE = 128  # beyond this size, faint sites gain less from the explaining order than it costs
 # Above this P, sites gain nothing over none on `benchmarks/random_problems.py`, and the weights
 # cannot be far from even.
@@ -53,6 +54,11 @@ def _order(box: Box, sites: Sites, reorder: bool) -> tuple[Array, Array | None]:
     return (sites.strength < _WEAK) & ~found, np.where(found[:, None], order, _by_pull(box, sites))
 
 
+def _gibson_prior(box: Box, scale: Array, reorder: bool, poll: Poll) -> Factor:
+    gibson = np.array([reorder]).repeat(len(box))
+    return box.gaussian.factorise(box.law.at_scale(box, scale), gibson, poll)
+
+
 def _ordered_prior(box: Box, sites: Sites, reorder: bool, poll: Poll) -> Factor:
     gibson, preset = _order(box, sites, reorder)
     return box.gaussian.factorise(box.law.at_scale(box, sites.scale), gibson, poll, preset)
@@ -71,7 +77,7 @@ def _with_minimax(box: Box, proposal: Proposal, rows: Array, poll: Poll) -> Prop
 
 
 def _untilted(box: Box, scale: Array, reorder: bool, poll: Poll) -> Proposal:
-    prior = box.gaussian.factorise(box.law.at_scale(box, scale), np.full(len(box), reorder), poll)
+    prior = _gibson_prior(box, scale, reorder, poll)
     sites = Sites.none(np.ones(box.lower.shape), scale)
     return Proposal(prior=prior, sites=sites, tilt=_names(sites.usable))
 
@@ -126,7 +132,11 @@ def plan_for(box: Box, settings: Settings, poll: Poll) -> Plan:
 
 def _mild_plan(box: Box, first: Sites, reorder: bool, poll: Poll) -> Plan:
     """No sites, and the scale from its own law. EP has only chosen the order."""
-    prior, none = _ordered_prior(box, first, reorder, poll), Sites.none(first.variance, first.scale)
+    if box.size > _TINY:
+        prior = _ordered_prior(box, first, reorder, poll)
+    else:
+        prior = _gibson_prior(box, first.scale, reorder, poll)
+    none = Sites.none(first.variance, first.scale)
     plan = Proposal(prior=prior, sites=none, tilt=_NAMES[:1].repeat(len(box))).plan(box, prior)
     return replace(plan, scale=box.law.own_proposal(len(box)), mild=True)
 
