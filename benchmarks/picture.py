@@ -1,18 +1,41 @@
-"""Draws docs/efficiency.png from the table that efficiency.py prints, read on standard input."""
+"""Draws docs/benchmarks.png from the output of everyday.py and efficiency.py, saved in two files.
+
+python benchmarks/picture.py everyday.txt efficiency.txt
+"""
 
 import sys
 from pathlib import Path
 
 from matplotlib import pyplot as plt
 
-rows = [line.split("|")[1:-1] for line in sys.stdin if line.startswith("| ")]
-column = [cell.strip() for cell in rows[0]].index("Ratio")
-ratios = sorted((float(row[column].replace(",", "")), row[0].strip()) for row in rows[1:])
 
-figure, ax = plt.subplots(figsize=(7, 4.6), layout="constrained")
-ax.barh([name for _, name in ratios], [ratio - 1 for ratio, _ in ratios], left=1, log=True)
-ax.set(xlabel="The best peer's squared error times its time, over ours", xlim=(1, None))
-ax.grid(axis="x", alpha=0.3)
-ax.margins(y=0.01)
-ax.spines[["top", "right"]].set_visible(False)
-figure.savefig(Path(__file__).parents[1] / "docs/efficiency.png", dpi=100)
+def read(path, column):
+    """Each case's value in a column of the table in this file, from the least up."""
+    lines = Path(path).read_text().splitlines()
+    names, *rows = ([c.strip() for c in x.split("|")[1:-1]] for x in lines if x.startswith("| "))
+    return sorted((float(row[names.index(column)].replace(",", "")), row[0]) for row in rows)
+
+
+def draw(ax, cases, title, label):
+    values, names = zip(*cases)
+    bars = ax.barh(names, [value - 1 for value in values], left=1, log=True)
+    texts = [f"{value:,.0f}" if value < 1e6 else f"{value / 1e6:.0f} million" for value in values]
+    ax.bar_label(bars, texts, padding=3, fontsize=8)
+    ax.set(title=title, xlabel=label, xlim=(1, max(values) ** 1.22))
+    ax.margins(y=0.01)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+if __name__ == "__main__":
+    everyday, rare = read(sys.argv[1], "Speed-up"), read(sys.argv[2], "Ratio")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10.5, 4.4), layout="constrained")
+    draw(
+        left, everyday, "Everyday problems: speed-up", "Best peer's time over ours, at equal error"
+    )
+    draw(
+        right,
+        rare,
+        "Mostly rare events: efficiency",
+        "Best peer's squared error times time, over ours",
+    )
+    figure.savefig(Path(__file__).parents[1] / "docs/benchmarks.png", dpi=100)

@@ -31,7 +31,7 @@ class Estimate(Stored):
     repeats : ndarray of shape (n_repeats,)
         The log probability from each independent repeat.
     n_points : int
-        Particles used over all repeats; 0 for a deterministic answer.
+        Particles used over all repeats; 0 for a quadrature, whose `std_error` is a bound.
     effective_size : float
         Their effective number, at the end or at the worst resampling.
     tilt : {"ep", "minimax", "none", "union"}
@@ -40,7 +40,8 @@ class Estimate(Stored):
         A bound on the true log probability: Botev's under minimax tilting, and that of the nearest
         limit alone near P = 1. Otherwise, and for a complement, it is infinite.
     ess : ndarray of shape (n_repeats, n_steps)
-        The effective sample size after each step, as a fraction of the particles.
+        The effective sample size after each step, as a fraction of the particles. Until a run first
+        resamples, it is that of the first 1,024.
     resampling_steps : tuple of ndarray
         For each repeat, the columns of `ess` at which it resampled.
     acceptance_rates, n_moves : tuple of ndarray

@@ -145,7 +145,10 @@ def recognise(const double[:, :, ::1] corr, bint as_chain):
     with nogil:
         for row in range(n):
             link = &out[0, row, 0]
-            misfit[row] = chain_misfit(corr[row], link) if as_chain else factor_misfit(corr[row], link)
+            if as_chain:
+                misfit[row] = chain_misfit(corr[row], link)
+            else:
+                misfit[row] = factor_misfit(corr[row], link)
             if not misfit[row] <= EXACT:
                 misfit[row] = INFINITY
             for i in range(size):

@@ -1,11 +1,11 @@
 """Boxes under a first-order Markov chain with unit variances, by a recursion on grids.
 
-x[k] is rho[k] x[k - 1] plus noise[k] times a standard normal, with rho[0] = 0. The recursion carries
-g(y), the chance that all earlier steps were inside given x[k] = y. The chain is reversible, so that
-is a Gaussian average of the step before, and it never underflows where it matters.
+x[k] is rho[k] x[k - 1] plus noise[k] times a standard normal, with rho[0] = 0. The recursion
+carries g(y), the chance that all earlier steps were inside given x[k] = y. The chain is reversible,
+so that is a Gaussian average of the step before, and it never underflows where it matters.
 
-In a tail the chain is first moved to its most likely path m. With beta = inv(cov) m, that multiplies
-P by exp(-m beta / 2), and each step by exp(-beta y), which is at most 1 inside.
+In a tail the chain is first moved to its most likely path m. With beta = inv(cov) m, that
+multiplies P by exp(-m beta / 2), and each step by exp(-beta y), which is at most 1 inside.
 """
 
 import numpy as np
@@ -61,7 +61,8 @@ cdef class Chain:
         cdef Py_ssize_t k
         self.outside, self.nearest = outside, INFINITY
         for k in range(self.size):
-            self.table[LOWER, k], self.table[UPPER, k] = self.lower[row, k] * r, self.upper[row, k] * r
+            self.table[LOWER, k] = self.lower[row, k] * r
+            self.table[UPPER, k] = self.upper[row, k] * r
             self.table[WIDTH, k] = self.width[row, k] * r
             self.table[RHO, k], self.table[NOISE, k] = self.rho[row, k], self.noise[row, k]
             self.table[MODE, k] = self.table[BETA, k] = self.table[HELD, k] = 0.0
@@ -202,7 +203,8 @@ cdef class Chain:
             if not excess < 0.5 * self.reach * self.reach + 5:
                 continue
             past = 1.2 * self.reach * self.reach
-            beyond = self.cover(0.0, past / (level + sqrt(level * level + past)), 1 + link * link, level)
+            beyond = self.cover(0.0, past / (level + sqrt(level * level + past)), 1 + link * link,
+                                level)
             total = 0.0
             for panel in range(beyond.n_panels):
                 for i in range(PANEL_NODES):
@@ -261,7 +263,8 @@ cdef class Chain:
             if walls:
                 self.visit_walls(k, before, n_old, n_columns)
             for i in range(now.n_panels * PANEL_NODES):
-                y = now.start + now.length * (i // PANEL_NODES + NODES[i % PANEL_NODES]) / now.n_panels
+                y = i // PANEL_NODES + NODES[i % PANEL_NODES]
+                y = now.start + now.length * y / now.n_panels
                 weight = WEIGHTS[i % PANEL_NODES]
                 if self.table[HELD, k]:
                     weight *= exp(-self.table[BETA, k] * y)
@@ -312,12 +315,13 @@ cdef class Chain:
             self.load(row, scales[row], complement)
             self.set_effort(True)
             for k in range(self.size):  # a rough mode will do
-                self.table[MODE, k] = smaller(larger(0.0, self.table[LOWER, k]), self.table[UPPER, k])
+                self.table[MODE, k] = smaller(larger(0.0, self.table[LOWER, k]),
+                                              self.table[UPPER, k])
             out[row] = 1.7 * self.cost()
         return result
 
     def log_probs(self, const double[:, ::1] scales, bint complement, double most_cost):
-        """Log probabilities and their relative errors (2, problems, scales), with the limits scaled.
+        """Log probabilities and their relative errors (2, problems, scales), at scaled limits.
 
         Where that would cost too much, the answer is a rough bound with a huge error.
         """
@@ -367,7 +371,8 @@ cdef class Chain:
                 self.sweep(True, NULL)
                 for j in range(size):
                     for side in range(2):
-                        log_after[size - 1 - j, side] = self.logs[j] + log(self.at_walls[j, side, 0])
+                        log_after[size - 1 - j, side] = (
+                            self.logs[j] + log(self.at_walls[j, side, 0]))
                 self.reverse()
                 self.sweep(True, &sources[0])
                 for j in range(size):
@@ -380,7 +385,8 @@ cdef class Chain:
                         faces[row, side, j] += scales[node] * exp(
                             log_rest + log(self.at_walls[j, side, 0]))
                         for column in range(2 * j):
-                            term, i = exp(log_rest + log(self.at_walls[j, side, 1 + column])), column // 2
+                            term = exp(log_rest + log(self.at_walls[j, side, 1 + column]))
+                            i = column // 2
                             edges[row, j, i] += term
                             signed_edges[row, j, i] += term if column % 2 == side else -term
         return results

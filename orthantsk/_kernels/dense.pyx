@@ -106,7 +106,8 @@ def screen(const double[:, :, ::1] matrices, double asymmetry, double jitter):
                     if inverse[i] == 0.0 or inverse[j] == 0.0:
                         valid[row] &= entry == 0.0 and mirror == 0.0
                     if entry != mirror:
-                        valid[row] &= not fabs((entry - mirror) * inverse[i] * inverse[j]) > asymmetry
+                        if fabs((entry - mirror) * inverse[i] * inverse[j]) > asymmetry:
+                            valid[row] = False
                         entry = 0.5 * entry + 0.5 * mirror
                     out[row, i, j] = out[row, j, i] = entry
                     work[i, j] = entry * inverse[i] * inverse[j]

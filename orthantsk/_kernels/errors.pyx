@@ -28,7 +28,7 @@ cdef double UNIT_ROUNDING = 6e-8
 
 def average(const double[:, :] log_mean, const double[:, :] squares,
             const double[:, :] concentration, double n_points):
-    """The log mean of the repeats, its variance, and the effective numbers of points and founders."""
+    """The repeats' log mean, its variance, and the effective numbers of points and founders."""
     cdef Py_ssize_t row, k, n_repeats = log_mean.shape[1]
     result = np.empty((4, log_mean.shape[0]))
     cdef double[:, ::1] out = result
@@ -57,7 +57,7 @@ def average(const double[:, :] log_mean, const double[:, :] squares,
 
 
 def judge(const double[:, ::1] mean, const double[::1] unseen, double n_points, bint inherited):
-    """Standard errors and verdicts, from the output of `average` and the errors that it cannot show.
+    """Standard errors and verdicts, from the output of `average` and what it cannot show.
 
     The founders count too, if the later steps depend on draws that were `inherited` from them.
     """
@@ -91,7 +91,7 @@ def wall_levels(plan):
 
 def unseen(plan, const double[:, :, ::1] log_outside, const double[:, :] scale,
            const double[::1] log_prob, double n_points):
-    """For rounding, and for events too rare to hit. What no point has hit is at most about one point.
+    """For rounding, and for events too rare to hit, which weigh at most about one point.
 
     `log_outside` bounds the chance that each of `wall_levels` fails. `scale` (problems or 1, 1) is
     a typical one.

@@ -60,7 +60,8 @@ cdef class GivenFactor(Integrand):
                     width[at + k] = self.table[i].width
                 at += n
             for k in range(at * (side != INSIDE)):
-                low[k], high[k], width[k] = high[k] if side == ABOVE else -low[k], INFINITY, INFINITY
+                low[k] = high[k] if side == ABOVE else -low[k]
+                high[k] = width[k] = INFINITY
             loops().truncate(low, high, width, NULL, log_mass, NULL, at)
             for i in range(last - first):
                 if side == INSIDE:
@@ -237,7 +238,8 @@ cdef class OneFactor(GivenFactor):
                 at_low = exp(-0.5 * low[k] * low[k] - log_mass[k] - LOG_SQRT_2PI)
                 at_high = exp(-0.5 * high[k] * high[k] - log_mass[k] - LOG_SQRT_2PI)
                 mean = at_low - at_high
-                bend = (low[k] * at_low if at_low else 0.0) - (high[k] * at_high if at_high else 0.0)
+                bend = low[k] * at_low if at_low else 0.0
+                bend -= high[k] * at_high if at_high else 0.0
                 if width[k] < 0.1 or log_mass[k] < -100.0:  # those differences cancel
                     interval_moments(low[k], high[k], width[k], &mean, &variance)
                     bend = variance + mean * mean - 1.0
@@ -256,7 +258,7 @@ cdef class OneFactor(GivenFactor):
                const double[::1] log_weights, const unsigned char[::1] near_one):
         """Tables (problems, 3 + d, d) of the derivatives of P, as in `gradient/slopes.py`.
 
-        Each is a sum over the nodes that name its row, of a weight times the derivatives at a scale.
+        Each sums, over the nodes that name its row, a weight times the derivatives at a scale.
         """
         cdef Py_ssize_t node, panel, k, row, size = self.lower.shape[1]
         result = np.zeros((self.lower.shape[0], 3 + size, size))
@@ -273,7 +275,8 @@ cdef class OneFactor(GivenFactor):
                     self.inside(row, scales[node], GRADIENT_NOISE)
                 self.outside = False
                 for panel in range(self.n_panels):
-                    left, length = self.panels[panel][0], self.panels[panel][1] - self.panels[panel][0]
+                    left = self.panels[panel][0]
+                    length = self.panels[panel][1] - left
                     for k in range(N_NODES):
                         s[k] = left + length * rules().node[k]
                     self.evaluate(s, weight, N_NODES)

@@ -1,4 +1,4 @@
-"""Orders of the constraints. Gibson's is built into the factorisation: the least likely goes next."""
+"""Orders of the constraints. Gibson's, the least likely next, is built into the factorisation."""
 
 import numpy as np
 

@@ -41,7 +41,8 @@ cdef bint read_matrix(cov, int size, double* sd, Box* box) except -1:
     box.rho[2] = 0.0
     for i in range(size):
         for j in range(i):
-            box.rho[3 - i - j] = (0.5 * entries[i][j] + 0.5 * entries[j][i]) * (1 / sd[i]) * (1 / sd[j])
+            box.rho[3 - i - j] = ((0.5 * entries[i][j] + 0.5 * entries[j][i])
+                                  * (1 / sd[i]) * (1 / sd[j]))
             if not fabs(entries[i][j] - entries[j][i]) <= 1e-12 * sd[i] * sd[j]:
                 return False
     cdef double a = box.rho[0], b = box.rho[1], c = box.rho[2]

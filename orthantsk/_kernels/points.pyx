@@ -6,7 +6,7 @@ from .dispatch cimport BITS, derive, loops, reverse_bits
 
 cdef enum:
     RUN = 1024
-    N_NESTED = 4  # the first coordinates, one of which may carry all the error, get the best scramble
+    N_NESTED = 4  # one of the first coordinates may carry all the error, so they get the best
 
 SEQUENCE_BITS = BITS
 
@@ -31,6 +31,7 @@ cdef class Points:
         cdef uint64_t index = self.first + skip, own_key
         cdef Py_ssize_t count, start, done = 0, size = precision.item_size
         cdef uint32_t step
+        sobol = precision.sobol_points if coordinate < N_NESTED else precision.linear_sobol_points
         key = derive(key, coordinate)
         if not self.sobol and not self.lattice:
             precision.random_points(key, index, out, n)
@@ -39,9 +40,8 @@ cdef class Points:
             start, own_key = (index + done) % (1 << BITS), derive(key, (index + done) >> BITS)
             if self.sobol:
                 count = min(n - done, (1 << BITS) - start)
-                (precision.sobol_points if coordinate < N_NESTED else precision.linear_sobol_points)(
-                    &self.directions[coordinate % self.directions.shape[0], 0], own_key, start,
-                    <char*>out + done * size, count)
+                sobol(&self.directions[coordinate % self.directions.shape[0], 0], own_key, start,
+                      <char*>out + done * size, count)
             else:
                 count, step = min(n - done, RUN - start % RUN), self.generator[coordinate]
                 precision.lattice_points(

@@ -32,7 +32,7 @@ def particle_array(Py_ssize_t n_rows, Py_ssize_t n, Py_ssize_t item_size=8):
     return np.ndarray((n_rows, width // item_size), kind, raw, skip)
 
 
-cdef enum:  # the rows of a block. The state and the partial sums follow, and a watcher sees the first
+cdef enum:  # a block's rows, of which a watcher sees the first. The state and partial sums follow
     LOG_WEIGHT, SCALE, POSITION, LINEAR, SQUARE, JACOBIAN, N_SHOWN
     UNIFORM = N_SHOWN, ZETA, WEIGHT, STATE
 
@@ -272,7 +272,7 @@ cdef class Pass:
         # The first tile decides on the first renewal, so that the others need not wait for it.
         cdef Py_ssize_t count = self.count if self.n_renewals else min(self.count, TILE)
         cdef void* judged = self.at(LOG_WEIGHT)
-        if self.looks_ahead:  # a scale is judged with what the later steps are expected to make of it
+        if self.looks_ahead:  # a scale is judged with what the later steps should make of it
             self.precision.look_ahead(&self.ahead[self.row, k, 0], self.ahead.shape[2],
                                       self.at(POSITION), judged, self.at(WEIGHT), count)
             judged = self.at(WEIGHT)
@@ -355,7 +355,8 @@ cdef class Pass:
                 share = self.effective_share(k)
                 if trace != NULL:
                     trace[k] = share
-                stale = k + 1 < self.n_steps and 0.0 < share and (share < threshold or threshold == 1)
+                stale = 0.0 < share and (share < threshold or threshold == 1)
+                stale &= k + 1 < self.n_steps
             if stale and self.count < self.n:
                 return 0
             if stale:

@@ -75,7 +75,8 @@ cdef Sum corner(double h, double k, double rho) noexcept nogil:
             return Sum(start - path.value, path.error + 2 * rounding * start)
     path = along_correlation(h, k, 0.0, square)
     if h + k > 0.0:
-        path.value, path.error = path.value + margin - below(-high), path.error + 2 * rounding * margin
+        path.value = path.value + margin - below(-high)
+        path.error += 2 * rounding * margin
     return path
 
 
@@ -215,7 +216,8 @@ cdef Sum quick_block(const Box* box) noexcept nogil:
         add_edges(box, 2, explained, start, end, &total, &size)
         start = end
     if size > 0.0:
-        total.error += size * (1e-14 + (1.0 + fabs(log(size))) * (1e-15 + 3e-16 / sqrt(determinant)))
+        total.error += size * (
+            1e-14 + (1.0 + fabs(log(size))) * (1e-15 + 3e-16 / sqrt(determinant)))
     return total
 
 
@@ -236,7 +238,8 @@ cdef class GivenFirst(Integrand):
         cdef Py_ssize_t i, k
         for k in range(n):
             for i in range(2):
-                low[i], high[i] = self.low[i] - self.slope[i] * s[k], self.high[i] - self.slope[i] * s[k]
+                low[i] = self.low[i] - self.slope[i] * s[k]
+                high[i] = self.high[i] - self.slope[i] * s[k]
             found = rectangle(low, high, self.width, self.partial, self.slow)
             out[k] = found.log_value - s[k] * (self.origin + 0.5 * s[k])
             if out[k] > self.top - 5.0:
@@ -255,7 +258,8 @@ cdef class GivenFirst(Integrand):
         cdef double[3] allowed
         cdef double start, reach, rho, blur
         cdef int i
-        self.origin, self.worst, self.top = nearest_to_zero(box.lower[0], box.upper[0]), 0.0, INFINITY
+        self.origin = nearest_to_zero(box.lower[0], box.upper[0])
+        self.worst, self.top = 0.0, INFINITY
         for i in range(2):
             rho = box.rho[2 - i]
             sd[i] = deviation_given(rho)

@@ -20,7 +20,7 @@ from .interval cimport interval_moments, larger, smaller
 cdef double MAX_SHRINK = 1e5
 cdef double MIN_SHRINK = 1e-9  # keeps tau positive
 cdef double MAX_ERROR = 0.2  # deviations: sites further from their fixed point are dropped
-cdef double NUDGE = 1e-5  # the relative step of a central difference in r: the cube root of rounding
+cdef double NUDGE = 1e-5  # the relative step of a difference in r: the cube root of rounding
 cdef double SHAPE_STEP = 0.02  # deviations, for a second difference
 
 USABLE = MAX_ERROR
@@ -97,7 +97,8 @@ cdef class Solver:
         self.table = np.empty((N_ROWS, self.size))
         if not minimax:
             count = min(max(MAX_ENTRIES // self.size, 8), N_COLUMNS, self.size)
-            self.columns, self.spare = np.empty((count, self.size)), np.empty((count + 1, self.size))
+            self.columns = np.empty((count, self.size))
+            self.spare = np.empty((count + 1, self.size))
 
     cdef inline double* line(self, Py_ssize_t name) noexcept nogil:
         return &self.table[name, 0]
@@ -287,7 +288,8 @@ cdef class Solver:
         cdef Py_ssize_t[N_COLUMNS] nodes
         cdef double[N_COLUMNS] weights
         cdef Py_ssize_t i, j, k, count = self.columns.shape[0]
-        cdef double rho, square, second, third, fourth, term, shared = 0.0, squares = 0.0, cost = 0.0
+        cdef double rho, square, second, third, fourth, term
+        cdef double shared = 0.0, squares = 0.0, cost = 0.0
         self.find_shapes(skew, kurtosis, inverse)
         for i in range(self.size):
             self.table[UNITS, i] = share[i] + fabs(skew[i]) + 0.25 * fabs(kurtosis[i])

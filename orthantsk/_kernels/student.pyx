@@ -62,7 +62,7 @@ cdef class AlongCorrelation(Integrand):
 
 
 def log_rectangles(limits, const double[:] rho, double df):
-    """Log probabilities and their relative errors (2, problems). NaN where this way is too rough."""
+    """Log probabilities and their relative errors (2, problems). NaN where this is too rough."""
     cdef const double[:, ::1] lower = limits[0], upper = limits[1]
     result = np.full((2, rho.shape[0]), NAN)
     cdef double[:, ::1] out = result

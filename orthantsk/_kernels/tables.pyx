@@ -199,7 +199,7 @@ def start_particles(double[:, :, ::1] drawn, const double[:, ::1] log_density,
                     const double[:, :, ::1] log_norm, double least_t, double most_t):
     """Turns the output of `invert_tables` into log weights, scales and positions, in place.
 
-    The weights are for the law's `log_density`, times exp((1, r) log_norm (1, r)') if that is given.
+    The weights are for the law's `log_density`, times exp((1, r) log_norm (1, r)') if given.
     """
     cdef Py_ssize_t row, i, n = drawn.shape[2]
     cdef double t, constant, linear, square

@@ -29,7 +29,7 @@ class GHKEstimator(BaseOrthantEstimator):
     reorder : bool, default=True
         Take the hardest constraints first.
     qmc : bool, default=True
-        Use scrambled Sobol points rather than random ones.
+        Use quasi-random points: scrambled Sobol points, or in few dimensions a shifted lattice.
     n_jobs : int, optional
         joblib workers, for the repeats or the rows of a batch. The answer does not depend on it.
     random_state : int, RandomState, Generator, BitGenerator or SeedSequence, optional

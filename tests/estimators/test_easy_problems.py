@@ -109,3 +109,14 @@ def test_error_covers_exits_too_rare_to_be_seen(limit):
     low, high = SMCEstimator(random_state=0).estimate(problems).interval()
     truth = all_within(limit, 100, 0.9)
     assert ((low <= truth) & (truth <= high)).sum() >= 7  # fails one time in a thousand
+
+
+def test_at_five_percent_each_box_takes_the_route_that_suits_it():
+    lags = np.linspace(0, 6, 60)
+    smooth = linalg.toeplitz((1 + lags + lags**2 / 3) * np.exp(-lags))
+    estimator = SMCEstimator(random_state=0)
+    band = estimator.estimate(smooth, lower=-2.55, upper=2.55)
+    rough = estimator.estimate(equicorrelation(60, 0.2), lower=-3.33, upper=3.33)
+    assert 0.94 < band.prob < 0.96 and (band.tilt, rough.tilt) == ("union", "none")
+    assert band.std_error < 3e-4
+    assert_agrees(rough, all_within(3.33, 60, 0.2), 1e-4)

@@ -17,20 +17,27 @@ def test_sobol_points_form_a_net(instruction_set):
         assert len(set(zip((x * 2**bits).astype(int), (y * 2 ** (8 - bits)).astype(int)))) == 256
 
 
+def test_a_linear_scramble_keeps_every_digit_of_a_long_net(instruction_set):
+    x = streams.points(True, 40, 0, 2**18).uniforms(KEYS[:1], 37, 2**18)[0]
+    assert (np.sort((x * 2**18).astype(int)) == np.arange(2**18)).all()
+
+
+@pytest.mark.parametrize("pair", [(0, 2), (8, 9)], ids=["nested", "linear"])
 @pytest.mark.parametrize("quasi", [True, False])
-def test_each_point_is_uniform_and_coordinates_are_independent(instruction_set, quasi):
-    points = streams.points(quasi, 3, 0, 9)
-    x, y = (points.uniforms(KEYS, k, 9)[:, 5] for k in (0, 2))
+def test_each_point_is_uniform_and_coordinates_are_independent(instruction_set, quasi, pair):
+    points = streams.points(quasi, 10, 0, 9)
+    x, y = (points.uniforms(KEYS, k, 9)[:, 5] for k in pair)
     assert stats.kstest(x, "uniform").pvalue > 1e-3
     assert stats.pearsonr(x, y).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("quasi", [True, False])
-@pytest.mark.parametrize("first", [0, 2**18 - 150])
-def test_points_depend_only_on_their_index(instruction_set, quasi, first):
-    part = streams.points(quasi, 3, first + 77, 223).uniforms(KEYS[:2], 2, 223)
+@pytest.mark.parametrize("first", [0, 2**16 - 150, 2**18 - 150])
+@pytest.mark.parametrize("coordinate", [2, 9])
+def test_points_depend_only_on_their_index(instruction_set, quasi, first, coordinate):
+    part = streams.points(quasi, 10, first + 77, 223).uniforms(KEYS[:2], coordinate, 223)
     dispatch.select("portable")
-    whole = streams.points(quasi, 3, first, 300).uniforms(KEYS[:2], 2, 300)
+    whole = streams.points(quasi, 10, first, 300).uniforms(KEYS[:2], coordinate, 300)
     np.testing.assert_array_equal(part, whole[:, 77:])
 
 

@@ -16,26 +16,29 @@ from orthantsk._typing import Array, Poll
 _PILOT = Settings(n_particles=64, n_repeats=1)  # good to about 10%, and the threshold is no sharper
 # Deviations, for the two thresholds. A nearer wall alone fails more often than any threshold.
 _NEAREST = 1.25, 0.6
-# A guess counts strongly correlated walls many times over. So it may only turn a box away if the
-# nearest wall alone comes within this of the threshold, in logs.
+# A guess counts strongly correlated walls many times over: about as often as one over the root of
+# the mean gain. So it may only turn a box away if the nearest wall alone comes within this of the
+# threshold, in logs.
 _TRUSTED_ROOM = 3.0
-_OVERCOUNT = 1.5  # and then only if it is this many times the threshold
+_MOST_OVERCOUNT = 8.0
 
 
-def _log_threshold(n_limited: Array, sparing: bool, gain: Array | None = None) -> Array:
-    """The complement under which the union sampler does better. Without `gain`, the most it can be.
+def _log_threshold(n_limited: Array, sparing: bool, gains: Array | None = None) -> Array:
+    """The complement under which the union sampler does better, or without `gains` the most it is.
 
-    The sequential pass gains much from quasi-random points in few dimensions, and little in many.
+    The sequential pass profits much from quasi-random points in few dimensions, and little in many.
     The first curve follows the crossings in error that `benchmarks/complement.py` measures.
 
     A point costs the union sampler far more, so unless we are `sparing` of points it must win in
-    time too. It does so sooner where the steps' mean `gain` is small, since a limit of the pass is
-    then either remote or decisive. That curve was fitted on `benchmarks/random_problems.py`.
+    time too. It does so sooner where the steps' gains (n, d) are small, since a limit of the pass
+    is then either remote or decisive. That curve was fitted on `benchmarks/random_problems.py`.
     """
     threshold = np.minimum(0.01 * np.maximum(n_limited - 2, 1), 0.25 if sparing else 0.1)
-    if gain is not None:
-        threshold = np.minimum(threshold, np.minimum(0.007 * gain**-2.5, 0.01 * gain * n_limited))
-    return np.log(threshold)
+    if gains is None:
+        return np.log(threshold)
+    n_draws = np.maximum((gains > 1e-4).sum(axis=1) - 1, 1)  # few, if the rank is low
+    in_time = np.minimum(0.007 * gains.mean(axis=1) ** -2.5, 0.01 * n_draws)
+    return np.log(np.minimum(threshold, in_time))
 
 
 def plan_near_one(
@@ -53,19 +56,21 @@ def plan_near_one(
 
     log_nearest = box.law.log_tail_floor(nearest)
 
-    def within(threshold: Array) -> Array:
+    def within(threshold: Array, overcount: Array) -> Array:
         room = threshold - log_nearest
         likely = (room > 0) & (nearest > _NEAREST[sparing]) & (nearest < np.inf)
         doubtful = likely & (room < _TRUSTED_ROOM)
         if not sparing and np.count_nonzero(doubtful) and (log_prob := guess()) is not None:
-            likely &= ~(doubtful & (log_prob < -_OVERCOUNT * np.exp(threshold)))
+            likely &= ~(doubtful & (log_prob < -overcount * np.exp(threshold)))
         return likely.nonzero()[0]
 
-    rows = within(threshold := _log_threshold(n_limited, sparing))
+    threshold, overcount = _log_threshold(n_limited, sparing), np.full(len(box), _MOST_OVERCOUNT)
+    rows = within(threshold, overcount)
     if len(rows) and not sparing:
-        gain = box.gaussian.take(rows).mean_gain(poll)
-        threshold[rows] = _log_threshold(n_limited[rows], sparing, gain)
-        rows = within(threshold)
+        gains = box.gaussian.take(rows).relative_gains(poll)
+        threshold[rows] = _log_threshold(n_limited[rows], sparing, gains)
+        overcount[rows] = np.maximum(gains.mean(axis=1) ** -0.5, 1.2)
+        rows = within(threshold, overcount)
     if not len(rows):
         return rows, None
 

@@ -96,8 +96,8 @@ class Gaussian(ABC):
         """
 
     @abstractmethod
-    def mean_gain(self, poll: Poll) -> Array:
-        """(n,): the mean share of a coordinate's deviation that the earlier steps leave it."""
+    def relative_gains(self, poll: Poll) -> Array:
+        """(n, d): the share of each coordinate's deviation that the earlier steps leave it."""
 
     @abstractmethod
     def clumps(self, level: Array, poll: Poll) -> Clumps:

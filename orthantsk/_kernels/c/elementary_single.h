@@ -9,7 +9,9 @@ INLINE float single_from_bits(uint32_t b) { float x; memcpy(&x, &b, 4); return x
 INLINE float single_unit_from_32(uint32_t bits) {
     return single_from_bits((bits >> 9) | 0x3f800000u) - (1.0f - 0x1p-24f);
 }
-INLINE float single_unit_from_64(uint64_t bits) { return single_unit_from_32((uint32_t)(bits >> 32)); }
+INLINE float single_unit_from_64(uint64_t bits) {
+    return single_unit_from_32((uint32_t)(bits >> 32));
+}
 
 INLINE float single_larger(float a, float b) { return a > b ? a : b; }
 INLINE float single_smaller(float a, float b) { return a < b ? a : b; }

@@ -51,7 +51,8 @@ INLINE Lanes lanes_exp(Lanes x) {
     enum { N_TERMS = sizeof(SINGLE_EXP2) / sizeof(double) };
     Lanes sum = ALL((float)SINGLE_EXP2[N_TERMS - 1]);
     UNROLLED
-    for (int k = N_TERMS - 2; k >= 0; k--) sum = _mm512_fmadd_ps(sum, r, ALL((float)SINGLE_EXP2[k]));
+    for (int k = N_TERMS - 2; k >= 0; k--)
+        sum = _mm512_fmadd_ps(sum, r, ALL((float)SINGLE_EXP2[k]));
     return _mm512_scalef_ps(_mm512_fmadd_ps(sum, r, ALL(1.0f)), whole);
 }
 

@@ -1,6 +1,6 @@
 /* The inner loops of the deterministic integrals. */
 
-/* The sum of weight exp(least - a / x^2 - b x^2) / cosh(y), at y = start + length node and x = e^y. */
+/* The sum of weight exp(least - a / x^2 - b x^2) / cosh(y), at y = log x = start + length node. */
 static double plackett_sum(const double *restrict node, const double *restrict weight, double start,
                            double length, double a, double b, double least) {
     double sum = 0.0;

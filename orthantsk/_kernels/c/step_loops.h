@@ -78,7 +78,8 @@ INLINE void propose_for_many(const Row *rows, ptrdiff_t n_rows, real root, real 
         const real gain = (real)row->gain, inverse = (real)(1.0 / row->gain), tau = (real)row->tau;
         const real from = (real)((row->gain > 0.0 ? row->lower : row->upper) - row->mean[1]);
         const real to = (real)((row->gain > 0.0 ? row->upper : row->lower) - row->mean[1]);
-        const real beta0 = (real)row->beta[0], beta1 = (real)row->beta[1], mean = (real)row->mean[0];
+        const real beta0 = (real)row->beta[0], beta1 = (real)row->beta[1];
+        const real mean = (real)row->mean[0];
         const real width = (real)(row->width / fabs(row->gain));
         for (ptrdiff_t i = 0; i < n; i++) {
             real beta = beta0 + beta1 * r[i], shift = u[i] + mean;

@@ -60,7 +60,8 @@ static void mend_extremes(const real *low, const real *high, const real *width,
         real w = low && high ? width[i] : INFINITY;
         if (!IS_EXTREME(larger(a, -b), w)) continue;
         if (w > 0 && larger(a, -b) < HOPELESS) {
-            from[count] = a, to[count] = b, span[count] = w, level[count] = uniform ? uniform[i] : 0;
+            from[count] = a, to[count] = b, span[count] = w;
+            level[count] = uniform ? uniform[i] : 0;
             place[count++] = i;
             continue;
         }

@@ -12,7 +12,8 @@ INLINE real largest(const real *restrict x, ptrdiff_t n) {
 #pragma omp simd
             for (int i = 0; i < LANES; i++) lane[i] = larger(x[at + i], lane[i]);
         for (int i = 0; i < 8; i++)
-            top = larger(larger(larger(lane[i], lane[i + 8]), larger(lane[i + 16], lane[i + 24])), top);
+            top = larger(larger(larger(lane[i], lane[i + 8]), larger(lane[i + 16], lane[i + 24])),
+                         top);
     }
     for (; at < n; at++) top = larger(x[at], top);
     return top;

@@ -87,12 +87,12 @@ class Dense(Gaussian):
     ) -> DenseFactor:
         return variable_ordering(self.cov, box.limits, gibson, poll, preset)
 
-    def mean_gain(self, poll: Poll) -> Array:
+    def relative_gains(self, poll: Poll) -> Array:
         # Unit limits make Gibson's order put the largest conditional variance next.
         n, ones = len(self.cov), np.ones(self.cov.shape[:2])
-        regular = self.cov + 1e-8 * np.eye(self.size)
+        regular = self.cov + 1e-10 * np.eye(self.size)
         factor = variable_ordering(regular, (-ones, ones, 2 * ones), np.ones(n, bool), poll)
-        return factor.gains().sum(axis=1) / self.size
+        return factor.gains()
 
     def clumps(self, level: Array, poll: Poll) -> DenseClumps:
         return DenseClumps.of(self.cov, level, poll)

@@ -154,8 +154,8 @@ class Sparse(Autoregression, Gaussian):
         starts = np.tile(np.arange(self.size + 1), (len(box), 1))
         return SparseFactor(order=starts[:, :-1], starts=starts, gaussian=self)
 
-    def mean_gain(self, poll: Poll) -> Array:
-        return (self.noise / self.deviations())[:, self.coordinates].mean(axis=1)
+    def relative_gains(self, poll: Poll) -> Array:
+        return (self.noise / self.deviations())[:, self.coordinates]
 
     def clumps(self, level: Array, poll: Poll) -> SparseClumps:
         return SparseClumps.of(self, level)
