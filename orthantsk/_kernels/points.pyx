@@ -6,7 +6,7 @@ from .dispatch cimport BITS, derive, loops, reverse_bits
 
 cdef enum:
     RUN = 1024
-    N_NESTED = 4  # one of the first coordinates may carry all the error, so they get the best
+    N_NESTED = 2  # one of the first coordinates may carry all the error, so they get the best
 
 SEQUENCE_BITS = BITS
 

@@ -211,6 +211,8 @@ cdef class Pass:
                 self.add_block(k, OUTER, 0)
         elif k == self.inner + INNER:
             self.inner = k
+            if self.outer == 0 and self.adjoints is None:  # the same few rows again, still in cache
+                self.base = self.starts[row, k]
             self.add_block(k, INNER, self.outer)
         for j in range(self.inner, k):
             self.terms[j - self.inner] = self.at(STATE + j)

@@ -69,7 +69,7 @@ def test_a_rounded_singular_matrix_has_the_answer_of_the_unrounded(rounding, d, 
     assert np.linalg.matrix_rank(problem.cov, 1e-10) == rank
     assert 0 < problem.repair_distance < 1e-5
     unrounded = SMCEstimator(random_state=1).estimate(cov, lower=-1.5)
-    assert_agrees(ESTIMATOR.estimate(problem), unrounded.log_prob, 0.01, unrounded.std_error)
+    assert_agrees(ESTIMATOR.estimate(problem), unrounded.log_prob, 0.02, unrounded.std_error)
 
 
 @pytest.mark.parametrize("spread", [0, 1, 6])

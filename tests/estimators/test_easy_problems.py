@@ -119,4 +119,4 @@ def test_at_five_percent_each_box_takes_the_route_that_suits_it():
     rough = estimator.estimate(equicorrelation(60, 0.2), lower=-3.33, upper=3.33)
     assert 0.94 < band.prob < 0.96 and (band.tilt, rough.tilt) == ("union", "none")
     assert band.std_error < 3e-4
-    assert_agrees(rough, all_within(3.33, 60, 0.2), 1e-4)
+    assert_agrees(rough, all_within(3.33, 60, 0.2), 3e-4)

@@ -22,7 +22,7 @@ def test_a_linear_scramble_keeps_every_digit_of_a_long_net(instruction_set):
     assert (np.sort((x * 2**18).astype(int)) == np.arange(2**18)).all()
 
 
-@pytest.mark.parametrize("pair", [(0, 2), (8, 9)], ids=["nested", "linear"])
+@pytest.mark.parametrize("pair", [(0, 1), (8, 9)], ids=["nested", "linear"])
 @pytest.mark.parametrize("quasi", [True, False])
 def test_each_point_is_uniform_and_coordinates_are_independent(instruction_set, quasi, pair):
     points = streams.points(quasi, 10, 0, 9)
@@ -33,7 +33,7 @@ def test_each_point_is_uniform_and_coordinates_are_independent(instruction_set, 
 
 @pytest.mark.parametrize("quasi", [True, False])
 @pytest.mark.parametrize("first", [0, 2**16 - 150, 2**18 - 150])
-@pytest.mark.parametrize("coordinate", [2, 9])
+@pytest.mark.parametrize("coordinate", [1, 9])
 def test_points_depend_only_on_their_index(instruction_set, quasi, first, coordinate):
     part = streams.points(quasi, 10, first + 77, 223).uniforms(KEYS[:2], coordinate, 223)
     dispatch.select("portable")

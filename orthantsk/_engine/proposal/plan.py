@@ -51,6 +51,32 @@ class Plan:
     single_rounding: Array | None = None
     """(n,): if the pass is to run in single precision, how far that may move log P."""
 
+    @classmethod
+    def without_sites(cls, box: Box, prior: Factor) -> Plan:
+        """For mild problems. The scale comes from its own law."""
+        n, size = box.lower.shape
+        variances, lower, upper, width = prior.arrange_each((box.gaussian.variances(), *box.limits))
+        zeros = np.zeros((n, 2, size))
+        return cls(
+            tilt=np.array(["none"], "U7").repeat(n),
+            factor=prior,
+            gains=prior.gains(),
+            deviations=np.sqrt(variances),
+            variances=variances,
+            lower=lower,
+            upper=upper,
+            width=width,
+            mean=zeros,
+            beta=zeros,
+            tau=np.zeros((n, size)),
+            log_norm=np.zeros((n, 2, 2)),
+            law=box.law,
+            scale=box.law.own_proposal(n),
+            log_bound=np.array([np.inf]).repeat(n),
+            singular_prior=prior.staircase(),
+            mild=True,
+        )
+
     @property
     def size(self) -> int:
         return self.lower.shape[1]

@@ -131,14 +131,10 @@ def plan_for(box: Box, settings: Settings, poll: Poll) -> Plan:
 
 
 def _mild_plan(box: Box, first: Sites, reorder: bool, poll: Poll) -> Plan:
-    """No sites, and the scale from its own law. EP has only chosen the order."""
+    """EP has only chosen the order."""
     if box.size > _TINY:
-        prior = _ordered_prior(box, first, reorder, poll)
-    else:
-        prior = _gibson_prior(box, first.scale, reorder, poll)
-    none = Sites.none(first.variance, first.scale)
-    plan = Proposal(prior=prior, sites=none, tilt=_NAMES[:1].repeat(len(box))).plan(box, prior)
-    return replace(plan, scale=box.law.own_proposal(len(box)), mild=True)
+        return Plan.without_sites(box, _ordered_prior(box, first, reorder, poll))
+    return Plan.without_sites(box, _gibson_prior(box, first.scale, reorder, poll))
 
 
 def first_look(box: Box, settings: Settings, poll: Poll) -> Sites | None:
