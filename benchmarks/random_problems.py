@@ -5,6 +5,8 @@ Each has a covariance of one of eight kinds, limits on one side or two, and a pr
 as many points. Errors are the spread over seeds.
 """
 
+import warnings
+
 import numpy as np
 from common import arguments, header, raw, row, scipy_prob, timed
 from scipy import linalg, optimize
@@ -107,6 +109,7 @@ def compare(one, n_seeds):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # the search for a level passes through hopeless ones
     options = arguments(__doc__, KINDS, problems=10, seeds=10)
     header("Kind", "Error", "Time (s)", "SciPy's error", "SciPy's time (s)")
     for name in options.names:

@@ -120,3 +120,11 @@ def test_at_five_percent_each_box_takes_the_route_that_suits_it():
     assert 0.94 < band.prob < 0.96 and (band.tilt, rough.tilt) == ("union", "none")
     assert band.std_error < 3e-4
     assert_agrees(rough, all_within(3.33, 60, 0.2), 3e-4)
+
+
+def test_a_likely_band_around_a_common_factor_keeps_its_sites():
+    options, cov = {"n_repeats": 40, "random_state": 0}, equicorrelation(80, 0.85)
+    found = SMCEstimator(**options).estimate(cov, lower=-1.4, upper=1.4)
+    plain = GHKEstimator(**options).estimate(cov, lower=-1.4, upper=1.4)
+    assert found.prob > 0.3
+    assert_agrees(found, all_within(1.4, 80, 0.85), plain.std_error / 1.7)

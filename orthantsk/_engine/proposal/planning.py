@@ -21,8 +21,10 @@ _FAINT = 0.25
 _TINY = 7  # up to this size, a mild problem does as well in Gibson's order
 _LARGE = 128  # beyond this size, faint sites gain less from the explaining order than it costs
 # Above this P, sites gain nothing over none on `benchmarks/random_problems.py`, and the weights
-# cannot be far from even.
+# cannot be far from even. The exception is sites that shrink a shared direction and are not faint,
+# as under two-sided limits with a common factor. Their `cost` then exceeds the second number.
 _LOG_MILD = math.log(0.25)
+_SHARED_COST = 0.4
 _NAMES = np.array(["none", "ep"], "U7")
 
 
@@ -130,6 +132,13 @@ def plan_for(box: Box, settings: Settings, poll: Poll) -> Plan:
         return _completed(box, proposal, settings.tilt is not None, poll)
 
 
+def _is_mild(box: Box, first: Sites) -> Array:
+    mild = box.law.log_overall(first.guess, first.scale) > _LOG_MILD
+    if box.size > _TINY:
+        mild &= ~((first.cost > _SHARED_COST) & (first.strength > _FAINT))
+    return mild
+
+
 def _mild_plan(box: Box, first: Sites, reorder: bool, poll: Poll) -> Plan:
     """EP has only chosen the order."""
     if box.size > _TINY:
@@ -150,7 +159,7 @@ def plans_for(
     """As `plan_for`, from `first_look`. Mild problems get a separate plan, so each has rows."""
     if first is None:
         return [(np.arange(len(box)), plan_for(box, settings, poll))]
-    plans, mild = [], box.law.log_overall(first.guess, first.scale) > _LOG_MILD
+    plans, mild = [], _is_mild(box, first)
     if len(rows := mild.nonzero()[0]):
         plans.append((rows, _mild_plan(box.take(rows), first.take(rows), settings.reorder, poll)))
     if len(rows) < len(box):

@@ -13,11 +13,13 @@ static void solve_extremes(const double *low, const double *high, const double *
 #define flag int64_t /* as wide as a real, so that counting vectorises */
 #define LEAST_MASS 1e-280
 #define LEAST_PRODUCT 1e-222
+#define WIDE INFINITY /* deviations: see all_wide */
 #define NEGLIGIBLE 0.0
 #define ESCAPED 1e100
 #define HOPELESS INFINITY /* deviations: an interval this far out counts as empty */
 #define SOLVE_EXTREMES solve_extremes
-#define IS_EXTREME(near, width) (((near) > FAR_TAIL) | !((width) * larger(near, 1) >= (real)NARROW))
+#define IS_EXTREME(near, width) \
+    ((int)((near) > FAR_TAIL) | !((width) * larger(near, 1) >= (real)NARROW))
 #include "pass_loops.h"
 
 /* At most CHUNK intervals, of which any side may be infinite. */

@@ -79,8 +79,8 @@ INLINE int truncate_one_side(const float *limit, int mirrored, const float *unif
     return _mm512_cmp_ps_mask(furthest, ALL(FAR_TAIL), _CMP_GT_OQ) != 0;
 }
 
-/* Each interval is mirrored so that its middle is above zero. It is so wide that the upper limit
- * then cuts off less than rounding does. */
+/* Each interval is mirrored so that its middle is above zero. They are `all_wide`, so only the
+ * lower limit then counts. */
 INLINE int truncate_nearer_side(const float *low, const float *high, const float *uniform,
                                 float *log_mass, float *quantile, ptrdiff_t n) {
     Lanes furthest = ALL(0.0f);
@@ -98,12 +98,6 @@ INLINE int truncate_nearer_side(const float *low, const float *high, const float
         _mm512_mask_storeu_ps(quantile + at, live, _mm512_mask_mov_ps(draw, mirrored, -draw));
     }
     return _mm512_cmp_ps_mask(furthest, ALL(FAR_TAIL), _CMP_GT_OQ) != 0;
-}
-
-INLINE int all_wide(const float *width, ptrdiff_t n) {
-    int32_t n_wide = 0;
-    for (ptrdiff_t i = 0; i < n; i++) n_wide += width[i] > -2 * FIRST_TAIL ? 1 : 0;
-    return n_wide == n;
 }
 
 /* Mirrored in the same way, since tails keep their digits above zero. */

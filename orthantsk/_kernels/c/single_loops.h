@@ -7,6 +7,7 @@
 #undef FAR_TAIL
 #undef LEAST_MASS
 #undef LEAST_PRODUCT
+#undef WIDE
 #undef NEGLIGIBLE
 #undef ESCAPED
 #undef HOPELESS
@@ -18,6 +19,7 @@
 #define FAR_TAIL 10.0f /* its tail times the least uniform is still a normal number */
 #define LEAST_MASS 1e-30f
 #define LEAST_PRODUCT 1e-37f
+#define WIDE 11.5f
 #define NEGLIGIBLE 1e-15f
 #define ESCAPED 1e9f
 /* A particle this far from its limits has lost 5,000 in log weight, and is no loss to a plan that
@@ -40,6 +42,7 @@
 #define quantile_factor single_quantile_factor
 #define central_factor single_central_factor
 
+#define all_wide single_all_wide
 #define split_line single_split_line
 #define invert_line single_invert_line
 #define mend_extremes single_mend_extremes

@@ -2,6 +2,14 @@
  *
  * An absent side is NULL, and the widths are read only if both sides are there. */
 
+/* Whether every interval is so wide that its further side cuts off less than rounding does. */
+INLINE int all_wide(const real *restrict width, ptrdiff_t n) {
+    if (WIDE == INFINITY) return 0;
+    flag n_wide = 0;
+    for (ptrdiff_t i = 0; i < n; i++) n_wide += width[i] > WIDE ? 1 : 0;
+    return n_wide == n;
+}
+
 /* Sets the mass of each interval and the probabilities below and above it. Returns whether any
  * interval is too far out or too narrow for that. */
 INLINE int split_line(const real *restrict low, const real *restrict high,
@@ -9,9 +17,14 @@ INLINE int split_line(const real *restrict low, const real *restrict high,
                       real *restrict mass, real *restrict excess, int has_low, int has_high,
                       ptrdiff_t n) {
     flag n_extreme = 0;
-    if (has_low)
+    const int wide = has_low && has_high && all_wide(width, n);
+    for (ptrdiff_t i = 0; i < n * wide; i++) {
+        real a = fabs(low[i]), b = fabs(high[i]), tail = upper_tail(smaller(a, b));
+        below[i] = a < b ? tail : 0, above[i] = a < b ? 0 : tail;
+    }
+    if (has_low && !wide)
         for (ptrdiff_t i = 0; i < n; i++) below[i] = upper_tail(fabs(low[i]));
-    if (has_high)
+    if (has_high && !wide)
         for (ptrdiff_t i = 0; i < n; i++) above[i] = upper_tail(fabs(high[i]));
     for (ptrdiff_t i = 0; i < n; i++) {
         real from = has_low ? low[i] : -INFINITY, to = has_high ? high[i] : INFINITY;
