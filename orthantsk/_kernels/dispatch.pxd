@@ -8,7 +8,7 @@ cdef extern from "mix.h" nogil:
 
 
 cdef extern from "loops.h" nogil:
-    enum: GIBBS_LANES, UNION_LANES, FACE_LANES, MAX_KNOTS, PANEL_NODES
+    enum: GIBBS_LANES, UNION_LANES, FACE_LANES, MAX_KNOTS, PANEL_NODES, THIN_COLUMNS
     enum: BITS "SEQUENCE_BITS"
 
     ctypedef struct Row:
@@ -96,6 +96,8 @@ cdef extern from "loops.h" nogil:
         Weights (*weigh)(const void*, const void*, ptrdiff_t) noexcept nogil
         void (*look_ahead)(const double*, ptrdiff_t, const void*, const void*, void*,
                            ptrdiff_t) noexcept nogil
+        void (*thin_product)(const void*, ptrdiff_t, const void*, void*, ptrdiff_t, ptrdiff_t,
+                             ptrdiff_t, ptrdiff_t, bint) noexcept nogil
 
     ctypedef struct Loops:
         const char* name

@@ -8,7 +8,7 @@ from libc.stdint cimport int32_t, uint64_t, uintptr_t
 from libc.stdlib cimport free, malloc
 
 from .blas cimport gemm, single_gemm
-from .dispatch cimport PassLoops, Row, Weights, loops
+from .dispatch cimport THIN_COLUMNS, PassLoops, Row, Weights, loops
 from .points cimport Points
 from .reverse cimport Adjoints
 
@@ -192,15 +192,21 @@ cdef class Pass:
         cdef Py_ssize_t first = self.starts[self.row, k], stride = self.now.stride
         cdef Py_ssize_t n_rows = self.starts[self.row, min(k + size, self.n_steps)] - first
         cdef double keep = 1.0 if since else 0.0
+        cdef void* left = <void*>&self.factor[self.row, first, since]
         if self.single:
-            single_gemm(n_rows, self.count, k - since,
-                        self.single_factor + first * self.n_stored + since, self.n_stored,
+            left = self.single_factor + first * self.n_stored + since
+        if size == INNER and self.precision.thin_product and self.count % THIN_COLUMNS == 0:
+            self.precision.thin_product(left, self.n_stored, self.at(STATE + since),
+                                        self.partial(first), stride, n_rows, k - since, self.count,
+                                        since > 0)
+        elif self.single:
+            single_gemm(n_rows, self.count, k - since, <float*>left, self.n_stored,
                         <float*>self.at(STATE + since), stride, keep, <float*>self.partial(first),
                         stride)
         else:
-            gemm(False, False, n_rows, self.count, k - since, &self.factor[self.row, first, since],
-                 self.n_stored, <double*>self.at(STATE + since), stride, keep,
-                 <double*>self.partial(first), stride)
+            gemm(False, False, n_rows, self.count, k - since, <double*>left, self.n_stored,
+                 <double*>self.at(STATE + since), stride, keep, <double*>self.partial(first),
+                 stride)
 
     cdef void* dense_partial(self, Py_ssize_t k, bint stale) noexcept nogil:
         cdef Py_ssize_t i, j, row = self.row

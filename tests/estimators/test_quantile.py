@@ -17,7 +17,8 @@ def test_quantile_gives_the_studentized_range(groups):
     df = [12, None][groups % 2]
     found = orthantsk.quantile(0.95, pairs @ pairs.T, df=df, tail="both", random_state=0)
     truth = stats.studentized_range.ppf(0.95, groups, df or np.inf)
-    assert found == pytest.approx(truth, abs=5e-4 if groups < 8 else 2e-3)  # about four errors
+    # About four errors: over 30 seeds they are up to 1.3e-4 for five groups, and 5.6e-4 beyond.
+    assert found == pytest.approx(truth, abs=5e-4 if groups < 6 else 2e-3)
 
 
 @pytest.mark.parametrize(("alternative", "tail"), [("two-sided", "both"), ("greater", "lower")])

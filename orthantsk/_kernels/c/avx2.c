@@ -12,6 +12,7 @@
 #endif
 
 #define LOOPS_NAME "avx2"
+#define OWN_THIN_PRODUCT
 #include "all_loops.h"
 
 #ifdef __clang__

@@ -12,6 +12,7 @@
 #define UNION_LANES 32 /* draws that the union sampler weighs side by side */
 #define FACE_LANES 16  /* draws that the search along a line keeps in registers */
 #define PANEL_NODES 16 /* of a fixed Gauss-Legendre rule */
+#define THIN_COLUMNS 16 /* particles that a thin product takes at a time */
 #define MAX_KNOTS 65   /* in a table of the scale */
 #define SEQUENCE_BITS 18 /* after 2^this points a sequence starts again, scrambled anew */
 
@@ -109,6 +110,9 @@ typedef struct {
     Weights (*weigh)(const void *log_weight, const void *jacobian, ptrdiff_t n);
     void (*look_ahead)(const double *table, ptrdiff_t n_knots, const void *position,
                        const void *log_weight, void *judged, ptrdiff_t n);
+    /* NULL where BLAS is as fast. */
+    void (*thin_product)(const void *left, ptrdiff_t left_stride, const void *right, void *out,
+                         ptrdiff_t stride, ptrdiff_t n_rows, ptrdiff_t depth, ptrdiff_t n, int adds);
 } PassLoops;
 
 typedef struct {

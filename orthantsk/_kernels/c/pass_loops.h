@@ -6,6 +6,9 @@
 #include "point_loops.h"
 #include "weight_loops.h"
 #include "step_loops.h"
+#ifdef OWN_THIN_PRODUCT
+#include "product_loops.h"
+#endif
 
 /* Converts doubles less an offset. One so small that its products would be slow
  * subnormals is raised to NEGLIGIBLE, and so stays positive if it was. */
@@ -33,4 +36,7 @@ static const PassLoops pass_loops = {
     random_points, sobol_points, linear_sobol_points, lattice_points,
     combine, step, restrain, add_scale_sums,
     recentre, weigh, look_ahead,
+#ifdef OWN_THIN_PRODUCT
+    thin_product,
+#endif
 };

@@ -57,6 +57,9 @@
 #define look_ahead single_look_ahead
 #define combine_few single_combine_few
 #define combine single_combine
+#define Vector single_Vector
+#define product_patch single_product_patch
+#define thin_product single_thin_product
 #define Proposals single_Proposals
 #define place_limit single_place_limit
 #define propose_for_one single_propose_for_one
