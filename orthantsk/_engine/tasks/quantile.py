@@ -30,7 +30,7 @@ _SLOPE_ERROR = 0.03  # ...which leaves it about this relative error
 
 # The default effort, in standard deviations. It aims at _AIM, with the points that about _BUDGET
 # ordinary estimates would cost. Only to reach _RELATIVE of the quantile does it go on to _WORK.
-# They follow from the promises: an error within 0.1%, at under 30 times the cost of an estimate.
+# They give an error within 0.1%, at typically under 15 times the cost of an estimate.
 _AIM = 1e-4
 _BUDGET = 14
 _SET_UP = 4  # an estimate's set-up costs as much as the points of this many more coordinates
