@@ -15,7 +15,7 @@ LAYERS = [
     "_engine.chunking", "_engine.moves", "_engine.gaussians", "_engine.problem", "_engine.proposal",
     "_engine.sequential", "_engine.pooling", "_engine.precision", "_engine.exact",
     "_engine.complement", "_engine.routes",
-    "_engine.gradient", "_engine.sampling", "_engine.scale", "_engine.tasks",
+    "_engine.gradient", "_engine.latent", "_engine.sampling", "_engine.scale", "_engine.tasks",
     "_input", "estimate", "problem", "estimators", "probit",
     "functions", "metrics", "datasets", "plotting",
 ]  # fmt: skip
