@@ -34,3 +34,41 @@ def catsup():
     shared = {name: [f"{name}.{brand}" for brand in BRANDS] for name in ("price", "disp", "feat")}
     X = pd.concat([table[columns] for columns in shared.values()], axis=1)
     return X, table["choice"], table["id"], shared
+
+
+def train_tickets():
+    """2,929 choices by 235 people between two tickets. Returns X, y, the people and `shared`."""
+    table = data("Ecdat", "Train")
+    units = {"price": 1000, "time": 60, "change": 1, "comfort": 1}
+    shared = {name: {f"choice{k}": f"{name}{k}" for k in (1, 2)} for name in units}
+    X = pd.concat([table[[*shared[name].values()]] / unit for name, unit in units.items()], axis=1)
+    return X, table["choice"], table["id"], shared
+
+
+def wine():
+    """Nine judges' ratings of the bitterness of eight bottles. Returns X, y and the judges."""
+    table = data("ordinal", "wine")
+    X = pd.DataFrame({"warm": table["temp"] == "warm", "contact": table["contact"] == "yes"})
+    return X, table["rating"], table["judge"]
+
+
+def contraception():
+    """Its use by 1,934 women in 60 districts of Bangladesh. Returns X, y and the districts."""
+    table = data("mlmRev", "Contraception")
+    children = pd.get_dummies(table["livch"], prefix="children", drop_first=True)
+    X = table[["age"]].assign(age_squared=table["age"] ** 2, urban=table["urban"] == "Y")
+    return X.join(children), table["use"], table["district"]
+
+
+def bacteria():
+    """220 tests of 50 children for an infection. Returns X, y and the children."""
+    table = data("MASS", "bacteria")
+    X = pd.get_dummies(table["trt"])[["drug", "drug+"]].assign(late=table["week"] > 2)
+    return X, table["y"], table["ID"]
+
+
+def personality():
+    """2,800 people's answers to 25 items, from 1 to 6, some missing. Returns X and y."""
+    table = data("psych", "bfi")
+    X = pd.DataFrame({"decades": table["age"] / 10, "female": table["gender"] == 2})
+    return X, table[[f"{trait}{k}" for trait in "ACENO" for k in range(1, 6)]]

@@ -14,21 +14,25 @@ from orthantsk.estimators.probability import GHKEstimator, ParticleFilterEstimat
 from orthantsk.estimators.quadrature import QuadratureEstimator
 from orthantsk.estimators.sampler import TruncatedMVTSampler
 from orthantsk.functions import ccdf, cdf, logccdf, logcdf, quantile
+from orthantsk.probit.long import choices_from_long
 from orthantsk.probit.multinomial import MultinomialProbit
 from orthantsk.probit.multivariate import MultivariateProbit
+from orthantsk.probit.ordered import OrderedProbit
 from orthantsk.probit.ranking import ThurstonianRanking
-from orthantsk.probit.summary import Summary
+from orthantsk.probit.summary import ChiSquareTest, Summary
 from orthantsk.problem import OrthantProblem
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ChiSquareTest",
     "Estimate",
     "Expectation",
     "GHKEstimator",
     "Gradient",
     "MultinomialProbit",
     "MultivariateProbit",
+    "OrderedProbit",
     "OrthantProblem",
     "ParticleFilterEstimator",
     "QuadratureEstimator",
@@ -38,6 +42,7 @@ __all__ = [
     "TruncatedMVTSampler",
     "ccdf",
     "cdf",
+    "choices_from_long",
     "datasets",
     "logccdf",
     "logcdf",

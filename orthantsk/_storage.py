@@ -3,6 +3,7 @@
 1. No stamp. Release 0.1.0.
 2. Problems have `repair_distance` and their labels, and gradients have standard errors.
 3. Problems may hold factors, and there is a `QuadratureEstimator`.
+4. Probit models have random effects, factors and thresholds, and summaries have intervals.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.
@@ -10,7 +11,7 @@ To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a 
 
 from typing import Any
 
-FORMAT = 3
+FORMAT = 4
 _STAMP = "_format"
 
 

@@ -12,6 +12,8 @@ from orthantsk._storage import Stored
 
 __all__ = ["LogLikelihoodScorer", "log_likelihood_scorer"]
 
+_OF_GROUPS = {"ar_coef_", "effect_covariance_", "random_covariance_"}
+
 
 def _innermost(estimator: Any, X: Any) -> tuple[Any, Any]:
     """The model inside some wrappers, and the X that it would receive."""
@@ -53,7 +55,7 @@ class LogLikelihoodScorer(Stored):
     ) -> float:
         estimator, X = _innermost(estimator, X)
         # Groups that only steer the splitter do not make a model of single rows a panel.
-        if groups is None or not {"ar_coef_", "effect_covariance_"} & set(vars(estimator)):
+        if groups is None or not _OF_GROUPS & set(vars(estimator)):
             return float(np.average(estimator.log_likelihood(X, y), weights=sample_weight))  # type: ignore[arg-type]
         if sample_weight is not None:
             sample_weight = np.asarray(sample_weight)[np.unique(groups, return_index=True)[1]]

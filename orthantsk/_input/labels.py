@@ -21,11 +21,11 @@ def _is_pandas(value: Any) -> bool:
     return hasattr(value, "iloc")
 
 
-def _plain(label: Any) -> Any:
+def plain(label: Any) -> Any:
     """A label that pickles without its library: a date, for one, becomes its text."""
     label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
     if isinstance(label, tuple):
-        return tuple(map(_plain, label))
+        return tuple(map(plain, label))
     return label if label is None or type(label) in (str, int, float, bool) else str(label)
 
 
@@ -36,7 +36,7 @@ def labels_of(value: Any) -> list[Any] | None:
     if isinstance(value, LabelledMatrix):
         return value.names
     if _is_pandas(value):
-        return [_plain(label) for label in (value.columns if value.ndim == 2 else value.index)]
+        return [plain(label) for label in (value.columns if value.ndim == 2 else value.index)]
     if not nw.dependencies.is_into_dataframe(value):
         return None
     names = nw.from_native(value, eager_only=True).columns
@@ -63,7 +63,7 @@ class Labels:
     """
 
     def __init__(self, names: Any = None, source: str = "") -> None:
-        self.names = None if names is None else [_plain(name) for name in names]
+        self.names = None if names is None else [plain(name) for name in names]
         self.source = source
         self.from_pandas = self.from_vector = False
 

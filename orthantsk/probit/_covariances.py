@@ -1,134 +1,164 @@
-"""Error covariances as functions of unconstrained parameters, each a sensible start at zero.
+"""Covariances as functions of unconstrained parameters theta, each of order 1.
 
 The functions are analytic, so a complex step gives their derivatives to rounding error.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from orthantsk._typing import Array
-
-Parts = dict[str, Array]
-"""Named as the fitted attributes are, without the underscore."""
-Entry = tuple[str, str, tuple[int, ...]]
+from orthantsk.probit._model import Model, Parts, lags, powers
+from orthantsk.probit._sample import Sample
 
 
-@dataclass(frozen=True)
-class Structure:
-    parts: Callable[[Array], Parts]
-    reported: list[Entry]
-    """For each parameter, a row of the summary: its label, the part, and the entry there."""
-    base: int | None = None
+class Entry(NamedTuple):
+    """A row of the summary."""
 
-    def __len__(self) -> int:
-        return len(self.reported)
-
-    def covariance(self, theta: Array, n_periods: int) -> Array:
-        return error_covariance(self.parts(theta), self.base, n_periods)
+    label: str
+    part: str
+    place: tuple[int, ...]
 
 
-def jacobian(function: Callable[[Array], Array], theta: Array) -> Array:
-    """Derivatives in each parameter, along a new first axis."""
-    steps = theta + 1e-30j * np.eye(len(theta))
-    shape = len(theta), *np.shape(function(theta))
-    return np.array([np.imag(function(step)) * 1e30 for step in steps]).reshape(shape)
+def jacobians(function: Callable[[Array], Parts], theta: Array) -> Parts:
+    """The derivatives of each array in each parameter, along a new first axis."""
+    found = {name: np.empty((len(theta), *x.shape)) for name, x in function(theta).items()}
+    for k, step in enumerate(np.eye(len(theta))):
+        for name, x in function(theta + 1e-30j * step).items():
+            found[name][k] = 1e30 * x.imag
+    return found
 
 
-def _lags(n: int) -> Array:
-    return np.abs(np.arange(n)[:, None] - np.arange(n))
-
-
-def _powers(rho: Array, n: int) -> Array:
-    return np.cumprod(np.append(1, np.full(n - 1, rho)))[_lags(n)]
-
-
-def error_covariance(parts: Parts, base: int | None, n_periods: int) -> Array:
-    """Of all outcomes' errors in consecutive periods. The base alternative's error is zero."""
-    if base is None:
-        return parts["correlation"]
-
-    def padded(differences: Array) -> Array:
-        return np.insert(np.insert(differences, base, 0, axis=0), base, 0, axis=1)
-
-    cov = np.kron(
-        _powers(parts.get("ar_coef", np.array(0.0)), n_periods), padded(parts["covariance"])
-    )
-    if "effect_covariance" in parts:
-        cov = cov + np.tile(padded(parts["effect_covariance"]), (n_periods, n_periods))
-    return cov
-
-
-def _entries(part: str, label: str, names: Sequence[str], offset: int) -> list[Entry]:
+def entries(part: str, label: str, names: Sequence[str], offset: int) -> list[Entry]:
+    """For the upper triangle of a symmetric matrix."""
     pairs = np.transpose(np.triu_indices(len(names), offset)).tolist()
-    return [(f"{label}[{names[i]}, {names[j]}]", part, (i, j)) for i, j in pairs]
+    return [Entry(f"{label}[{names[i]}, {names[j]}]", part, (i, j)) for i, j in pairs]
 
 
-def _triangle(values: Array, size: int, offset: int = 0) -> Array:
+def triangle(values: Array, size: int, offset: int = 0) -> Array:
     matrix = np.zeros((size, size), dtype=values.dtype)
-    matrix[np.tril_indices(size, offset)] = values
+    matrix[np.tri(size, k=offset, dtype=bool)] = values
     return matrix
 
 
-def correlation_structure(kind: str, outcomes: Sequence[str]) -> Structure:
-    size = len(outcomes)
+class Block(ABC):
+    """Some parts of a covariance, with as many parameters as it reports. Zero is a mild value."""
 
-    def unstructured(theta: Array) -> Parts:
-        root = np.eye(size) + _triangle(theta, size, -1)
+    reported: list[Entry]
+
+    @abstractmethod
+    def parts(self, theta: Array) -> Parts: ...
+
+    def started(self, sample: Sample, model: Model) -> tuple[Block, Array]:
+        """The block to search with and where to start, given a model with rough coefficients."""
+        return self, np.zeros(len(self.reported))
+
+    def settled(self, theta: Array) -> Block:
+        """The block to report with, given the estimate."""
+        return self
+
+    def boundary(self) -> Array:
+        """For each parameter, the value at which the random effects become singular, or NaN."""
+        return np.full(len(self.reported), np.nan)
+
+
+class Unstructured(Block):
+    def __init__(self, outcomes: Sequence[str]) -> None:
+        self.size, self.reported = len(outcomes), entries("correlation", "corr", outcomes, 1)
+
+    def parts(self, theta: Array) -> Parts:
+        root = np.eye(self.size) + triangle(theta, self.size, -1)
         root = root / np.sqrt((root * root).sum(axis=1, keepdims=True))
-        return {"correlation": np.where(_lags(size), root @ root.T, 1)}
+        return {"correlation": np.where(lags(self.size), root @ root.T, 1)}
 
-    def exchangeable(theta: Array) -> Parts:
+
+class Exchangeable(Block):
+    def __init__(self, outcomes: Sequence[str]) -> None:
+        self.size, self.reported = len(outcomes), [Entry("corr", "correlation", (0, 1))]
+
+    def parts(self, theta: Array) -> Parts:
         odds = np.exp(2 * theta[0])
-        return {"correlation": np.where(_lags(size), (odds - 1) / (odds + size - 1), 1)}
-
-    def ar1(theta: Array) -> Parts:
-        return {"correlation": _powers(np.tanh(theta[0]), size)}
-
-    if kind == "unstructured" or size == 1:
-        return Structure(parts=unstructured, reported=_entries("correlation", "corr", outcomes, 1))
-    return Structure(
-        parts=ar1 if kind == "ar1" else exchangeable, reported=[("corr", "correlation", (0, 1))]
-    )
+        return {"correlation": np.where(lags(self.size), (odds - 1) / (odds + self.size - 1), 1)}
 
 
-def difference_structure(
-    kind: str, alternatives: Sequence[str], base: int, scaled: int, panel: bool
-) -> Structure:
-    """Errors less the base's, with variance 2 for the alternative `scaled`.
+class Autoregressive(Exchangeable):
+    def parts(self, theta: Array) -> Parts:
+        return {"correlation": powers(np.tanh(theta[0]), self.size)}
 
-    At zero they are those of independent errors with unit variance.
+
+class Differences(Block):
+    """Errors less the base's, with variance 2 for number `fixed` of the `others`.
+
+    At zero, and unless they are `free`, they are those of independent errors with unit variance.
     """
-    others = [name for j, name in enumerate(alternatives) if j != base]
-    size = len(others)
-    start = np.linalg.cholesky(np.eye(size) + 1)
-    fixed = scaled - (scaled > base)
-    entries = _entries("covariance", "cov", others, 0) if kind == "unstructured" else []
-    reported = [entry for entry in entries if entry[2] != (fixed, fixed)]
-    rows = np.insert(np.arange(1, size), fixed, 0)
-    n_own = len(reported)
-    if panel:
-        reported += _entries("effect_covariance", "effect_cov", others, 0)
-        reported.append(("ar_coef", "ar_coef", ()))
 
-    def parts(theta: Array) -> Parts:
-        cov = np.eye(size) + 1.0
-        if n_own:
-            change = _triangle(np.append(0, theta[:n_own]), size)
-            root = np.where(_lags(size), start + change, start * np.exp(change))[rows]
-            cov = root @ root.T
-            cov[fixed, fixed] = 2
-        if not panel:
-            return {"covariance": cov}
-        # No logarithm on this diagonal: a variance of zero is a proper estimate.
-        root = start / 2 + _triangle(theta[n_own:-1], size)
-        return {
-            "covariance": cov,
-            "effect_covariance": root @ root.T,
-            "ar_coef": np.tanh(theta[-1]),
-        }
+    def __init__(self, others: Sequence[str], fixed: int, free: bool) -> None:
+        self.size, self.fixed = len(others), fixed
+        found = entries("covariance", "cov", others, 0) if free else []
+        self.reported = [entry for entry in found if entry.place != (fixed, fixed)]
+        self.start = np.linalg.cholesky(np.eye(self.size) + 1)
+        self.rows = np.insert(np.arange(1, self.size), fixed, 0)
 
-    return Structure(parts=parts, reported=reported, base=base)
+    def parts(self, theta: Array) -> Parts:
+        if not self.reported:
+            return {"covariance": np.eye(self.size) + 1.0}
+        change = triangle(np.append(0, theta), self.size)
+        root = np.where(lags(self.size), self.start + change, self.start * np.exp(change))
+        cov = root[self.rows] @ root[self.rows].T
+        cov[self.fixed, self.fixed] = 2
+        return {"covariance": cov}
+
+
+class Serial(Block):
+    def __init__(self) -> None:
+        self.reported = [Entry("ar_coef", "ar_coef", ())]
+
+    def parts(self, theta: Array) -> Parts:
+        return {"ar_coef": np.tanh(theta[0])}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Structure:
+    """The first block is of one row's errors. `base` and `effect_columns` are as in `Model`."""
+
+    blocks: list[Block]
+    base: int | None
+    effect_columns: Array
+
+    @property
+    def reported(self) -> list[Entry]:
+        return [entry for block in self.blocks for entry in block.reported]
+
+    def __len__(self) -> int:
+        return sum(len(block.reported) for block in self.blocks)
+
+    def _shares(self, theta: Array) -> list[tuple[Block, Array]]:
+        ends = np.cumsum([len(block.reported) for block in self.blocks]).tolist()
+        return [(b, theta[end - len(b.reported) : end]) for b, end in zip(self.blocks, ends)]
+
+    def parts(self, theta: Array) -> Parts:
+        return {k: x for block, own in self._shares(theta) for k, x in block.parts(own).items()}
+
+    def values(self, theta: Array) -> Array:
+        """The reported parameters."""
+        parts = self.parts(theta)
+        return np.array([parts[entry.part][entry.place] for entry in self.reported])
+
+    def slopes(self, theta: Array) -> Array:
+        """The derivatives of `values`, with a column for each of theta."""
+        return jacobians(lambda at: {"": self.values(at)}, theta)[""].T
+
+    def started(self, sample: Sample, model: Model) -> tuple[Structure, Array]:
+        blocks, thetas = zip(*(block.started(sample, model) for block in self.blocks))
+        return replace(self, blocks=list(blocks)), np.concatenate(thetas)
+
+    def settled(self, theta: Array) -> Structure:
+        return replace(self, blocks=[block.settled(own) for block, own in self._shares(theta)])
+
+    def boundary(self) -> Array:
+        return np.concatenate([block.boundary() for block in self.blocks])

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Integral
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,93 +11,108 @@ from scipy import sparse
 
 from orthantsk._input import parameters
 from orthantsk._typing import Array
+from orthantsk.probit._columns import Columns
 
 
-def _position(key: str, column: Any, features: Sequence[str], named: bool) -> int:
-    if isinstance(column, str) and named and column in features:
-        return list(features).index(column)
-    if isinstance(column, Integral) and 0 <= int(column) < len(features):
-        return int(column)
-    hint = "" if named else " X has no column names, so give positions."
-    raise ValueError(f"shared[{key!r}] names {column!r}, which is not a column of X.{hint}")
+def shares_constant(fit_intercept: Any) -> bool:
+    shared = isinstance(fit_intercept, str) and fit_intercept == "shared"
+    if not shared and not isinstance(fit_intercept, bool | np.bool_):
+        parameters.refuse("fit_intercept", fit_intercept, 'True, False or "shared"')
+    return shared
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Design:
     """`slots[j, a]` is the coefficient of column a in utility j, or -1 for none.
 
-    The last column is the constant. The coefficients of `shared` come first.
+    The last column is the constant. The coefficients of `shared` come first, and thresholds last.
     """
 
     slots: Array
     names: list[str]
     n_shared: int
+    own_columns: Array
+    """Those with a coefficient for each outcome."""
+    columns: Columns
+    outcomes: list[str]
+    base: int | None
+    """The outcome whose own coefficients are zero, where only differences count."""
+    shares_constant: bool
+    scales: list[int] = field(default_factory=list)
+    """The number of thresholds in each increasing run of them."""
 
     @classmethod
     def build(
         cls,
         outcomes: Sequence[str],
-        features: Sequence[str],
-        named: bool,
-        shared: Any,
+        columns: Columns,
+        tied: dict[str, Array],
         fit_intercept: Any,
-        base: int | None,
+        base: int | None = None,
+        reserved: Sequence[int] = (),
     ) -> Design:
-        """`base` is the outcome whose own coefficients are zero, where only differences count."""
-        if shared is not None and not isinstance(shared, Mapping):
-            parameters.refuse("shared", shared, "a dict from names to lists of columns, or None")
-        slots = np.full((len(outcomes), len(features) + 1), -1)
-        names = [str(key) for key in shared or {}]
-        for slot, (key, columns) in enumerate((shared or {}).items()):
-            if np.ndim(columns) != 1 or len(columns) != len(outcomes):
-                raise ValueError(
-                    f"shared[{key!r}] must list one column, or None, for each of "
-                    f"{list(outcomes)}; got {columns!r}."
-                )
-            for j, column in enumerate(columns):
-                if column is not None:
-                    position = _position(key, column, features, named)
-                    if slots[j, position] >= 0:
-                        raise ValueError(f"shared uses {column!r} twice for {outcomes[j]}.")
-                    slots[j, position] = slot
-            if not (slots == slot).any():
-                raise ValueError(f"shared[{key!r}] names no column.")
-        n_shared, own = len(names), np.flatnonzero((slots[:, :-1] < 0).all(axis=0)).tolist()
-        if isinstance(fit_intercept, str) and fit_intercept == "shared":
+        """`tied` is from `tied_columns`. The `reserved` columns get no coefficient of their own."""
+        slots, names = np.full((len(outcomes), len(columns.names) + 1), -1), list(tied)
+        for slot, row in enumerate(tied.values()):
+            for j in np.flatnonzero(row >= 0).tolist():
+                if slots[j, row[j]] >= 0:
+                    name = columns.names[row[j]]
+                    raise ValueError(f"shared uses {name!r} twice for {outcomes[j]}.")
+                slots[j, row[j]] = slot
+        own = np.setdiff1d(np.flatnonzero((slots[:, :-1] < 0).all(axis=0)), reserved).astype(int)
+        separate = own.tolist()
+        if common := shares_constant(fit_intercept):
             if base is not None:
                 raise ValueError(
                     'fit_intercept="shared" cancels from differences in utility; use True or False.'
                 )
             slots[:, -1] = len(names)
             names.append("intercept")
-        elif not isinstance(fit_intercept, bool | np.bool_):
-            parameters.refuse("fit_intercept", fit_intercept, 'True, False or "shared"')
         elif fit_intercept:
-            own.insert(0, len(features))
-        for column in own:
+            separate.insert(0, len(columns.names))
+        for column in separate:
             for j in (j for j in range(len(outcomes)) if j != base):
                 slots[j, column] = len(names)
-                names.append(f"{[*features, 'intercept'][column]}[{outcomes[j]}]")
-        return cls(slots=slots, names=names, n_shared=n_shared)
+                names.append(f"{[*columns.names, 'intercept'][column]}[{outcomes[j]}]")
+        return cls(
+            slots=slots,
+            names=names,
+            n_shared=len(tied),
+            own_columns=own,
+            columns=columns,
+            outcomes=list(outcomes),
+            base=base,
+            shares_constant=common,
+        )
+
+    def with_thresholds(self, runs: list[list[str]], common: bool) -> Design:
+        """`runs` holds their names, and `common` says that all outcomes have the same."""
+        names = self.names + [name for run in runs for name in run]
+        return replace(self, names=names, scales=list(map(len, runs)), shares_constant=common)
 
     @property
-    def own_columns(self) -> Array:
-        tied = (self.slots >= 0) & (self.slots < self.n_shared)
-        return np.flatnonzero(~tied[:, :-1].any(axis=0))
+    def n_slopes(self) -> int:
+        """The coefficients before the thresholds."""
+        return len(self.names) - sum(self.scales)
 
     @property
     def penalised(self) -> Array:
-        return ~np.isin(np.arange(len(self.names)), self.slots[:, -1])
+        positions = np.arange(len(self.names))
+        return ~np.isin(positions, self.slots[:, -1]) & (positions < self.n_slopes)
 
-    def ties(self) -> sparse.csr_array:
-        """The matrix that spreads the coefficients over the flattened slots."""
-        used = np.flatnonzero(self.slots.ravel() >= 0)
-        entries = np.ones(len(used)), (used, self.slots.ravel()[used])
-        return sparse.csr_array(entries, shape=(self.slots.size, len(self.names)))
+    def ties(self) -> tuple[Array, Array, sparse.csr_array]:
+        """The outcome and column of each slot in use, and the matrix from those to coefficients."""
+        outcomes, columns = np.nonzero(self.slots >= 0)
+        entries = np.ones(len(outcomes)), (np.arange(len(outcomes)), self.slots[outcomes, columns])
+        return outcomes, columns, sparse.csr_array(entries, shape=(len(outcomes), self.n_slopes))
 
     def matrix(self, coefficients: Array) -> Array:
         """Weights (outcomes, columns and the constant)."""
         return np.append(coefficients, 0)[self.slots]
+
+    def in_order(self, coefficients: Array) -> bool:
+        runs = np.split(coefficients[self.n_slopes :], np.cumsum(self.scales[:-1], dtype=int))
+        return all((np.diff(run) > 0).all() for run in runs)
 
     def split(self, coefficients: Array) -> dict[str, Array]:
         matrix = self.matrix(coefficients)
@@ -107,7 +121,3 @@ class Design:
             "intercept": matrix[:, -1],
             "shared_coef": coefficients[: self.n_shared].copy(),
         }
-
-
-def utilities(X: Array, matrix: Array) -> Array:
-    return X @ matrix[:, :-1].T + matrix[:, -1]

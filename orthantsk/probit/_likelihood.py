@@ -1,20 +1,27 @@
-"""The simulated log-likelihood of a sample, with its exact gradient."""
+"""The log-likelihood of a sample, with its exact gradient."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from orthantsk._engine.tasks.likelihood import Frozen, Orthants, Settings, split_units
+from orthantsk._engine.tasks.likelihood import Settings, SingularError
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
-from orthantsk.probit._covariances import Structure, jacobian
-from orthantsk.probit._design import Design, utilities
-from orthantsk.probit._events import Sample, Units, contrasts, orthants
+from orthantsk.probit._covariances import Structure, jacobians
+from orthantsk.probit._design import Design
+from orthantsk.probit._events import HIGH, LOW
+from orthantsk.probit._model import Model, Parts, with_constant
+from orthantsk.probit._routes import AnyOrder, Route, Terms, route_for
+from orthantsk.probit._sample import Batch, Sample
+
+UNRELIABLE = (
+    "The likelihood of {} unit(s) is unreliable. If it is simulated, pass "
+    'estimator=SMCEstimator(n_particles=...) with more particles and tilt="auto".'
+)
 
 
 class Evaluation(NamedTuple):
@@ -22,51 +29,95 @@ class Evaluation(NamedTuple):
     gradient: Array
     outer: Array
     """The weighted sum of the outer products of the units' scores, if it was asked for."""
+    clustered: Array
+    """The same for the clusters' total scores, or for the units' if there are no clusters."""
     std_error: float
     n_unreliable: int
 
 
-class _Scores(NamedTuple):
-    """Each unit's estimate, and its derivatives in the utilities and the covariance parameters."""
+@dataclass(frozen=True)
+class Family:
+    """The models that the coefficients, followed by the covariance's theta, stand for."""
 
-    log_prob: Array
-    std_error: Array
-    reliable: Array
-    in_means: Array
-    in_theta: Array
+    design: Design
+    structure: Structure
+    df: float | None
+
+    @property
+    def n_coefficients(self) -> int:
+        return len(self.design.names)
+
+    def model(self, params: Array) -> Model:
+        size = self.n_coefficients
+        return Model(
+            matrix=self.design.matrix(params[:size]),
+            thresholds=params[self.design.n_slopes : size],
+            parts=self.structure.parts(params[size:]),
+            base=self.structure.base,
+            effect_columns=self.structure.effect_columns,
+            df=self.df,
+        )
+
+
+def route_of(sample: Sample, model: Model, settings: Settings | None) -> Route:
+    if sample.tiers is not None:
+        return AnyOrder()
+    insists = settings is not None and settings.quadrature == "always"
+    return route_for(model, sample.groups is not None, insists)
+
+
+def tasks_of(sample: Sample, model: Model, route: Route, settings: Settings) -> list[Batch]:
+    batches = sample.batches(route.pads)
+    return [batch[span] for batch in batches for span in route.spans(batch, model, settings)]
+
+
+def _in_thresholds(batch: Batch, terms: Terms, n_thresholds: int) -> Array:
+    n, width = len(batch), n_thresholds + 3
+    if not n_thresholds:
+        return np.empty((n, 0))
+    in_shift, in_upper = (x.ravel() for x in terms.in_limits)
+    places = batch.events.reshape(n, -1, 4) % width + width * np.arange(n)[:, None, None]
+    total = np.bincount(places[..., LOW].ravel(), in_shift - in_upper, n * width)
+    total += np.bincount(places[..., HIGH].ravel(), in_upper, n * width)
+    return total.reshape(n, width)[:, :n_thresholds]
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Chunk:
-    """Some units at one value of the parameters: all that a worker needs."""
+class _Point:
+    """One value of the parameters: all that a worker needs besides its batch."""
 
-    positions: Array
-    pairs: Array
-    means: Array
-    cov: Array
-    df: float | None
+    model: Model
+    route: Route
+    ties: tuple[Array, Array, Any]
+    slopes: Parts
+    """Of the route's ingredients, in theta."""
+    settings: Settings
+    key: int
 
-    def _orthants(self) -> tuple[Array, Orthants]:
-        matrices = contrasts(self.pairs, self.means.shape[1])
-        cov, lower = orthants(matrices, self.means, self.cov)
-        return matrices, Orthants(cov=cov, lower=lower, df=self.df)
+    def scores(self, batch: Batch, frozen: Any, poll: Poll) -> tuple[Array, Array, Array, Array]:
+        """Each unit's log probability, its error, whether it is reliable, and its gradient."""
+        terms = self.route.terms(batch, self.model, frozen, self.settings, self.key, poll)
+        outcomes, columns, ties = self.ties
+        X = with_constant(batch.X)
+        in_slots = np.einsum("nts,nts->ns", terms.in_means[:, :, outcomes], X[:, :, columns])
+        in_theta = 0
+        for name, found in terms.in_ingredients.items():
+            slopes = self.slopes[name][:, *map(slice, found.shape[1:])]
+            in_theta += np.tensordot(found, slopes, (range(1, found.ndim), range(1, found.ndim)))
+        in_thresholds = _in_thresholds(batch, terms, len(self.model.thresholds))
+        scores = np.hstack([in_slots @ ties, in_thresholds, in_theta])
+        return terms.log_prob, terms.std_error, terms.reliable, scores
 
-    def freeze(self, settings: Settings, poll: Poll) -> Frozen:
-        return self._orthants()[1].freeze(settings, poll)
-
-    def scores(
-        self, frozen: Frozen, slopes: Array, settings: Settings, key: int, poll: Poll
-    ) -> _Scores:
-        """`slopes` holds the derivative of `cov` in each covariance parameter."""
-        (matrices, events), (n, size) = self._orthants(), self.means.shape
-        terms = events.evaluate(frozen, settings, key, self.positions, poll)
-        in_cov = (matrices.transpose(0, 2, 1) @ terms.in_cov @ matrices).reshape(n, -1)
-        return _Scores(
-            log_prob=terms.log_prob,
-            std_error=terms.std_error,
-            reliable=terms.reliable,
-            in_means=-(terms.in_lower[:, None] @ matrices)[:, 0],
-            in_theta=in_cov @ slopes[:, :size, :size].reshape(-1, size * size).T,
+    def sums(self, batch: Batch, frozen: Any, weights: Array, keep: bool, poll: Poll) -> Evaluation:
+        """The batch's share of an `Evaluation`, with the scores as `outer` if it should `keep`."""
+        log_prob, std_error, reliable, scores = self.scores(batch, frozen, poll)
+        return Evaluation(
+            value=float(weights @ log_prob),
+            gradient=weights @ scores,
+            outer=scores if keep else np.empty(0),
+            clustered=np.empty(0),
+            std_error=float(np.linalg.norm(weights * std_error)),
+            n_unreliable=int(np.count_nonzero(~reliable)),
         )
 
 
@@ -80,69 +131,75 @@ class Likelihood:
     def __init__(
         self,
         sample: Sample,
-        design: Design,
-        structure: Structure,
-        df: float | None,
+        family: Family,
+        route: Route,
         settings: Settings,
         key: int,
         workers: Workers,
     ) -> None:
-        self.sample, self.design, self.structure, self.df = sample, design, structure, df
+        self.family, self.route, self.ties = family, route, family.design.ties()
         self.settings, self.key, self.workers = settings, key, workers
-        self.n_coefficients, self.n_outcomes = len(design.names), len(design.slots)
-        self.ties = design.ties()
-        self.n_periods = max(units.rows.shape[1] for units in sample.units)
-        self.parts: list[Units] = []
-        for units in sample.units:
-            n, n_periods = units.rows.shape
-            spans = split_units(n, n_periods * self.n_outcomes, settings, df)
-            self.parts += [units[span] for span in spans]
-        self.frozen: list[Frozen] = []
-
-    def _chunks(self, params: Array) -> Iterator[_Chunk]:
-        coefficients, theta = np.split(params, [self.n_coefficients])
-        means = utilities(self.sample.X, self.design.matrix(coefficients))
-        cov = self.structure.covariance(theta, self.n_periods)
-        for units in self.parts:
-            pairs = units.pairs(self.sample.pairs, self.n_outcomes)
-            own = means[units.rows].reshape(len(pairs), -1)
-            yield _Chunk(positions=units.positions, pairs=pairs, means=own, cov=cov, df=self.df)
+        self.n_coefficients, self.weights = family.n_coefficients, sample.of_units(sample.weights)
+        self.clusters = None if sample.clusters is None else sample.of_units(sample.clusters)
+        any_model = family.model(np.zeros(self.n_coefficients + len(family.structure)))
+        self.batches = tasks_of(sample, any_model, route, settings)
+        self.n_periods = max(batch.X.shape[1] for batch in self.batches)
+        self.frozen: list[Any] = []
 
     def refresh(self, params: Array) -> None:
-        """Choose the orders and sites anew for these parameters."""
-        tasks = (partial(chunk.freeze, self.settings) for chunk in self._chunks(params))
-        self.frozen = self.workers.map(tasks, len(self.parts), "Proposals")
+        """Choose the proposals anew for these parameters."""
+        model = self.family.model(params)
+        tasks = (partial(self.route.freeze, batch, model, self.settings) for batch in self.batches)
+        self.frozen = self.workers.map(tasks, len(self.batches), "Proposals")
+
+    def _point(self, params: Array, settings: Settings) -> _Point:
+        model = self.family.model(params)
+
+        def ingredients(theta: Array) -> Parts:
+            moved = replace(model, parts=self.family.structure.parts(theta))
+            return self.route.ingredients(moved, self.n_periods)
+
+        return _Point(
+            model=model,
+            route=self.route,
+            ties=self.ties,
+            slopes=jacobians(ingredients, params[self.n_coefficients :]),
+            settings=settings,
+            key=self.key,
+        )
 
     def __call__(
         self, params: Array, settings: Settings | None = None, outer: bool = False
     ) -> Evaluation:
-        settings, theta = settings or self.settings, params[self.n_coefficients :]
-        slopes = jacobian(partial(self.structure.covariance, n_periods=self.n_periods), theta)
+        if not self.family.design.in_order(params[: self.n_coefficients]):
+            raise SingularError("the thresholds are out of order")
+        point = self._point(params, settings or self.settings)
         tasks = (
-            partial(chunk.scores, frozen, slopes, settings, self.key)
-            for chunk, frozen in zip(self._chunks(params), self.frozen)
+            partial(point.sums, batch, frozen, self.weights[batch.positions], outer)
+            for batch, frozen in zip(self.batches, self.frozen)
         )
-        value = variance = 0.0
-        gradient, products, n_unreliable = np.zeros(len(params)), np.zeros((len(params),) * 2), 0
-        results = self.workers.map(tasks, len(self.parts), "Likelihood")
-        for units, found in zip(self.parts, results):
-            weights, X = self.sample.weights[units.rows[:, 0]], self.sample.X[units.rows]
-            X = np.concatenate([X, np.ones((*units.rows.shape, 1))], axis=2)
-            in_means, in_theta = found.in_means, found.in_theta
-            in_means = in_means.reshape(*units.rows.shape, self.n_outcomes)
-            value += weights @ found.log_prob
-            variance += np.square(weights * found.std_error).sum()
-            n_unreliable += int(np.count_nonzero(~found.reliable))
-            in_slots = np.tensordot(weights[:, None, None] * in_means, X, ([0, 1], [0, 1]))
-            gradient += np.append(in_slots.ravel() @ self.ties, weights @ in_theta)
-            if outer:
-                in_slots = (in_means.transpose(0, 2, 1) @ X).reshape(len(X), -1)
-                scores = np.hstack([in_slots @ self.ties, in_theta]) * np.sqrt(weights)[:, None]
-                products += scores.T @ scores
+        found = self.workers.map(tasks, len(self.batches), "Likelihood")
+        products, clustered = (
+            self._products([x.outer for x in found]) if outer else np.empty((2, 0))
+        )
         return Evaluation(
-            value=float(value),
-            gradient=gradient,
+            value=float(sum(x.value for x in found)),
+            gradient=np.sum([x.gradient for x in found], axis=0),
             outer=products,
-            std_error=float(np.sqrt(variance)),
-            n_unreliable=n_unreliable,
+            clustered=clustered,
+            std_error=float(np.linalg.norm([x.std_error for x in found])),
+            n_unreliable=sum(x.n_unreliable for x in found),
         )
+
+    def _products(self, scores: list[Array]) -> tuple[Array, Array]:
+        size = scores[0].shape[1]
+        outer = np.zeros((size, size))
+        totals = np.zeros((0 if self.clusters is None else self.clusters.max() + 1, size))
+        for batch, own in zip(self.batches, scores):
+            weighted = own * self.weights[batch.positions, None]
+            outer += own.T @ weighted
+            if self.clusters is not None:
+                np.add.at(totals, self.clusters[batch.positions], weighted)
+        if self.clusters is None:
+            return outer, outer
+        return outer, totals.T @ totals * len(totals) / (len(totals) - 1)

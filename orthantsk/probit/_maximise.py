@@ -10,6 +10,7 @@ import numpy as np
 from orthantsk._engine.tasks.likelihood import Settings, SingularError
 from orthantsk._typing import Array
 from orthantsk.probit._likelihood import Evaluation, Likelihood
+from orthantsk.probit._penalty import Penalty
 
 _MAX_THETA_STEP = 0.75  # the covariance parameters are of order 1
 _DIFFERENCE = 1e-4  # in standard errors; the gradient is smooth to many more digits
@@ -25,10 +26,10 @@ def inverse(information: Array, floor: float = 1e-10) -> Array:
 
 @dataclass
 class Search:
-    """Maximises the log-likelihood less params' penalty params / 2."""
+    """Maximises the log-likelihood less a penalty."""
 
     likelihood: Likelihood
-    penalty: Array
+    penalty: Penalty
     params: Array
     tol: float
     verbose: int
@@ -40,8 +41,8 @@ class Search:
     def evaluate(
         self, params: Array, settings: Settings | None = None, outer: bool = False
     ) -> Evaluation:
-        found, pull = self.likelihood(params, settings, outer), self.penalty @ params
-        return found._replace(value=found.value - params @ pull / 2, gradient=found.gradient - pull)
+        found, (cost, pull) = self.likelihood(params, settings, outer), self.penalty(params)
+        return found._replace(value=found.value - cost, gradient=found.gradient - pull)
 
     def _line_search(
         self, now: Evaluation, step: Array, settings: Settings | None = None
@@ -75,22 +76,26 @@ class Search:
             change, now = now.gradient - found.gradient, found
             self.params, self.n_iter = self.params + step, self.n_iter + 1
             if (curvature := step @ change) > 0:
-                turn = np.eye(len(step)) - np.outer(step, change) / curvature
-                self.metric = turn @ self.metric @ turn.T + np.outer(step, step) / curvature
+                turned = self.metric @ change / curvature
+                half = np.outer(step, (1 + change @ turned) / curvature * step / 2 - turned)
+                self.metric = self.metric + half + half.T
             if self.verbose:
                 print(f"Iteration {self.n_iter}: objective {now.value:.6f}", file=sys.stderr)
         return False
 
-    def run(self, max_iter: int, prior: Array) -> bool:
+    def run(self, max_iter: int, prior: Array, by_hessian: bool) -> bool:
         """Refresh the proposals after 2, 6, 18, ... steps, and stop at a maximum after a refresh.
 
-        `prior` stands in for the curvature where too few scores span the parameters.
+        `prior` stands in for the curvature where too few scores span the parameters. With
+        `by_hessian`, it only sets the steps of a Hessian's differences.
         """
         for round_ in range(max_iter + 2):
             self.likelihood.refresh(self.params)
             now, before = self.evaluate(self.params, outer=round_ < 2), self.n_iter
             if round_ < 2:
-                self.metric = inverse(now.outer + self.penalty + prior)
+                self.metric = inverse(now.outer + self.penalty.curvature(self.params) + prior)
+            if round_ < 2 and by_hessian:
+                self.metric = inverse(self.hessian())
             converged = self.climb(now, min(2 * 3**round_, max_iter - self.n_iter))
             if self.n_iter == before or (converged and round_):
                 break

@@ -2,10 +2,15 @@
 
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
 
+from orthantsk._input.labels import plain
 from orthantsk._typing import Array
+
+_MOST_FRACTIONS = 30  # an outcome with more levels than this, not all whole, is continuous
+_MOST_LEVELS = 1000
 
 
 def as_table(name: str, value: Any) -> tuple[Array, Array]:
@@ -45,14 +50,67 @@ def distinct(name: str, labels: Array) -> Array:
     return found
 
 
-def encode(name: str, labels: Array, missing: Array, classes: Array) -> Array:
-    """Positions in `classes`, with -1 where a label is missing."""
+def encode(name: str, labels: Array, missing: Array, classes: Array, strict: bool = True) -> Array:
+    """Positions in `classes`, with -1 where a label is missing.
+
+    Unless `strict`, an unknown label gets the position after the last.
+    """
     seen, codes = labels[~missing], np.full(labels.shape, -1)
-    found = np.full(len(seen), -1)
+    found = np.full(len(seen), len(classes))
     for position, label in enumerate(classes.tolist()):
         found[seen == label] = position
-    if (found < 0).any():
-        unknown = seen[found < 0].tolist()[0]
+    if strict and (found == len(classes)).any():
+        unknown = seen[found == len(classes)].tolist()[0]
         raise ValueError(f"{name} has the label {unknown!r}, which is not in {classes.tolist()}.")
     codes[~missing] = found
     return codes
+
+
+def categories_of(column: Any, ordered: bool) -> list[Any] | None:
+    """Those of a categorical column, in their order; with `ordered`, only if that has a meaning."""
+    dtype = getattr(column, "dtype", None)
+    if hasattr(dtype, "ordered"):  # pandas
+        return [*map(plain, dtype.categories)] if dtype.ordered or not ordered else None  # type: ignore[union-attr]
+    if nw.dependencies.is_into_series(column):
+        dtype = nw.from_native(column, series_only=True).dtype
+        return list(dtype.categories) if dtype == nw.Enum else None
+    return None
+
+
+def declared_orders(y: Any, n_outcomes: int) -> list[list[Any] | None]:
+    """For each outcome, the categories of an ordered column, or None."""
+    if hasattr(y, "columns"):
+        return [categories_of(y[name], ordered=True) for name in y.columns]
+    return [categories_of(y, ordered=True)] * n_outcomes
+
+
+def ordered_levels(name: str, seen: Array, order: list[Any] | None) -> Array:
+    """The levels that an ordinal outcome takes, from the lowest up."""
+    values = set(seen.tolist())
+    if order is not None:
+        found = np.array([level for level in order if level in values])
+    elif texts := sorted(value for value in values if isinstance(value, str | bytes)):
+        raise ValueError(
+            f"Outcome {name} holds strings, {texts[:6]}, whose order is not known. Pass numbers, "
+            "or an ordered Categorical: pandas.Categorical(y, categories=[lowest, ..., highest], "
+            "ordered=True)."
+        )
+    else:
+        found = np.unique(np.array(list(values)))
+        fractional = found.dtype.kind == "f" and (found != np.round(found)).any()
+        if not fractional or len(found) > min(_MOST_FRACTIONS, len(seen) / 2):
+            found = distinct(name, found)
+    if len(found) < 2:
+        raise ValueError(constant_message(name, found))
+    if len(found) > _MOST_LEVELS:
+        raise ValueError(
+            f"Outcome {name} has {len(found):,} levels, over {_MOST_LEVELS:,}; bin it."
+        )
+    return found
+
+
+def constant_message(name: str, found: Array) -> str:
+    return (
+        f"Outcome {name} is constant: it has only one class or none, {found.tolist()}, "
+        "so its coefficients cannot be estimated. Drop it."
+    )

@@ -1,113 +1,212 @@
 """Starting coefficients, and a check that the data can determine them.
 
-Both come from treating every observed inequality as an independent probit. That likelihood is
-concave and cheap, and has a maximum exactly when the full one has for a fixed covariance.
+Both come from treating every observed event as an independent probit. That likelihood is concave
+and cheap, and has a maximum exactly when the full one has for a fixed covariance.
 """
 
+from __future__ import annotations
+
 import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
-from scipy.special import log_ndtr
+from scipy.special import ndtri
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._typing import Array
-from orthantsk.probit._design import Design, utilities
-from orthantsk.probit._events import Sample, contrasts
+from orthantsk.probit._design import Design
+from orthantsk.probit._events import NO_UTILITY, contrasts, cuts_of, normal_interval
+from orthantsk.probit._model import with_constant
+from orthantsk.probit._sample import Sample
 
-_ROWS = 4096  # at a time, so that memory does not grow with the sample
 _COLLINEAR = 1e-12  # a relative eigenvalue that is little more than rounding
-_SEPARATED = 1e-6  # information left in a direction, relative to that at zero coefficients
+_CONVERGED = 1e-9  # a gain in log-likelihood, for a row of mean weight
+_CERTAIN = 1e-6  # a limit with a smaller density than this no longer holds the coefficients
 _RESTRAINT = 0.01  # under separation, the penalty on the mean squared margin
 
 
-def _marginal_fit(
-    sample: Sample, design: Design, cov: Array, coefficients: Array
-) -> tuple[float, Array, Array]:
-    """The log-likelihood, its gradient and its information."""
-    n_outcomes, width = design.slots.shape
-    matrix, value = design.matrix(coefficients), 0.0
-    gradient, information = np.zeros((n_outcomes, width)), np.zeros((n_outcomes, width) * 2)
-    for start in range(0, len(sample.X), _ROWS):
-        rows = slice(start, start + _ROWS)
-        X, signs = sample.X[rows], contrasts(sample.pairs[rows], n_outcomes)
-        variance = ((signs @ cov) * signs).sum(axis=2, keepdims=True)
-        signs /= np.sqrt(np.where(variance > 0, variance, 1))
-        z, weights = signs @ utilities(X, matrix)[:, :, None], sample.weights[rows, None, None]
-        log_prob = log_ndtr(z)
-        hazard = np.exp(-z * z / 2 - log_prob) / np.sqrt(2 * np.pi)
-        X = np.column_stack([X, np.ones(len(X))])
-        value += float((weights * log_prob).sum())
-        gradient += (weights * hazard * signs).sum(axis=1).T @ X
-        curvature = (weights * hazard * (hazard + z) * signs).transpose(0, 2, 1) @ signs
-        for j, k in zip(*np.nonzero(curvature.any(axis=0))):
-            information[j, :, k] += X.T @ (X * curvature[:, j, k, None])
-    ties = design.ties().T
-    return value, ties @ gradient.ravel(), ties @ (ties @ information.reshape(gradient.size, -1)).T
+class Start(NamedTuple):
+    coefficients: Array
+    penalty: Array
+    """The matrix to fit them under."""
+    undetermined: Array
+    information: Array
 
 
-def _names(design: Design, directions: Array) -> str:
-    """The coefficients that matter most in some directions."""
-    size = np.linalg.norm(directions, axis=1)
-    named = [design.names[k] for k in np.flatnonzero(size > 0.05 * size.max())]
+class _Kind(NamedTuple):
+    """The rows that have one event. Each of its limits is a cut, less X[:, columns] @ weights."""
+
+    rows: Array
+    columns: Array
+    weights: Array
+    """(columns, coefficients involved), in deviations of the event's error."""
+    involved: Array
+    cuts: tuple[int, int]
+    deviation: float
+
+
+def _kinds(sample: Sample, design: Design, cov: Array) -> Iterator[_Kind]:
+    events = sample.events.reshape(-1, 4)
+    shifted = events.T + 3
+    codes = np.asarray(np.ravel_multi_index(tuple(shifted), shifted.max(axis=1) + 1))
+    order = np.argsort(codes, kind="stable")
+    slots = np.vstack([design.slots, np.full(design.slots.shape[1], -1)])
+    for same in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
+        first, second, *cuts = events[same[0]].tolist()
+        if first == NO_UTILITY:
+            continue
+        both, signs = slots[[first, second]], contrasts(events[same[0]], len(cov))
+        columns, deviation = np.flatnonzero((both >= 0).any(axis=0)), np.sqrt(signs @ cov @ signs)
+        thresholds = [design.n_slopes + cut for cut in cuts if cut >= 0]
+        involved = np.append(np.unique(both[both >= 0]), thresholds).astype(int)
+        matches = (both[:, columns, None] == involved) / deviation
+        rows = same // sample.events.shape[1]
+        yield _Kind(rows, columns, matches[0] - matches[1], involved, (cuts[0], cuts[1]), deviation)
+
+
+class _Marginal:
+    """The likelihood of the events, were they independent."""
+
+    def __init__(self, sample: Sample, design: Design, cov: Array) -> None:
+        self.X, self.weights = np.asfortranarray(with_constant(sample.X)), sample.weights
+        self.design, self.kinds = design, list(_kinds(sample, design, cov))
+        self.typical = self.weights.mean()
+
+    def _limits(self, coefficients: Array) -> Iterator[tuple[_Kind, Array, list[Array]]]:
+        """For each kind: its two limits, and the derivatives of each in the coefficients."""
+        cuts = cuts_of(coefficients[self.design.n_slopes :])
+        for kind in self.kinds:
+            slopes = -self.X[np.ix_(kind.rows, kind.columns)] @ kind.weights
+            ends = (
+                cuts[list(kind.cuts), None] / kind.deviation + slopes @ coefficients[kind.involved]
+            )
+            own = [
+                slopes + (kind.involved == self.design.n_slopes + cut) / kind.deviation
+                if cut >= 0
+                else slopes
+                for cut in kind.cuts
+            ]
+            yield kind, ends, own
+
+    def __call__(self, coefficients: Array, least: float = 0) -> tuple[float, Array, Array]:
+        """The value, gradient and information. The last two leave out densities below `least`."""
+        size = len(coefficients)
+        value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
+        for kind, ends, slopes in self._limits(coefficients):
+            weights, (log_mass, *densities) = self.weights[kind.rows], normal_interval(*ends)
+            value += weights @ log_mass
+            scores, curvature = np.zeros_like(slopes[0]), 0
+            for sign, end, density, slope in zip((-1, 1), ends, densities, slopes):
+                if np.isfinite(end[0]):
+                    pull = sign * density * (density >= least)
+                    scores += pull[:, None] * slope
+                    curvature += slope.T @ (slope * (weights * pull * end)[:, None])
+            gradient[kind.involved] += weights @ scores
+            curvature += scores.T @ (scores * weights[:, None])
+            information[np.ix_(kind.involved, kind.involved)] += curvature
+        return value, gradient, information
+
+    def gram(self, coefficients: Array, weights: Array, least: float = 0) -> Array:
+        """The products of the derivatives of the limits whose density is at least `least`."""
+        gram = np.zeros((len(coefficients),) * 2)
+        for kind, ends, slopes in self._limits(coefficients):
+            for end, density, slope in zip(ends, normal_interval(*ends)[1:], slopes):
+                if np.isfinite(end[0]):
+                    holds = density * self.weights[kind.rows] >= least * self.typical
+                    products = slope.T @ (slope * (weights[kind.rows] * holds)[:, None])
+                    gram[np.ix_(kind.involved, kind.involved)] += products
+        return gram
+
+
+def _scaled(matrix: Array) -> tuple[Array, Array, Array]:
+    """The eigenvalues and vectors of a matrix with its diagonal scaled to 1, and that scale."""
+    unit = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1))
+    values, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
+    return values, vectors, unit[:, None]
+
+
+def _null_space(matrix: Array) -> tuple[Array, Array]:
+    values, vectors, unit = _scaled(matrix)
+    return vectors[:, values < _COLLINEAR * len(values)], unit
+
+
+def _newton(marginal: _Marginal, coefficients: Array, penalty: Array) -> tuple[Array, Array]:
+    """The penalised maximum, and the information there.
+
+    A far row that is already certain can hide a large gain behind its huge curvature. So where the
+    steps become small, one more is tried without such rows.
+    """
+
+    def newton_step(at: Array, least: float = 0) -> tuple[float, Array, float, Array]:
+        value, gradient, information = marginal(at, least)
+        value, gradient = value - at @ penalty @ at / 2, gradient - penalty @ at
+        if not np.isfinite(value + information.sum()):
+            return -np.inf, at, 0, information
+        values, vectors, unit = _scaled(information + penalty)
+        vectors = vectors[:, values > 1e-14] / unit
+        step = vectors @ (gradient @ vectors / values[values > 1e-14])
+        return value, step, step @ gradient, information + penalty
+
+    best, step, promise, information = newton_step(coefficients)
+    small = _CONVERGED * marginal.typical
+    for _ in range(100):
+        if promise < small:
+            _, step, promise, _ = newton_step(coefficients, _CERTAIN)
+        for length in 0.5 ** np.arange(30 * (promise >= small)):
+            found = newton_step(coefficients + length * step)
+            if found[0] > best:
+                break
+        else:
+            break
+        coefficients = coefficients + length * step
+        best, step, promise, information = found
+    return coefficients, information
+
+
+def _names(design: Design, chosen: Array) -> str:
+    named = [design.names[k] for k in np.flatnonzero(chosen)]
     return ", ".join(named[:8]) + (f" and {len(named) - 8} more" if len(named) > 8 else "")
 
 
-def _newton(
-    sample: Sample, design: Design, cov: Array, penalty: Array, floor: Array
-) -> tuple[Array, Array]:
-    """The penalised maximum and the information there. `floor` keeps the steps finite."""
-    coefficients = np.zeros(len(penalty))
-    best, step = -np.inf, coefficients
-    for _ in range(60):
-        trial = coefficients + step
-        value, gradient, information = _marginal_fit(sample, design, cov, trial)
-        value, gradient = value - float(trial @ penalty @ trial) / 2, gradient - penalty @ trial
-        if not value >= best - 1e-12 * abs(best):
-            step = step / 2
-            continue
-        coefficients, best = trial, value
-        step = np.linalg.solve(information + penalty + floor, gradient)
-        if step @ gradient < 1e-9 * sample.weights.mean():
-            break
-    return coefficients, information + penalty
-
-
-def starting_point(
-    sample: Sample, design: Design, cov: Array, alpha: float
-) -> tuple[Array, Array, Array]:
-    """Coefficients, the penalty matrix to fit them under, and which the data do not determine."""
+def starting_point(sample: Sample, design: Design, cov: Array, alpha: float) -> Start:
+    """`cov` is that of the utilities of a typical row."""
     penalty = np.diag(alpha * design.penalised.astype(float))
     undetermined = np.zeros(len(penalty), dtype=bool)
     if not len(penalty):
-        return np.zeros(0), penalty, undetermined
-    gram = _marginal_fit(sample, design, cov, np.zeros(len(penalty)))[2]
-    if not np.isfinite(gram).all():
-        raise ValueError("X has values too large to square; rescale its columns.")
-    unit = np.sqrt(np.where(np.diag(gram + penalty) > 0, np.diag(gram + penalty), 1))
-    values, vectors = eigh((gram + penalty) / unit / unit[:, None])
-    if (null := vectors[:, values < _COLLINEAR * len(values)]).size:
+        return Start(np.zeros(0), penalty, undetermined, penalty)
+    if not (squares := np.isfinite(sample.weights @ sample.X**2)).all():
+        name = design.columns.names[squares.argmin()]
+        raise ValueError(f"X has values too large to square in the column {name!r}; rescale it.")
+    even = [ndtri(np.arange(1, n + 1) / (n + 1)) for n in design.scales]
+    origin = np.concatenate([np.zeros(design.n_slopes), *even])
+    marginal, tempered = _Marginal(sample, design, cov), sample.tempered_weights()
+    gram = marginal.gram(origin, tempered) * 2 / np.pi  # about the information at the origin
+    null, unit = _null_space(gram + penalty)
+    if null.size:
+        undetermined |= np.linalg.norm(null, axis=1) > 1e-4
         warnings.warn(
-            f"The columns behind {_names(design, null)} are collinear, so only some combinations "
-            "of these coefficients are determined, and the smallest are reported. Drop a column, "
-            "or set alpha > 0.",
+            f"The columns behind {_names(design, undetermined)} are collinear, so only some "
+            "combinations of these coefficients are determined, and the smallest are reported. "
+            "Drop a column, or set alpha > 0.",
             UserWarning,
             stacklevel=6,
         )
-        undetermined |= np.linalg.norm(null, axis=1) > 1e-4
-        penalty = penalty + (null * unit[:, None]) @ (null * unit[:, None]).T
+        penalty = penalty + (null * unit) @ (null * unit).T
 
-    coefficients, information = _newton(sample, design, cov, penalty, 1e-13 * (gram + penalty))
-    values, vectors = eigh(*(x / unit / unit[:, None] for x in (information, gram + penalty)))
-    if (flat := vectors[:, values < _SEPARATED]).size:
+    coefficients, information = _newton(marginal, origin, penalty)
+    # Under separation, some direction is left with no event that is still in doubt.
+    null, _ = _null_space(marginal.gram(coefficients, tempered, _CERTAIN) + penalty)
+    if null.size:
+        size = np.linalg.norm(null, axis=1)
         warnings.warn(
-            f"Perfect separation: {_names(design, flat)} can predict some outcomes without error, "
-            "so the likelihood has no maximum. A weak penalty keeps them finite; set alpha > 0 to "
-            "choose it, or drop the column.",
+            f"Perfect separation: {_names(design, size > 0.05 * size.max())} can predict some "
+            "outcomes without error, so the likelihood has no maximum. A weak penalty keeps them "
+            "finite; set alpha > 0 to choose it, or drop the column.",
             ConvergenceWarning,
             stacklevel=6,
         )
-        undetermined |= np.linalg.norm(flat, axis=1) > 0.05 * np.linalg.norm(flat, axis=1).max()
+        undetermined |= size > 0.05 * size.max()
         penalty = penalty + _RESTRAINT * gram / sample.weights.sum()
-        coefficients = _newton(sample, design, cov, penalty, 0 * gram)[0]
-    return coefficients, penalty, undetermined
+        coefficients, information = _newton(marginal, origin, penalty)
+    return Start(coefficients, penalty, undetermined, information)

@@ -2,22 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
-from sklearn.utils.validation import check_is_fitted, column_or_1d
+from sklearn.utils import Tags
+from sklearn.utils.validation import column_or_1d
 
 from orthantsk._docs import completed_from
 from orthantsk._input import parameters
 from orthantsk._typing import Array, Seed
-from orthantsk.probit._base import all_or_nothing, weights_of
+from orthantsk.probit._base import all_or_nothing
 from orthantsk.probit._choice import BaseChoice
-from orthantsk.probit._events import Sample, choice_pairs
-from orthantsk.probit._outcomes import as_table, distinct, encode
+from orthantsk.probit._covariances import Block, Serial, Structure
+from orthantsk.probit._design import Design
+from orthantsk.probit._events import choice_events
+from orthantsk.probit._grouped import History, WithGroups
+from orthantsk.probit._known import known_coef
+from orthantsk.probit._labels import availability_columns, labels_behind
+from orthantsk.probit._marginal_effects import WithMarginalEffects, through_columns
+from orthantsk.probit._model import panel_columns
+from orthantsk.probit._outcomes import as_table, categories_of, distinct, encode
+from orthantsk.probit._predictions import Predictor
+from orthantsk.probit._sample import Sample, numbered, weights_of
 from orthantsk.probit.multivariate import MultivariateProbit
 
 __all__ = ["MultinomialProbit"]
@@ -30,13 +40,14 @@ def _choices(y: Any) -> Array:
     return column_or_1d(table, warn=True)
 
 
-@completed_from(MultivariateProbit, without=("correlation_",))
-class MultinomialProbit(ClassifierMixin, BaseChoice):
+@completed_from(MultivariateProbit, without=("correlation_", "loadings_"))
+class MultinomialProbit(ClassifierMixin, WithGroups, WithMarginalEffects, BaseChoice):
     """The random-utility model: the alternative with the highest utility is chosen.
 
     Utilities are linear in `X`, plus correlated errors. Only differences from the base alternative
-    count, and the first difference's error has variance 2. With `groups` in `fit`, each group's
-    errors are a random effect plus a stationary AR(1) process over its rows.
+    count, and the first difference's error has variance 2. With `groups` in `fit`, each group
+    has its own `random` coefficients. If none are named, it is a panel: a group's errors are a
+    random effect plus a stationary AR(1) process over its rows.
 
     Below, the outcomes are the alternatives, in the order of `classes_`.
 
@@ -49,6 +60,13 @@ class MultinomialProbit(ClassifierMixin, BaseChoice):
     covariance : {"unstructured", "independent"}, default="unstructured"
         An unstructured one is well determined only if `shared` gives the alternatives columns of
         their own.
+    available : dict, optional
+        Maps an alternative to a 0/1 column of `X`, which says in which rows it is on offer and gets
+        no coefficient. Elsewhere its probability is 0, and its `shared` columns may be NaN. Those
+        not named are always there.
+    serial : {"auto", "ar1", None}, default="auto"
+        Whether the errors of a group's consecutive rows are correlated. "auto" is "ar1" if `random`
+        is None, and None otherwise.
     fit_intercept : bool, default=True
         Whether each alternative but the base has a constant.
 
@@ -61,7 +79,7 @@ class MultinomialProbit(ClassifierMixin, BaseChoice):
     effect_covariance_ : ndarray of shape (J - 1, J - 1)
         In a panel, of the random effects less the base's.
     ar_coef_ : float
-        In a panel, the errors' autocorrelation from one row to the next.
+        With serial correlation, the errors' autocorrelation from one row to the next.
 
     References
     ----------
@@ -89,7 +107,11 @@ class MultinomialProbit(ClassifierMixin, BaseChoice):
         base: Any = None,
         scale_by: Any = None,
         covariance: str = "unstructured",
-        shared: dict[str, list[Any]] | None = None,
+        shared: dict[str, Any] | None = None,
+        available: dict[Any, Any] | None = None,
+        random: Sequence[str | int] | None = None,
+        random_covariance: str = "unstructured",
+        serial: str | None = "auto",
         fit_intercept: bool | str = True,
         df: float | None = None,
         alpha: float = 0.0,
@@ -105,6 +127,10 @@ class MultinomialProbit(ClassifierMixin, BaseChoice):
         self.scale_by = scale_by
         self.covariance = covariance
         self.shared = shared
+        self.available = available
+        self.random = random
+        self.random_covariance = random_covariance
+        self.serial = serial
         self.fit_intercept = fit_intercept
         self.df = df
         self.alpha = alpha
@@ -116,37 +142,76 @@ class MultinomialProbit(ClassifierMixin, BaseChoice):
         self.random_state = random_state
         self.verbose = verbose
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = bool(self.available)
+        return tags
+
+    def _migrate(self, state: dict[str, Any], found: int) -> None:
+        super()._migrate(state, found)
+        if found < 4 and "_matrix" in state:
+            state["_availability"] = np.full(len(state["_matrix"]), -1)
+
+    def _begin_choices(self, labels: list[Any], in_doubt: bool = False) -> Design:
+        self._availability = availability_columns(self.available, labels, self._column_names())
+        design = self._design(labels, in_doubt, self._availability.tolist())
+        self._begin(design)
+        return design
+
+    def _make_a_panel(self, design: Design) -> None:
+        self._effect_columns = panel_columns(design.slots.shape, design.base or 0)
+        self.random_names_ = [x for j, x in enumerate(design.outcomes) if j != design.base]
+
     @all_or_nothing
     def fit(
         self,
-        X: ArrayLike,
+        X: ArrayLike | None,
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
     ) -> Self:
         """Maximise the likelihood.
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
+        X : array-like of shape (n_samples, n_features), or None for no columns
         y : array-like of shape (n_samples,)
             The chosen alternatives: strings, booleans or integers.
         sample_weight : array-like of shape (n_samples,), optional
-            A weight counts as that many copies of the row, or of its group.
+            A weight counts as that many copies of the row, or of its group; but see `cov_type`.
         groups : array-like of shape (n_samples,), optional
-            Who made each choice. A person's rows are consecutive periods, in the order given, and
-            their number may vary.
+            Who made each choice. Under serial correlation, a person's rows are consecutive periods
+            in the order given. Their number may vary.
+        clusters : array-like of shape (n_samples,), optional
+            The standard errors allow for any dependence between rows with one label.
         """
         chosen = _choices(y)
-        features = self._features(X, len(chosen), reset=True)
+        features = self._read(X, len(chosen), reset=True)
         weights = weights_of(sample_weight, len(chosen))
         self.classes_ = distinct("y", chosen[weights > 0])
-        self._base_position(self.classes_)
-        pairs = choice_pairs(encode("y", chosen, weights == 0, self.classes_), len(self.classes_))
-        sample = Sample.of(features, pairs, weights, groups)
-        if groups is not None and sample.n_units == len(sample.X):
-            raise ValueError("Every group has a single row, so there is no panel; omit groups.")
-        return self._fit_differences(sample, self.classes_, panel=groups is not None)
+        labels = labels_behind(self.classes_, self.shared)
+        known = [x for x in categories_of(y, ordered=False) or labels if x in labels]
+        design = self._begin_choices(labels, in_doubt=known != labels)
+        self._random_terms(design)
+        serial = parameters.choice("serial", self.serial, ("auto", "ar1", None))
+        is_panel = groups is not None and self.random is None
+        is_serial = serial == "ar1" or (serial == "auto" and is_panel)
+        if is_serial and groups is None:
+            raise ValueError('serial="ar1" needs to know whose rows are whose: fit(X, y, groups=).')
+        rows = self._chosen(features, encode("y", chosen, weights == 0, self.classes_))
+        sample = self._training(rows, weights, clusters, groups, is_serial)
+        differences = self._differences(labels, design)
+        blocks: list[Block] = [differences]
+        if is_panel:
+            self._make_a_panel(design)
+        if self._effect_columns.size:
+            blocks.append(self._effects_block(sample, is_panel))
+        blocks += [Serial()] * is_serial
+        structure = Structure(blocks=blocks, base=design.base, effect_columns=self._effect_columns)
+        self._fit(sample, design, structure, self._note(design, differences))
+        self._remember(sample, groups, weights)
+        return self
 
     @classmethod
     def from_params(
@@ -157,6 +222,7 @@ class MultinomialProbit(ClassifierMixin, BaseChoice):
         *,
         shared_coef: ArrayLike | None = None,
         effect_covariance: ArrayLike | None = None,
+        random_covariance: ArrayLike | None = None,
         ar_coef: float | None = None,
         classes: Sequence[Any] | None = None,
         feature_names: Sequence[str] | None = None,
@@ -165,70 +231,137 @@ class MultinomialProbit(ClassifierMixin, BaseChoice):
         """A model with known parameters, ready to score and simulate.
 
         The arguments are shaped as the fitted attributes; `covariance` is by default that of
-        independent errors, and `classes` are 0, 1, ... `feature_names` are the columns of `X`, and
-        `params` go to the constructor.
+        independent errors, and `classes` are the labels in `shared`, or 0, 1, ... `feature_names`
+        are the columns of `X`, and `params` go to the constructor.
         """
         self = cls(**params)
         self.classes_ = self._known_labels(classes, covariance, coef, intercept)
-        self._set_differences(
-            self.classes_, {"covariance": covariance, "effect_covariance": effect_covariance},
-            feature_names, coef=coef, intercept=intercept, shared_coef=shared_coef,
-        )  # fmt: skip
+        own = known_coef(coef, len(self.classes_))
+        self._set_known_columns(own, feature_names, dict(self.available or {}).values())
+        design = self._begin_choices(self.classes_.tolist())
+        parts = self._known_differences(
+            len(own), covariance=covariance, effect_covariance=effect_covariance
+        )
+        parts |= self._known_effects(design, random_covariance)
+        if effect_covariance is not None and random_covariance is not None:
+            raise ValueError('With random, name "intercept" in it in place of effect_covariance.')
+        if effect_covariance is not None:
+            self._make_a_panel(design)
         if ar_coef is not None:
             self.ar_coef_ = parameters.number("ar_coef", ar_coef, -1, 1, "between -1 and 1")
-        return self
+        return self._set_known(design, parts, own, intercept, shared_coef)
 
-    def _pairs(self, y: Any) -> Array:
+    def _on_offer(self, X: Array) -> Array:
+        """Which alternatives (n, J) each row has."""
+        flags = np.ones((len(X), len(self.classes_)))
+        flags[:, self._availability >= 0] = X[:, self._availability[self._availability >= 0]]
+        if (other := (flags != 0) & (flags != 1)).any():
+            row, j = np.argwhere(other)[0]
+            name = self._column_names().names[self._availability[j]]
+            raise ValueError(
+                f"The column {name!r} says where {self.classes_.tolist()[j]!r} is available, so it "
+                f"must hold 0 or 1, unscaled; row {row} has {flags[row, j]}."
+            )
+        if (empty := ~flags.any(axis=1)).any():
+            raise ValueError(f"No alternative is available in row {empty.argmax()}.")
+        return flags == 1
+
+    def _chosen(self, X: Array, codes: Array) -> Sample:
+        """A code of -1 is for a row that will be dropped."""
+        offered = self._on_offer(X)
+        codes = np.where(codes < 0, offered.argmax(axis=1), codes)
+        if (absent := ~offered[np.arange(len(X)), codes]).any():
+            j = codes[absent.argmax()]
+            raise ValueError(
+                f"Row {absent.argmax()} chose {self.classes_.tolist()[j]!r}, which the column "
+                f"{self._column_names().names[self._availability[j]]!r} says was not available."
+            )
+        return self._sample(X, choice_events(codes, offered))
+
+    def _observed(self, X: Any, y: Any) -> Sample:
         chosen = _choices(y)
         codes = encode("y", chosen, np.zeros(len(chosen), dtype=bool), self.classes_)
-        return choice_pairs(codes, len(self.classes_))
+        return self._chosen(self._read(X, len(codes)), codes)
 
-    def _each_choice(self, n_rows: int) -> list[Array]:
-        size = len(self.classes_)
-        return [choice_pairs(np.full(n_rows, j), size) for j in range(size)]
+    def _features(self, X: Any, groups: Any = None) -> Array:
+        X = self._read_rows(X, groups)
+        return self._filled(X, self._on_offer(X))
 
-    def log_likelihood(
-        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike | None = None
+    def _each_choice(self, X: Array) -> Iterator[tuple[int, Array, Sample]]:
+        """Each alternative that is on offer, the rows where it is, and its being chosen there."""
+        offered = self._on_offer(X)
+        for j in np.flatnonzero(offered.any(axis=0)).tolist():
+            rows = np.flatnonzero(offered[:, j])
+            yield (
+                j,
+                rows,
+                self._sample(X[rows], choice_events(np.full(len(rows), j), offered[rows])),
+            )
+
+    def _log_probabilities(self, predictor: Predictor, X: Array) -> Array:
+        found = np.full((len(X), len(self.classes_)), -np.inf)
+        for j, rows, sample in self._each_choice(X):
+            found[rows, j] = predictor.log_proba(sample)
+        return log_softmax(found, axis=1)
+
+    def predict_log_proba(
+        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
     ) -> Array:
-        """The log probability of each row's choice or, with `groups`, of each group's choices.
-
-        Groups come in the sorted order of their labels.
-        """
-        check_is_fitted(self)
-        pairs = self._pairs(y)
-        return self._log_proba(self._means(X, len(pairs)), pairs, groups)
-
-    def predict_log_proba(self, X: ArrayLike) -> Array:
         """The logarithm of `predict_proba`."""
-        means = self._means(X)
-        found = [self._log_proba(means, pairs) for pairs in self._each_choice(len(means))]
-        return log_softmax(np.column_stack(found), axis=1)
+        X = self._features(X, groups)
+        found = self._log_probabilities(self._predictor(), X)
+        if groups is None and history is None:
+            return found
+        offered = self._on_offer(X)
+        events = [choice_events(np.full(len(X), j), offered) for j in range(len(self.classes_))]
+        return self._with_history(found, X, np.stack(events, axis=1), groups, history)
 
-    def predict_proba(self, X: ArrayLike) -> Array:
-        """The probability of each alternative, for a person of whom no choice is known."""
-        return np.exp(self.predict_log_proba(X))
+    def predict_proba(
+        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+    ) -> Array:
+        """The probability of each alternative, for a person of whom no choice is known.
 
-    def predict(self, X: ArrayLike) -> Array:
+        If `groups` names a person with a history, it is that of their next choice. The history is
+        their rows in the fit, or those in ``history=(X, y, groups)``.
+        """
+        return np.exp(self.predict_log_proba(X, groups, history))
+
+    def predict(
+        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+    ) -> Array:
         """The likeliest alternative, which need not be the one with the highest mean utility."""
-        best = self.predict_log_proba(X).argmax(axis=1)
+        best = self.predict_log_proba(X, groups, history).argmax(axis=1)
         return self.classes_[best]
 
-    def marginal_effects(self, X: ArrayLike) -> Array:
+    def _probability_names(self) -> list[str]:
+        return list(map(str, self.classes_.tolist()))
+
+    def _probabilities(self, predictor: Predictor, X: Array) -> Array:
+        return np.exp(self._log_probabilities(predictor, X))
+
+    def _mean_slopes(self, predictor: Predictor, X: Array, weights: Array) -> Array:
+        found = np.zeros((len(self.classes_), X.shape[1]))
+        for j, rows, sample in self._each_choice(X):
+            slopes = predictor.slopes(sample)
+            found[j] = through_columns(predictor.model, sample.X, weights[rows], *slopes)
+        return found
+
+    def marginal_effects(
+        self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, discrete: bool = False
+    ) -> Array:
         """The mean over `X` of each alternative's probability's derivative in each column.
 
-        Returns an array of shape (J, n_features).
+        Returns an array of shape (J, n_features). With `discrete`, a column of 0s and 1s gets the
+        change from 0 to 1.
         """
-        means, estimator = self._means(X), self._predictor()
-        effects = np.zeros((len(self.classes_),) * 2)
-        for row, pairs in zip(effects, self._each_choice(len(means))):
-            for _, matrices, problem in self._problems(means, pairs):
-                found: Any = estimator.gradient(problem)
-                row += np.einsum("n,nm,nmk->k", np.exp(found.log_prob), found.mean, matrices)
-        return effects @ self._matrix[:, :-1] / len(means)
+        return self._effect_table(X, sample_weight, discrete)
 
     def sample(
-        self, X: ArrayLike, random_state: Seed = None, groups: ArrayLike | None = None
+        self, X: ArrayLike | int | None, random_state: Seed = None, groups: ArrayLike | None = None
     ) -> Array:
         """Simulate a choice for each row of `X`, correlated within `groups` if they are given."""
-        best = self._simulate(self._means(X), random_state, groups).argmax(axis=1)
-        return self.classes_[best]
+        X = self._rows_to_simulate(X, groups)
+        offered = self._on_offer(X)
+        groups = None if groups is None else numbered("groups", groups, len(X))[1]
+        utilities = self._simulate(self._filled(X, offered), random_state, groups)
+        return self.classes_[np.where(offered, utilities, -np.inf).argmax(axis=1)]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -11,26 +13,32 @@ from sklearn.utils import Tags
 
 from orthantsk._docs import completed_from
 from orthantsk._input import arrays, parameters
+from orthantsk._input.labels import labels_of
 from orthantsk._typing import Array, Seed
-from orthantsk.probit._base import all_or_nothing, weights_of
+from orthantsk.probit._base import all_or_nothing
 from orthantsk.probit._choice import BaseChoice
-from orthantsk.probit._events import Sample
+from orthantsk.probit._covariances import Structure
+from orthantsk.probit._known import known_coef
 from orthantsk.probit._outcomes import as_table, distinct, encode
+from orthantsk.probit._sample import Sample, weights_of
+from orthantsk.probit._ties import certain_events, check_ties, tiers_of
 from orthantsk.probit.multinomial import MultinomialProbit
 
 __all__ = ["ThurstonianRanking"]
 
-
-def _pairs_of(ranks: Array) -> Array:
-    """Each ranked item beats the next, and the last of them beats every unranked one."""
-    order = np.argsort(ranks, axis=1, kind="stable")
-    n_ranked = np.isfinite(ranks).sum(axis=1, keepdims=True)
-    above = np.minimum(np.arange(ranks.shape[1] - 1), n_ranked - 1)
-    pairs = np.stack([np.take_along_axis(order, above, axis=1), order[:, 1:]], axis=2)
-    return np.where(n_ranked[:, :, None] > 0, pairs, -1)
+_PLACE = re.compile(r"first|second|1st|2nd|best|top|rank|place|pos|pref|choice|^\W*\d+\W*$")
+_NOT_HERE = ("classes_", "effect_covariance_", "ar_coef_", "groups_")
+_RANDOM = ("random_covariance_", "random_names_", "random_effects_", "random_effects_std_")
 
 
-@completed_from(MultinomialProbit, without=("classes_", "effect_covariance_", "ar_coef_"))
+def _may_be_ranks(y: Any, table: Array, missing: Array) -> bool:
+    """Whether a table holds only numbers, under names that do not speak of places."""
+    names = [name for name in labels_of(y) or [] if isinstance(name, str)]
+    numeric = not any(isinstance(label, str) for label in table[~missing].tolist())
+    return numeric and bool(names) and not all(_PLACE.search(name.lower()) for name in names[:2])
+
+
+@completed_from(MultinomialProbit, without=(*_NOT_HERE, *_RANDOM))
 class ThurstonianRanking(BaseChoice):
     """Judges rank items by utilities that are linear in `X`, plus normal errors.
 
@@ -42,7 +50,7 @@ class ThurstonianRanking(BaseChoice):
     y_format : {"ordering", "ranks"}, default="ordering"
         Each row of `y` either lists item labels from the best down, or has a column for each item
         with its rank, the lowest being the best. For a top-k ranking, list only k items, or leave
-        the others' ranks as NaN.
+        the others' ranks as NaN. Equal ranks say that the order of those items is not known.
     items : sequence of labels, optional
         All the items, in the order that `shared` and the attributes use. By default, the sorted
         labels in the orderings, or the columns of the ranks.
@@ -68,7 +76,7 @@ class ThurstonianRanking(BaseChoice):
     [['tea', 'coffee', 'milk']]
     """
 
-    _needs_features = False
+    _takes_empty_arrays = True
 
     def __init__(
         self,
@@ -78,7 +86,7 @@ class ThurstonianRanking(BaseChoice):
         base: Any = None,
         scale_by: Any = None,
         covariance: str = "independent",
-        shared: dict[str, list[Any]] | None = None,
+        shared: dict[str, Any] | None = None,
         fit_intercept: bool | str = True,
         df: float | None = None,
         alpha: float = 0.0,
@@ -124,7 +132,11 @@ class ThurstonianRanking(BaseChoice):
 
     @all_or_nothing
     def fit(
-        self, X: ArrayLike | None, y: ArrayLike, sample_weight: ArrayLike | None = None
+        self,
+        X: ArrayLike | None,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
     ) -> Self:
         """Maximise the likelihood.
 
@@ -134,21 +146,38 @@ class ThurstonianRanking(BaseChoice):
         y : array-like of shape (n_samples, k)
             Rankings, as `y_format` says.
         sample_weight : array-like of shape (n_samples,), optional
-            A weight counts as that many copies of the row.
+            A weight counts as that many copies of the row; but see `cov_type`.
+        clusters : array-like of shape (n_samples,), optional
+            The standard errors allow for any dependence between rows with one label.
         """
         if X is not None:  # its faults are named before those of y, as scikit-learn expects
-            self._features(X, reset=True)
+            features = self._read(X, reset=True)
+            self._column_names().filled(features, True)
         table, missing = self._table(y)
         items = self.items
         if items is None and self._lists_items():
+            if _may_be_ranks(y, table, missing):
+                warnings.warn(
+                    "The numbers in y are read as item labels, from the best down. If its columns "
+                    'are the items and the numbers their ranks, pass y_format="ranks". If they are '
+                    "labels, list them in items= to silence this.",
+                    UserWarning,
+                    stacklevel=3,
+                )
             items = distinct("y", table[~missing]).tolist()
         elif items is None:
             items = list(getattr(y, "columns", range(table.shape[1])))
         self.items_ = self._known_labels(items, None)
-        self._base_position(self.items_)
-        features = self._features(X, len(table), reset=True)
-        sample = Sample.of(features, self._pairs(y), weights_of(sample_weight, len(table)), None)
-        return self._fit_differences(sample, self.items_, panel=False)
+        features = self._read(X, len(table), reset=True)
+        design = self._design(self.items_.tolist())
+        self._begin(design)
+        weights = weights_of(sample_weight, len(table))
+        sample = self._training(self._ranked(features, self._tiers(y)), weights, clusters)
+        differences = self._differences(self.items_.tolist(), design)
+        structure = Structure(
+            blocks=[differences], base=design.base, effect_columns=self._effect_columns
+        )
+        return self._fit(sample, design, structure, self._note(design, differences))
 
     @classmethod
     def from_params(
@@ -167,21 +196,29 @@ class ThurstonianRanking(BaseChoice):
         """
         self = cls(**params)
         self.items_ = self._known_labels(self.items, covariance, coef, intercept)
-        return self._set_differences(
-            self.items_, {"covariance": covariance}, feature_names,
-            coef=coef, intercept=intercept, shared_coef=shared_coef,
-        )  # fmt: skip
+        own = known_coef(coef, len(self.items_))
+        self._set_known_columns(own, feature_names)
+        design = self._design(self.items_.tolist())
+        self._begin(design)
+        parts = self._known_differences(len(own), covariance=covariance)
+        return self._set_known(design, parts, own, intercept, shared_coef)
 
     def _ranks_of_orderings(self, y: Any) -> Array:
         table, missing = self._table(y)
         if (gaps := (missing[:, :-1] & ~missing[:, 1:]).any(axis=1)).any():
             raise ValueError(f"y[{gaps.argmax()}] has a gap; missing places must come last.")
+        if set(labels_of(y) or []) == set(self.items_.tolist()) and _may_be_ranks(
+            y, table, missing
+        ):
+            raise ValueError('The columns of y are the items, so pass y_format="ranks".')
         codes = encode("y", table, missing, self.items_)
         ranks = np.full((len(table), len(self.items_) + 1), np.inf)
         np.put_along_axis(ranks, codes, np.arange(table.shape[1]), axis=1)
         ranks = ranks[:, :-1]
         if (repeated := np.isfinite(ranks).sum(axis=1) != (~missing).sum(axis=1)).any():
-            raise ValueError(f"y[{repeated.argmax()}] lists an item twice.")
+            raise ValueError(
+                f"y[{repeated.argmax()}] lists an item twice. For ties, use y_format='ranks'."
+            )
         return ranks
 
     def _ranks(self, y: Any) -> Array:
@@ -190,15 +227,21 @@ class ThurstonianRanking(BaseChoice):
         table, missing = self._table(y)
         if table.shape[1] != len(self.items_):
             raise ValueError(f"y must have a column of ranks for each of {len(self.items_)} items.")
-        ranks = arrays.numbers("y", np.where(missing, np.inf, table), finite=False)
-        ordered = np.sort(ranks, axis=1)
-        tied = ((ordered[:, 1:] == ordered[:, :-1]) & (ordered[:, 1:] < np.inf)).any(axis=1)
-        if tied.any():
-            raise ValueError(f"y[{tied.argmax()}] has tied ranks; mark unranked items with NaN.")
-        return ranks
+        return arrays.numbers("y", np.where(missing, np.inf, table), finite=False)
 
-    def _pairs(self, y: Any) -> Array:
-        return _pairs_of(self._ranks_of_orderings(y) if self._lists_items() else self._ranks(y))
+    def _tiers(self, y: Any) -> Array:
+        tiers = tiers_of(self._ranks_of_orderings(y) if self._lists_items() else self._ranks(y))
+        check_ties(tiers)
+        return tiers
+
+    def _ranked(self, X: Array, tiers: Array) -> Sample:
+        events = certain_events(tiers)
+        # With no more events than differences, they are a regular box as they stand.
+        return self._sample(X, events, tiers=tiers if events.shape[1] >= tiers.shape[1] else None)
+
+    def _observed(self, X: Any, y: Any) -> Sample:
+        tiers = self._tiers(y)
+        return self._ranked(self._read(X, len(tiers)), tiers)
 
     def _decode(self, utilities: Array) -> Array:
         order = np.argsort(-utilities, axis=1, kind="stable")
@@ -206,12 +249,12 @@ class ThurstonianRanking(BaseChoice):
 
     def predict(self, X: ArrayLike | None) -> Array:
         """The ranking by mean utility, in the format of `y`."""
-        return self._decode(self._means(X))
+        X = self._filled(self._read(X))
+        return self._decode(self._model().means(X))
 
     def sample(self, X: ArrayLike | int, random_state: Seed = None) -> Array:
         """Simulate a full ranking for each row of `X`; without covariates, pass their number."""
-        means = self._means(None, parameters.count("X", X)) if np.ndim(X) == 0 else self._means(X)
-        return self._decode(self._simulate(means, random_state))
+        return self._decode(self._simulate(self._filled(self._rows_to_simulate(X)), random_state))
 
     def score(
         self, X: ArrayLike | None, y: ArrayLike, sample_weight: ArrayLike | None = None

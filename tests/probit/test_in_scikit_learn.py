@@ -11,7 +11,13 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from test_models import AR1, COEF, PRICES, features, panel
 
-from orthantsk import MultinomialProbit, MultivariateProbit, SMCEstimator, ThurstonianRanking
+from orthantsk import (
+    MultinomialProbit,
+    MultivariateProbit,
+    OrderedProbit,
+    SMCEstimator,
+    ThurstonianRanking,
+)
 from orthantsk.metrics import log_likelihood_scorer
 
 
@@ -22,13 +28,21 @@ def expected_failures(model):
     if isinstance(model, ThurstonianRanking):
         reason = "an X without columns is valid: it lets a splitter count plain rankings"
         return {"check_estimators_empty_data_messages": reason}
+    if isinstance(model, OrderedProbit):
+        return {"check_classifiers_classes": "its labels are strings without an order"}
     return {}
 
 
 # The checks' data are tiny and mostly separable, which the models rightly warn about.
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::sklearn.exceptions.ConvergenceWarning")
 @parametrize_with_checks(
-    [MultivariateProbit(), MultinomialProbit(), ThurstonianRanking()],
+    [
+        MultivariateProbit(),
+        MultinomialProbit(),
+        ThurstonianRanking(),
+        OrderedProbit(),
+        MultivariateProbit(correlation="factor"),
+    ],
     expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):

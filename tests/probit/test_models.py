@@ -19,11 +19,11 @@ def features(n, p=2):
     return np.random.default_rng(0).standard_normal((n, p))
 
 
-def assert_recovers(model, truth):
+def assert_recovers(model, truth, largest_error=0.35):
     """Jointly, so that standard errors that are too small fail as well."""
     gap = model.params_ - truth
     assert gap @ np.linalg.solve(model.params_covariance_, gap) < stats.chi2.isf(1e-3, len(gap))
-    assert model.std_errors_.max() < 0.35
+    assert model.std_errors_.max() < largest_error
 
 
 @pytest.mark.parametrize(
@@ -243,7 +243,6 @@ def test_units_of_the_columns_do_not_matter():
         (MultinomialProbit(), ["a", "a"], "constant"),
         (ThurstonianRanking(), [[0, 0], [0, 1]], r"y\[0\] lists an item twice"),
         (ThurstonianRanking(), [[0, 1], [None, 1]], r"y\[1\] has a gap"),
-        (ThurstonianRanking(y_format="ranks"), [[1, 2], [1, 1]], r"y\[1\] has tied"),
     ],
 )
 def test_bad_input(model, y, message):

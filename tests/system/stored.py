@@ -19,7 +19,17 @@ def objects():
     _ = sampler.sample(), sampler.mean_, sampler.particles_
     utility = X + np.random.default_rng(1).standard_normal(X.shape)
     choices = o.MultinomialProbit(shared={"x": [0, 1, 2]}, covariance="independent", random_state=0)
+    groups, ratings = np.arange(len(X)) // 6, np.digitize(utility, [-1, 1])
+    effects = np.random.default_rng(2).standard_normal((20, 1))[groups]
+    panel = o.MultinomialProbit(covariance="independent", random_state=0)
+    mixed = o.OrderedProbit(random=["intercept"], random_state=0)
     return {
+        "grouped": [
+            mixed.fit(X, np.digitize(utility[:, 0] + effects[:, 0], [-1, 1]), groups=groups),
+            panel.fit(X, utility[:, 0] + effects[:, 0] > 0, groups=groups),
+        ],
+        "factors": o.OrderedProbit(correlation="factor").fit(None, ratings + (effects > 0)),
+        "test": mixed.wald_test("x0"),
         "problems": [
             problem,
             o.OrthantProblem(COV, 0, df=3),

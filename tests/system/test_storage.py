@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.base import clone
 from stored import COV, X, objects
 
 import orthantsk
@@ -35,7 +36,17 @@ def test_stored_objects_hold_only_public_classes_and_still_work(source):
         assert estimator.prob_ == pytest.approx(1 / 4, rel=0.02) and estimator.sample(5).min() >= 0
     for model in kept["models"]:
         assert model.log_likelihood(X, model.predict(X)).mean() > model.log_likelihood_ / len(X)
+        assert model.aic_ < model.bic_ and "AIC" in model.summary().to_html()
+        assert model.wald_test(model.param_names_[0]).statistic == pytest.approx(
+            model.summary().z[0] ** 2
+        )
+        assert clone(model).fit(X, model.sample(X, 0)).converged_
+    for model in kept.get("grouped", []):  # from format 4 on
+        shift = model.predict_proba(X[:20], groups=range(20)) - model.predict_proba(X[:20])
+        assert np.corrcoef(shift[:, -1], model.random_effects_[:, 0])[0, 1] > 0.5
+        assert kept["factors"].loadings_.min() > 0 and kept["test"].p_value < 1e-6
     gradient, expectation, summary = kept["records"]
+    assert (summary.lower < summary.estimate).all()
     assert (
         (gradient.mean > 0).all()
         and (expectation.value > 0).all()
@@ -67,13 +78,18 @@ def test_release_0_1_0_gives_its_old_values():
 
 
 def test_every_pickle_is_stamped_and_a_later_format_is_refused():
-    kinds = [one for group in objects().values() for one in group]
-    kinds += [kinds[6].estimate_, orthantsk.metrics.log_likelihood_scorer]
+    kept = objects()
+    kinds = [one for group in kept.values() if isinstance(group, list) for one in group]
+    kinds += [
+        kept["test"],
+        kept["estimators"][0].estimate_,
+        orthantsk.metrics.log_likelihood_scorer,
+    ]
     for one in kinds:
         state = one.__getstate__()
-        assert state["_format"] == 3
-        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 4"):
-            copy.copy(one).__setstate__(state | {"_format": 4})
+        assert state["_format"] == 4
+        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 5"):
+            copy.copy(one).__setstate__(state | {"_format": 5})
 
 
 def test_labels_are_stored_as_plain_data():

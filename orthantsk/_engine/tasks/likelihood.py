@@ -1,8 +1,9 @@
 """The probit models' one door into the engine: a batch likelihood with its slopes.
 
-A model turns each of its units into P(Z > lower), and calls `freeze` and then `evaluate` on chunks
-of them, in any worker. While it keeps a chunk's `Frozen`, the value is a smooth function of `cov`
-and `lower`, and the slopes are its exact derivatives.
+A model turns each of its units into a box, and calls `freeze` and then `evaluate` on chunks of
+them, in any worker. While it keeps a chunk's `Frozen`, the value is a smooth function of the
+covariance and the limits, and the slopes are its exact derivatives. For `LatentBoxes` the two calls
+are `plan_for` and `integrate`.
 """
 
 from __future__ import annotations
@@ -14,13 +15,21 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
+from orthantsk._engine.exact import integrals
 from orthantsk._engine.exact.choice import NO_FORM, forms_in
 from orthantsk._engine.exact.forms import Chained
-from orthantsk._engine.exact.integrals import integrate
 from orthantsk._engine.gaussians.dense.gaussian import Dense
 from orthantsk._engine.gradient import Frozen, SingularError, differentiate, freeze
 from orthantsk._engine.gradient.exact import exact_slopes
-from orthantsk._engine.gradient.slopes import COV, LOWER
+from orthantsk._engine.gradient.slopes import COV, SHIFT, UPPER
+from orthantsk._engine.latent.boxes import LatentBoxes
+from orthantsk._engine.latent.integral import (
+    LatentTerms,
+    has_quadrature,
+    integrate,
+    log_given,
+    plan_for,
+)
 from orthantsk._engine.pooling.pooled import Verdict
 from orthantsk._engine.pooling.repeats import pool
 from orthantsk._engine.problem.box import Box
@@ -29,12 +38,31 @@ from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
 
-__all__ = ["Frozen", "Orthants", "Settings", "SingularError", "Terms", "split_units"]
+__all__ = [
+    "Boxes",
+    "LatentBoxes",
+    "LatentTerms",
+    "Settings",
+    "SingularError",
+    "has_quadrature",
+    "integrate",
+    "log_given",
+    "plan_for",
+    "split_latent_units",
+    "split_units",
+]
 
 
 def split_units(n: int, size: int, settings: Settings, df: float | None) -> list[range]:
     """Chunks of n units with `size` variables each."""
     return chunks(n, size * size, settings, law_for(df, None))
+
+
+def split_latent_units(n: int, like: LatentBoxes) -> list[range]:
+    """Chunks of n units that have the shape of those in `like`."""
+    return chunks(
+        n, like.loadings[0].size + like.cov[0].size, Settings(n_repeats=1), law_for(None, None)
+    )
 
 
 class Terms(NamedTuple):
@@ -43,26 +71,27 @@ class Terms(NamedTuple):
     log_prob: Array
     std_error: Array
     reliable: Array
-    in_lower: Array
-    """The derivatives of `log_prob`: (n, d), then (n, d, d)."""
+    in_shift: Array
+    """The derivatives of `log_prob`: (n, d) in a shift of both limits, (n, d), then (n, d, d)."""
+    in_upper: Array
     in_cov: Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class Orthants:
-    """The events Z > `lower` (n, d), for centred Z with covariances `cov` (n, d, d)."""
+class Boxes:
+    """The events `lower` < Z < `upper` (n, d), for centred Z with covariances `cov` (n, d, d)."""
 
     cov: Array
     lower: Array
+    upper: Array
     df: float | None
 
     def _box(self) -> Box:
-        unlimited = np.full_like(self.lower, np.inf)
         return Box(
             gaussian=Dense(self.cov),
             lower=self.lower,
-            upper=unlimited,
-            width=unlimited,
+            upper=self.upper,
+            width=self.upper - self.lower,
             law=law_for(self.df, None),
         )
 
@@ -77,7 +106,8 @@ class Orthants:
         if settings.quadrature == "cheaper" and self.df is not None:
             return None
         gaussian, unit = Dense(self.cov).standardised()
-        box = replace(self._box(), gaussian=gaussian, lower=self.lower / unit)
+        lower, upper, width = (x / unit for x in self._box().limits)
+        box = replace(self._box(), gaussian=gaussian, lower=lower, upper=upper, width=width)
         forms = forms_in(box, settings, small=box.size <= 3)
         if settings.quadrature == "cheaper":
             forms = [(rows, form) for rows, form in forms if not isinstance(form, Chained)]
@@ -92,13 +122,14 @@ class Orthants:
             np.empty((len(box), 3 + box.size, box.size)),
         )
         for rows, form in forms:
-            log_prob[rows], error[rows] = integrate(form, False, poll)
+            log_prob[rows], error[rows] = integrals.integrate(form, False, poll)
             table[rows] = exact_slopes(box.take(rows), form, poll)[0]
         return Terms(
             log_prob=log_prob,
             std_error=error,
             reliable=np.ones(len(box), dtype=bool),
-            in_lower=table[:, LOWER] / unit,
+            in_shift=table[:, SHIFT] / unit,
+            in_upper=table[:, UPPER] / unit,
             in_cov=table[:, COV] / (unit[:, :, None] * unit[:, None]),
         )
 
@@ -118,6 +149,7 @@ class Orthants:
             log_prob=pooled.log_prob,
             std_error=pooled.std_error,
             reliable=pooled.verdict == Verdict.SOUND,
-            in_lower=slopes.shift,
+            in_shift=slopes.shift,
+            in_upper=slopes.upper,
             in_cov=slopes.cov,
         )

@@ -1,0 +1,54 @@
+"""The columns of X: reading them, and finding those that a parameter names."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from orthantsk._typing import Array
+
+
+@dataclass(frozen=True)
+class Columns:
+    names: list[str]
+    named: bool
+    """Whether X gave these names."""
+
+    def position(self, owner: str, column: Any) -> int:
+        if isinstance(column, str) and self.named and column in self.names:
+            return self.names.index(column)
+        if isinstance(column, Integral) and 0 <= int(column) < len(self.names):
+            return int(column)
+        hint = "" if self.named else " X has no column names, so give positions."
+        raise ValueError(f"{owner} names {column!r}, which is not a column of X.{hint}")
+
+    def filled(self, X: Array, needed: Array | bool) -> Array:
+        """X with 0 for each NaN that is not `needed`. Any other that is not finite is an error."""
+        finite = np.isfinite(X)
+        if finite.all():
+            return X
+        if (bad := ~finite & (needed | np.isinf(X))).any():
+            row, column = np.argwhere(bad)[0]
+            kind = "NaN" if np.isnan(X[row, column]) else "infinity"
+            raise ValueError(
+                f"X contains {kind} in the column {self.names[column]!r}, first in row {row}. Drop "
+                "or impute it. Only the shared columns of an absent outcome may be NaN."
+            )
+        return np.where(finite, X, 0)
+
+
+def name_text_column(X: Any) -> None:
+    """Raise an error that names the first column of a table that does not hold numbers."""
+    for name in getattr(X, "columns", []):
+        found = np.asarray(X[name])
+        texts = [x for x in found.ravel().tolist() if isinstance(x, str)]
+        try:
+            np.array(texts, dtype=float)
+        except ValueError:
+            raise ValueError(
+                f"The column {name!r} of X holds text, such as {texts[0]!r}. Encode it as numbers, "
+                "with OneHotEncoder(drop='first') or pandas.get_dummies."
+            ) from None

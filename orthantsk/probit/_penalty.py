@@ -1,0 +1,49 @@
+"""What is taken off the log-likelihood before it is maximised."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from orthantsk._typing import Array
+from orthantsk.probit._covariances import jacobians
+from orthantsk.probit._likelihood import Family
+
+
+@dataclass(frozen=True, kw_only=True)
+class Penalty:
+    """params' matrix params / 2 - shrinkage log det(correlation) / 2."""
+
+    matrix: Array
+    shrinkage: float
+    family: Family
+
+    def _correlation(self, params: Array) -> tuple[Array, Array]:
+        """The correlation, and its inverse times its derivative in each of theta."""
+        model, structure = self.family.model(params), self.family.structure
+        slopes = jacobians(
+            lambda theta: {"": replace(model, parts=structure.parts(theta)).own_errors()},
+            params[self.family.n_coefficients :],
+        )
+        return model.own_errors(), np.linalg.inv(model.own_errors()) @ slopes[""]
+
+    def __call__(self, params: Array) -> tuple[float, Array]:
+        """The value and the gradient."""
+        gradient = self.matrix @ params
+        value = params @ gradient / 2
+        if self.shrinkage:
+            corr, slopes = self._correlation(params)
+            value -= self.shrinkage * np.linalg.slogdet(corr)[1] / 2
+            gradient[self.family.n_coefficients :] -= self.shrinkage * slopes.trace(0, 1, 2) / 2
+        return float(value), gradient
+
+    def curvature(self, params: Array) -> Array:
+        """The Hessian, with the correlation taken as linear in theta."""
+        found, theta = self.matrix.copy(), slice(self.family.n_coefficients, None)
+        if self.shrinkage:
+            slopes = self._correlation(params)[1]
+            found[theta, theta] += (
+                self.shrinkage * np.tensordot(slopes, slopes, ((1, 2), (2, 1))) / 2
+            )
+        return found

@@ -1,0 +1,170 @@
+"""Probabilities and simulations under a known model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+from sklearn.exceptions import ConvergenceWarning
+
+from orthantsk._engine.tasks.likelihood import Settings, log_given
+from orthantsk._runtime.workers import Workers, numerics
+from orthantsk._typing import Array, Poll
+from orthantsk.estimators._base import BaseOrthantEstimator
+from orthantsk.probit._events import is_absent
+from orthantsk.probit._likelihood import UNRELIABLE, route_of, tasks_of
+from orthantsk.probit._model import Model
+from orthantsk.probit._routes import Dense, Latent, Route, dense_boxes, each_order
+from orthantsk.probit._sample import Batch, Sample, members
+from orthantsk.problem import OrthantProblem
+
+_BATCH_NUMBERS = 2**22  # in the covariances of one batch of predictions
+_POSTERIOR_POINTS = 1024  # they give a posterior mean to about a hundredth of its deviation
+
+
+@dataclass(frozen=True, kw_only=True)
+class Predictor:
+    model: Model
+    estimator: BaseOrthantEstimator
+    key: int
+    """Also the estimator's `random_state`."""
+
+    def _pieces(self, batch: Batch) -> Iterator[Batch]:
+        numbers = batch.events.shape[1] * batch.X.shape[1] * self.model.n_outcomes**2
+        step = max(_BATCH_NUMBERS // numbers, 1)
+        return (batch[range(start, start + step)] for start in range(0, len(batch), step))
+
+    def _problem(self, batch: Batch) -> tuple[OrthantProblem, Array]:
+        boxes, matrices, _ = dense_boxes(batch, self.model)
+        return OrthantProblem(boxes.cov, boxes.lower, boxes.upper, df=self.model.df), matrices
+
+    def _by_estimator(self, sample: Sample) -> Array:
+        found = np.empty(sample.n_units)
+        for batch in chain.from_iterable(map(self._pieces, sample.batches())):
+            units = batch if sample.tiers is None else each_order(batch)
+            values = self.estimator.score_samples(self._problem(units)[0])
+            found[batch.positions] = logsumexp(values.reshape(len(batch), -1), axis=1)
+        return found
+
+    def _terms(
+        self, route: Route, batch: Batch, settings: Settings, poll: Poll
+    ) -> tuple[Array, Array, tuple[Array, Array] | None]:
+        frozen = route.freeze(batch, self.model, settings, poll)
+        terms = route.terms(batch, self.model, frozen, settings, self.key, poll)
+        return terms.log_prob, terms.reliable, terms.effects
+
+    def _by_route(self, sample: Sample, route: Route, settings: Settings) -> Iterator[tuple]:
+        """The positions of some units, their log probabilities and their effects' posteriors."""
+        batches = tasks_of(sample, self.model, route, settings)
+        tasks = (partial(self._terms, route, batch, settings) for batch in batches)
+        with numerics():
+            found = Workers(self.estimator.n_jobs).map(tasks, len(batches), "Likelihood")
+        if n_unreliable := sum(np.count_nonzero(~reliable) for _, reliable, _ in found):
+            warnings.warn(UNRELIABLE.format(n_unreliable), ConvergenceWarning, stacklevel=4)
+        return ((batch.positions, x[0], x[2]) for batch, x in zip(batches, found))
+
+    def log_proba(self, sample: Sample) -> Array:
+        """Of each unit's events."""
+        model, settings = self.model, self.estimator._checked_settings()
+        if sample.groups is not None and not (model.n_effects or model.is_serial or model.df):
+            return np.bincount(sample.groups, self.log_proba(replace(sample, groups=None)))
+        route = route_of(sample, model, settings)
+        is_small = sample.groups is None and (~is_absent(sample.events)).sum(axis=1).max() <= 3
+        if is_small or not isinstance(route, Latent):
+            return self._by_estimator(sample)
+        found = np.empty(sample.n_units)
+        for positions, log_prob, _ in self._by_route(sample.in_fixed_order(), route, settings):
+            found[positions] = log_prob
+        return found
+
+    def posterior(self, sample: Sample) -> tuple[Array, Array]:
+        """The mean and standard deviation (groups, q) of the random effects, given the events."""
+        settings = self.estimator._checked_settings()
+        if self.estimator.get_params().get("n_particles", 0) <= _POSTERIOR_POINTS:
+            settings = replace(settings, n_particles=_POSTERIOR_POINTS, n_repeats=1)
+        sample = sample if self.model.is_serial else sample.in_fixed_order()
+        route = route_of(sample, self.model, settings)
+        mean, variance = np.empty((2, sample.n_units, self.model.n_effects))
+        for positions, _, effects in self._by_route(sample, route, settings):
+            mean[positions], variance[positions] = effects[0], effects[1].diagonal(0, 1, 2)
+        return mean, np.sqrt(np.maximum(variance, 0))
+
+    def log_proba_after(self, history: Sample, rows: Sample) -> Array:
+        """The log chances (n, k) of k alternative events (n, k, m, 4) in each of some new `rows`.
+
+        Each is the next row of its group in `history`. The result lacks a constant for each row.
+        """
+        settings, found = self.estimator._checked_settings(), np.empty(rows.events.shape[:2])
+        route = route_of(history, self.model, settings)
+        if not isinstance(route, Latent):
+            route = Dense()
+        elif not self.model.is_serial:
+            history = history.in_fixed_order()
+        assert rows.groups is not None
+        for past in tasks_of(history, self.model, route, settings):
+            mine = np.flatnonzero(np.isin(rows.groups, past.positions))
+            step = max(_BATCH_NUMBERS // (rows.events[0].size * past.events[0].size), 1)
+            step = step if isinstance(route, Dense) else _BATCH_NUMBERS // rows.events[0].size // 8
+            for some in (mine[start : start + step] for start in range(0, len(mine), step)):
+                n_kinds = rows.events.shape[1]
+                future = Batch(
+                    positions=np.searchsorted(past.positions, rows.groups[some]).repeat(n_kinds),
+                    X=rows.X[some, None].repeat(n_kinds, axis=0),
+                    events=rows.events[some].reshape(-1, 1, *rows.events.shape[2:]),
+                )
+                found[some] = self._after(route, past, future, settings).reshape(len(some), -1)
+        return found
+
+    def _after(self, route: Route, past: Batch, future: Batch, settings: Settings) -> Array:
+        """The positions of `future` are places in `past`."""
+        if isinstance(route, Latent):
+            known, new = (route.boxes(batch, self.model) for batch in (past, future))
+            owners, poll = future.positions, Workers().poll
+            with numerics():
+                return log_given(known, new, owners, settings, self.key, past.positions, poll)
+        both = Batch(
+            positions=future.positions,
+            X=np.concatenate([past.X[future.positions], future.X], axis=1),
+            events=np.concatenate([past.events[future.positions], future.events], axis=1),
+        )
+        problems = (self._problem(piece)[0] for piece in self._pieces(both))
+        return np.concatenate([self.estimator.score_samples(problem) for problem in problems])
+
+    def slopes(self, sample: Sample) -> tuple[Array, Array]:
+        """Of each single row's probability, in its utilities' means (n, J) and covariance."""
+        size = self.model.n_outcomes
+        in_means, in_cov = np.empty((len(sample.X), size)), np.empty((len(sample.X), size, size))
+        for batch in self._pieces(next(sample.batches())):
+            problem, matrices = self._problem(batch)
+            found: Any = self.estimator.gradient(problem)
+            across = np.exp(found.log_prob)[:, None, None] * matrices.transpose(0, 2, 1)
+            in_means[batch.positions] = (across @ found.mean[:, :, None])[:, :, 0]
+            in_cov[batch.positions] = across @ found.cov @ matrices
+        return in_means, in_cov
+
+
+def simulate(model: Model, X: Array, groups: Array | None, rng: np.random.Generator) -> Array:
+    """Utilities (n, J). Without `groups`, each row is a group of its own."""
+    utilities, rows_alone = model.means(X), np.arange(len(X))
+    groups = rows_alone if groups is None else groups
+    has_slopes = "random_covariance" in model.parts
+    if has_slopes:
+        effects = rng.standard_normal((groups.max() + 1, model.n_effects)) @ model.effect_root().T
+        utilities += np.einsum("njq,nq->nj", model.effect_design(X), effects[groups])
+    for _, rows in members(rows_alone if has_slopes and not model.is_serial else groups):
+        n, n_periods = rows.shape
+        cov = model.errors(n_periods)
+        if model.n_effects and not has_slopes:  # intercepts, which share the errors' scale
+            design = np.tile(model.effect_columns >= 0, (n_periods, 1))
+            cov = cov + design @ model.effects() @ design.T
+        errors = rng.multivariate_normal(np.zeros(len(cov)), cov, n, method="eigh")
+        if model.df is not None:
+            errors /= np.sqrt(np.maximum(rng.chisquare(model.df, (n, 1)), 1e-300) / model.df)
+        utilities[rows] += errors.reshape(n, n_periods, -1)
+    return utilities

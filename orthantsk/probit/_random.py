@@ -1,0 +1,108 @@
+"""Random coefficients: which they are, and their covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from orthantsk._input import parameters
+from orthantsk._typing import Array
+from orthantsk.probit._covariances import Block, entries, triangle
+from orthantsk.probit._design import Design
+from orthantsk.probit._events import contrasts
+from orthantsk.probit._model import Parts, effect_design
+from orthantsk.probit._sample import Sample
+
+_START = 0.5  # the deviation that each effect adds to a typical event, at theta = 0
+_COLLINEAR = 1e-12
+
+
+def _terms(term: Any, design: Design) -> dict[str, Array]:
+    """The effects that one item of `random` stands for, each with its column in every utility."""
+    slots, is_name = design.slots, isinstance(term, str)
+    if is_name and term in design.names[: design.n_shared]:
+        tied = slots == design.names.index(term)
+        return {term: np.where(tied.any(axis=1), tied.argmax(axis=1), -1)}
+    if is_name and term == "intercept" and term not in design.columns.names:
+        column = slots.shape[1] - 1
+        if design.shares_constant:
+            return {term: np.full(len(slots), column)}
+    else:
+        column, term = design.columns.position("random", term), None
+        if column not in design.own_columns:
+            raise ValueError(
+                f"random names the column {design.columns.names[column]!r}, which has no "
+                "coefficient of its own. If it is in shared, give its name there."
+            )
+    name = term or design.columns.names[column]
+    own = [j for j in range(len(slots)) if j != design.base]
+    labels = [name if len(own) == 1 else f"{name}[{design.outcomes[j]}]" for j in own]
+    return {x: np.where(np.arange(len(slots)) == j, column, -1) for x, j in zip(labels, own)}
+
+
+def random_terms(random: Any, design: Design) -> tuple[list[str], Array]:
+    """The effects' names, and `Model.effect_columns`."""
+    random = [random] if isinstance(random, str) else random
+    if random is not None and (np.ndim(random) != 1 or not len(random)):
+        parameters.refuse("random", random, 'None, or a list of "intercept" and names of columns')
+    found: dict[str, Array] = {}
+    for term in [] if random is None else random:
+        terms = _terms(term, design)
+        if terms.keys() & found.keys():
+            raise ValueError(f"random names {term!r} twice.")
+        found |= terms
+    columns = np.array(list(found.values()), dtype=int).reshape(len(found), len(design.slots))
+    return list(found), columns.T
+
+
+def _gram(sample: Sample, columns: Array) -> Array:
+    """The mean products of what the effects are multiplied by, over the rows' events."""
+    weights, gram = sample.tempered_weights(), np.zeros((columns.shape[1],) * 2)
+    step = max(2**20 // (len(columns) * max(columns.shape)), 1)
+    for rows in (slice(start, start + step) for start in range(0, len(weights), step)):
+        signs = contrasts(sample.events[rows], len(columns))
+        design = signs @ effect_design(sample.X[rows], columns)
+        gram += np.tensordot(design * weights[rows, None, None], design, ([0, 1], [0, 1]))
+    return gram / weights.sum() / sample.events.shape[1]
+
+
+class RandomEffects(Block):
+    """The covariance is root root'. No logarithm is on its diagonal: 0 is a proper estimate.
+
+    The root is in the units of the columns, so theta is of order 1 whatever those are.
+    """
+
+    def __init__(
+        self, names: Sequence[str], columns: Array, sample: Sample, diagonal: bool, is_panel: bool
+    ) -> None:
+        self.part, label = ("random_covariance", "random_cov")
+        if is_panel:
+            self.part, label = ("effect_covariance", "effect_cov")
+        self.size, self.diagonal = len(names), diagonal
+        self.reported = [
+            entry
+            for entry in entries(self.part, label, names, 0)
+            if not diagonal or entry.place[0] == entry.place[1]
+        ]
+        gram = _gram(sample, columns)
+        unit = np.sqrt(np.diag(gram))
+        if not unit.all():
+            raise ValueError(f"The column of the random effect {names[unit.argmin()]} is all zero.")
+        corr = np.eye(self.size) if diagonal else gram / unit / unit[:, None]
+        values, vectors = np.linalg.eigh(corr)
+        if values[0] < _COLLINEAR:
+            named = [name for name, x in zip(names, vectors[:, 0]) if abs(x) > 0.05]
+            raise ValueError(f"The random effects {named} have collinear columns. Drop one.")
+        self.scale = np.linalg.cholesky(np.linalg.inv(corr)) / unit[:, None]
+
+    def parts(self, theta: Array) -> Parts:
+        change = np.diag(theta) if self.diagonal else triangle(theta, self.size)
+        root = self.scale @ (_START * np.eye(self.size) + change)
+        return {self.part: root @ root.T, "effect_root": root}
+
+    def boundary(self) -> Array:
+        rows, columns = np.tril_indices(self.size)
+        on_diagonal = np.full(self.size, True) if self.diagonal else rows == columns
+        return np.where(on_diagonal, -_START, np.nan)

@@ -1,0 +1,279 @@
+"""A batch of units as boxes for the engine, and the engine's slopes as slopes of the model.
+
+`Dense` takes any model, in time cubic in a unit's events. The latent routes take linear time, for
+models whose rows or outcomes are independent given a few variables.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from orthantsk._engine.tasks.likelihood import (
+    Boxes,
+    LatentBoxes,
+    LatentTerms,
+    Settings,
+    has_quadrature,
+    integrate,
+    plan_for,
+    split_latent_units,
+    split_units,
+)
+from orthantsk._typing import Array, Poll
+from orthantsk.probit._events import FIRST, LOW, contrasts, is_absent, limits
+from orthantsk.probit._model import Model, Parts
+from orthantsk.probit._sample import Batch
+
+_FEWEST_POINTS = 16  # for one order of a tied ranking
+
+
+@dataclass(frozen=True, kw_only=True)
+class Terms:
+    """Each unit's log probability (n,), with its error and its derivatives."""
+
+    log_prob: Array
+    std_error: Array
+    reliable: Array
+    in_means: Array
+    """(n, t, J)"""
+    in_limits: tuple[Array, Array]
+    """In a shift of both limits of each event, and in the upper one."""
+    in_ingredients: Parts
+    effects: tuple[Array, Array] | None = None
+    """The mean (n, q) and covariance (n, q, q) of normal random effects, given the events."""
+
+
+class Route(ABC):
+    pads = False
+    """Whether groups of similar lengths should share a batch."""
+
+    @abstractmethod
+    def ingredients(self, model: Model, n_periods: int) -> Parts:
+        """What the covariance enters through. A shorter unit takes the arrays' first entries."""
+
+    @abstractmethod
+    def spans(self, batch: Batch, model: Model, settings: Settings) -> list[range]:
+        """The units of each task."""
+
+    @abstractmethod
+    def freeze(self, batch: Batch, model: Model, settings: Settings, poll: Poll) -> Any:
+        """The choices under which `terms` is a smooth function of the model."""
+
+    @abstractmethod
+    def terms(
+        self, batch: Batch, model: Model, frozen: Any, settings: Settings, key: int, poll: Poll
+    ) -> Terms: ...
+
+
+def _flip(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def _with_absent(cov: Array, events: Array) -> Array:
+    """An absent event becomes a coordinate that is independent of all others."""
+    diagonal = np.arange(cov.shape[-1])
+    cov[..., diagonal, diagonal] += is_absent(events).reshape(cov.shape[:-1])
+    return cov
+
+
+def dense_boxes(batch: Batch, model: Model) -> tuple[Boxes, Array, Array]:
+    """The boxes, and the matrices that take a unit's errors and its random effects to theirs."""
+    (n, n_periods, size, _), n_outcomes = batch.events.shape, model.n_outcomes
+    events, pairs = batch.events.copy(), batch.events[..., FIRST:LOW]
+    events[..., FIRST:LOW] += (pairs >= 0) * (n_outcomes * np.arange(n_periods)[:, None, None])
+    matrices = contrasts(events.reshape(n, -1, 4), n_periods * n_outcomes)
+    cov = matrices.reshape(n * n_periods * size, -1) @ model.errors(n_periods)
+    cov = cov.reshape(matrices.shape) @ _flip(matrices)
+    design = np.zeros((n, n_periods * size, 0))
+    if model.n_effects:
+        design = matrices @ model.effect_design(batch.X).reshape(n, -1, model.n_effects)
+        cov += design @ model.effects() @ _flip(design)
+    ends = limits(batch.events, model.means(batch.X), model.thresholds)
+    lower, upper = (x.reshape(n, -1) for x in ends)
+    boxes = Boxes(cov=_with_absent(cov, events), lower=lower, upper=upper, df=model.df)
+    return boxes, matrices, design
+
+
+class Dense(Route):
+    """One box for each unit, with a coordinate for each event."""
+
+    def ingredients(self, model: Model, n_periods: int) -> Parts:
+        return {"errors": model.errors(n_periods), "effects": model.effects()}
+
+    def spans(self, batch: Batch, model: Model, settings: Settings) -> list[range]:
+        return split_units(len(batch), batch.X.shape[1] * model.n_outcomes, settings, model.df)
+
+    def freeze(self, batch: Batch, model: Model, settings: Settings, poll: Poll) -> Any:
+        return dense_boxes(batch, model)[0].freeze(settings, poll)
+
+    def terms(
+        self, batch: Batch, model: Model, frozen: Any, settings: Settings, key: int, poll: Poll
+    ) -> Terms:
+        boxes, matrices, design = dense_boxes(batch, model)
+        found = boxes.evaluate(frozen, settings, key, batch.positions, poll)
+        in_effects, prior = _flip(design) @ found.in_cov @ design, model.effects()
+        # Tweedie's formula: the posterior's moments are derivatives of log P in the prior's mean.
+        mean = -(found.in_shift[:, None] @ design)[:, 0] @ prior
+        covariance = prior + 2 * prior @ in_effects @ prior - mean[:, :, None] * mean[:, None]
+        return Terms(
+            log_prob=found.log_prob,
+            std_error=found.std_error,
+            reliable=found.reliable,
+            in_means=-(found.in_shift[:, None] @ matrices).reshape(*batch.X.shape[:2], -1),
+            in_limits=(found.in_shift, found.in_upper),
+            in_ingredients={
+                "errors": _flip(matrices) @ found.in_cov @ matrices,
+                "effects": in_effects,
+            },
+            effects=(mean, covariance),
+        )
+
+
+def each_order(batch: Batch) -> Batch:
+    """The orders of tied rankings as units of their own."""
+    n_orders = batch.events.shape[1]
+    return Batch(
+        positions=(batch.positions[:, None] + (np.arange(n_orders) << 40)).ravel(),
+        X=batch.X.repeat(n_orders, axis=0),
+        events=batch.events.reshape(-1, 1, *batch.events.shape[2:]),
+    )
+
+
+class AnyOrder(Dense):
+    """The sum of a box for each order of a ranking's ties. The orders share a unit's points."""
+
+    def spans(self, batch: Batch, model: Model, settings: Settings) -> list[range]:
+        most = len(super().spans(batch, model, settings)[0])
+        step = max(most // batch.events.shape[1], 1) if most < len(batch) else 0
+        step = step or max(2**16 // (batch.events.shape[1] * model.n_outcomes**2), 1)
+        return [range(start, min(start + step, len(batch))) for start in range(0, len(batch), step)]
+
+    def freeze(self, batch: Batch, model: Model, settings: Settings, poll: Poll) -> Any:
+        return super().freeze(each_order(batch), model, settings, poll)
+
+    def terms(
+        self, batch: Batch, model: Model, frozen: Any, settings: Settings, key: int, poll: Poll
+    ) -> Terms:
+        n, n_orders = batch.events.shape[:2]
+        points = max(settings.n_particles >> n_orders.bit_length() - 1, _FEWEST_POINTS)
+        settings = replace(settings, n_particles=min(points, settings.n_particles))
+        found = super().terms(each_order(batch), model, frozen, settings, key, poll)
+        log_prob = logsumexp(found.log_prob.reshape(n, -1), axis=1)
+        shares = np.exp(found.log_prob.reshape(n, -1) - log_prob[:, None])
+
+        def mean(values: Array) -> Array:
+            return np.einsum(
+                "nk,nk...->n...", shares, values.reshape(n, n_orders, *values.shape[1:])
+            )
+
+        return Terms(
+            log_prob=log_prob,
+            std_error=np.linalg.norm(shares * found.std_error.reshape(n, -1), axis=1),
+            reliable=mean(found.reliable) > 0.9,
+            in_means=mean(found.in_means),
+            in_limits=(mean(found.in_limits[0]), mean(found.in_limits[1])),
+            in_ingredients={name: mean(x) for name, x in found.in_ingredients.items()},
+        )
+
+
+class Latent(Route):
+    pads = True
+
+    @abstractmethod
+    def boxes(self, batch: Batch, model: Model) -> LatentBoxes: ...
+
+    @abstractmethod
+    def _chain_rule(self, batch: Batch, model: Model, found: LatentTerms) -> dict[str, Any]:
+        """The fields of `Terms` that differ between the latent routes."""
+
+    def spans(self, batch: Batch, model: Model, settings: Settings) -> list[range]:
+        return split_latent_units(len(batch), self.boxes(batch[range(1)], model))
+
+    def freeze(self, batch: Batch, model: Model, settings: Settings, poll: Poll) -> Any:
+        return plan_for(self.boxes(batch, model), poll)
+
+    def terms(
+        self, batch: Batch, model: Model, frozen: Any, settings: Settings, key: int, poll: Poll
+    ) -> Terms:
+        found = integrate(self.boxes(batch, model), frozen, settings, key, batch.positions, poll)
+        return Terms(
+            log_prob=found.log_prob,
+            std_error=found.std_error,
+            reliable=found.reliable,
+            in_limits=(found.in_shift, found.in_upper),
+            **self._chain_rule(batch, model, found),
+        )
+
+
+class GivenEffects(Latent):
+    """A group's rows are independent given its random effects."""
+
+    def ingredients(self, model: Model, n_periods: int) -> Parts:
+        return {"errors": model.errors(), "root": model.effect_root()}
+
+    def boxes(self, batch: Batch, model: Model) -> LatentBoxes:
+        matrices = contrasts(batch.events, model.n_outcomes)
+        lower, upper = limits(batch.events, model.means(batch.X), model.thresholds)
+        return LatentBoxes(
+            loadings=matrices @ model.effect_design(batch.X) @ model.effect_root(),
+            cov=_with_absent(matrices @ model.errors() @ _flip(matrices), batch.events),
+            lower=lower,
+            upper=upper,
+        )
+
+    def _chain_rule(self, batch: Batch, model: Model, found: LatentTerms) -> dict[str, Any]:
+        matrices, root = contrasts(batch.events, model.n_outcomes), model.effect_root()
+
+        def summed(left: Array, right: Array) -> Array:
+            """left' right, summed over each unit's rows."""
+            left, right = (x.reshape(len(batch), -1, x.shape[-1]) for x in (left, right))
+            return _flip(left) @ right
+
+        return {
+            "in_means": -np.einsum("ntm,ntmj->ntj", found.in_shift, matrices),
+            "in_ingredients": {
+                "errors": summed(matrices, found.in_cov @ matrices),
+                "root": summed(matrices @ model.effect_design(batch.X), found.in_loadings),
+            },
+            "effects": (found.mean @ root.T, root @ found.covariance @ root.T),
+        }
+
+
+class GivenFactors(Latent):
+    """A row's outcomes are independent given its factors. Event j is about outcome j."""
+
+    def ingredients(self, model: Model, n_periods: int) -> Parts:
+        loadings = model.parts["loadings"]
+        return {"loadings": loadings, "noise": 1 - (loadings * loadings).sum(axis=1)}
+
+    def boxes(self, batch: Batch, model: Model) -> LatentBoxes:
+        lower, upper = limits(batch.events, model.means(batch.X), model.thresholds)
+        loadings, noise = self.ingredients(model, 1).values()
+        return LatentBoxes(
+            loadings=np.tile(loadings[:, None], (len(batch), 1, 1, 1)),
+            cov=np.tile(noise[:, None, None], (len(batch), 1, 1, 1)),
+            lower=_flip(lower),
+            upper=_flip(upper),
+        )
+
+    def _chain_rule(self, batch: Batch, model: Model, found: LatentTerms) -> dict[str, Any]:
+        slopes = {"loadings": found.in_loadings[:, :, 0], "noise": found.in_cov[:, :, 0, 0]}
+        return {"in_means": -_flip(found.in_shift), "in_ingredients": slopes}
+
+
+def route_for(model: Model, grouped: bool, insists_on_quadrature: bool = False) -> Route:
+    route: Route = Dense()
+    n_latents, block_size = 0, 1
+    if model.df is not None or (grouped and model.is_serial):
+        return route
+    if grouped and model.n_effects and np.linalg.eigvalsh(model.own_errors())[0] > 1e-12:
+        route, n_latents, block_size = GivenEffects(), model.n_effects, len(model.own_errors())
+    elif not grouped and not model.n_effects and "loadings" in model.parts and model.n_outcomes > 3:
+        route, n_latents = GivenFactors(), model.parts["loadings"].shape[1]
+    # The dense route then finds a quadrature of its own, or says why there is none.
+    return Dense() if insists_on_quadrature and not has_quadrature(n_latents, block_size) else route

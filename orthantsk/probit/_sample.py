@@ -1,0 +1,181 @@
+"""Rows of data, and the independent units that they form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from orthantsk._input import arrays
+from orthantsk._typing import Array
+from orthantsk.probit._events import only
+from orthantsk.probit._ties import orders
+
+
+def weights_of(sample_weight: Any, n_rows: int) -> Array:
+    weights = arrays.vector("sample_weight", 1 if sample_weight is None else sample_weight, n_rows)
+    if weights.ndim != 1 or (weights < 0).any():
+        raise ValueError("sample_weight must hold one non-negative number for each row.")
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero; at least one must be positive.")
+    return weights
+
+
+def numbered(name: str, labels: Any, n_rows: int) -> tuple[Array, Array]:
+    """The sorted labels of some groups, and each row's position in them."""
+    arrays.refuse_masked(name, labels)
+    labels = np.asarray(labels)
+    if labels.shape != (n_rows,):
+        raise ValueError(
+            f"{name} must have one label for each of {n_rows} rows, not {labels.shape}."
+        )
+    try:
+        if (labels != labels).any() or (labels.dtype == object and None in labels):
+            raise TypeError
+        return np.unique(labels, return_inverse=True)
+    except TypeError:
+        raise ValueError(f"{name} has missing labels, or labels of mixed types.") from None
+
+
+def members(groups: Array, padded: bool = False) -> Iterator[tuple[Array, Array]]:
+    """The numbers (n,) of groups of one length, and their rows (n, length) in the order given.
+
+    With `padded`, lengths are rounded up to a power of two, so that there are few of them, and the
+    rows that a group lacks are -1.
+    """
+    counts, order = np.bincount(groups), np.append(np.argsort(groups, kind="stable"), -1)
+    starts = counts.cumsum() - counts
+    classes = np.ceil(np.log2(np.maximum(counts, 1))) if padded else counts
+    for one in np.unique(classes[counts > 0]):
+        these = np.flatnonzero((classes == one) & (counts > 0))
+        steps = np.arange(counts[these].max())
+        yield these, order[np.where(steps < counts[these, None], starts[these, None] + steps, -1)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batch:
+    """n units of t rows each."""
+
+    positions: Array
+    """(n,), among all the units."""
+    X: Array
+    """(n, t, columns)"""
+    events: Array
+    """(n, t, m, 4). For a tied ranking t counts its orders, which share one row of `X`."""
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, span: range) -> Batch:
+        some = slice(span.start, span.stop)
+        return Batch(positions=self.positions[some], X=self.X[some], events=self.events[some])
+
+
+def _records(*tables: Array) -> Array:
+    """One value for each row, equal only for equal rows."""
+    table = np.hstack([x.reshape(len(x), -1).copy().view(np.uint8) for x in tables])
+    return table.view(f"V{table.shape[1]}")[:, 0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sample:
+    """Every array has a row for each row of data. A unit is a group, or else a single row."""
+
+    X: Array
+    events: Array
+    weights: Array
+    groups: Array | None = None
+    """Numbers from 0, as are `clusters`. Weights and clusters are equal within a group."""
+    clusters: Array | None = None
+    tiers: Array | None = None
+    """Of rankings, whose `events` are only what they imply; see `_ties`."""
+
+    def take(self, rows: Array) -> Sample:
+        return Sample(**{name: x[rows] for name, x in vars(self).items() if x is not None})
+
+    def in_fixed_order(self) -> Sample:
+        """Groups' rows sorted by their content, so that the order given has no effect."""
+        if self.groups is None:
+            return self
+        return self.take(np.argsort(_records(self.X, self.events), kind="stable"))
+
+    def merged(self) -> Sample:
+        """Equal single rows as one, in a fixed order. So a weight is exactly a count of rows."""
+        tables = (x for x in (self.X, self.events, self.clusters) if x is not None)
+        _, first, labels = np.unique(_records(*tables), return_index=True, return_inverse=True)
+        return replace(self.take(first), weights=np.bincount(labels, self.weights))
+
+    @property
+    def n_units(self) -> int:
+        return len(self.X) if self.groups is None else int(self.groups.max()) + 1
+
+    def of_units(self, values: Array) -> Array:
+        """Each unit's value, from its rows'."""
+        if self.groups is None:
+            return values
+        found = np.zeros(self.n_units, dtype=values.dtype)
+        found[self.groups] = values
+        return found
+
+    def batches(self, padded: bool = False) -> Iterator[Batch]:
+        if self.tiers is not None:
+            for rows, events in orders(self.tiers):
+                yield Batch(positions=rows, X=self.X[rows, None], events=events)
+        elif self.groups is None:
+            rows = np.arange(len(self.X))
+            yield Batch(positions=rows, X=self.X[:, None], events=self.events[:, None])
+        else:
+            for positions, rows in members(self.groups, padded):
+                events = only(self.events[rows], rows[:, :, None] >= 0)
+                yield Batch(positions=positions, X=self.X[rows], events=events)
+
+    def checksum(self) -> float:
+        """Equal for samples with the same outcomes and weights, in any order."""
+        places = np.arange(1, self.events[0].size + 1)
+        terms = np.cos((self.events.reshape(len(self.X), -1) + 1) @ np.sqrt(places + 1.5))
+        return float(self.weights @ (2 + terms))
+
+    def tempered_weights(self) -> Array:
+        """The weights, lowered for far rows until none counts for more than 100 typical ones."""
+        reach = np.ones(len(self.X))
+        for column in np.abs(self.X.T):
+            if column.any():
+                reach = np.maximum(reach, column / (10 * np.median(column[column > 0])))
+        return self.weights / reach / reach
+
+
+def _check_equal_within(name: str, values: Array, groups: Array, labels: Array) -> None:
+    first = np.unique(groups, return_index=True)[1]
+    if (differs := values != values[first][groups]).any():
+        label = labels.tolist()[groups[differs.argmax()]]
+        raise ValueError(f"{name} must be the same for all rows of a group, unlike in {label!r}.")
+
+
+def training_sample(
+    rows: Sample, groups: Any, clusters: Any, is_serial: bool, is_survey: bool
+) -> Sample:
+    """The rows that have weight, with the caller's `groups` and `clusters` numbered."""
+    n_rows, kept = len(rows.X), np.flatnonzero(rows.weights)
+    if clusters is not None:
+        rows = replace(rows, clusters=numbered("clusters", clusters, n_rows)[1])
+    if groups is not None:
+        labels, groups = numbered("groups", groups, n_rows)
+        _check_equal_within("sample_weight", rows.weights, groups, labels)
+        if rows.clusters is not None:
+            _check_equal_within("clusters", rows.clusters, groups, labels)
+        groups = np.unique(groups[kept], return_inverse=True)[1]
+    rows = replace(rows.take(kept), groups=groups)
+    if is_survey:
+        rows = replace(rows, weights=rows.weights / rows.of_units(rows.weights).mean())
+    if is_survey and clusters is None:  # each unit was sampled on its own
+        rows = replace(rows, clusters=np.arange(len(kept)) if groups is None else groups)
+    if rows.clusters is not None:
+        found, numbers = np.unique(rows.clusters, return_inverse=True)
+        if len(found) < 2:
+            raise ValueError("clusters has a single label; standard errors need several clusters.")
+        rows = replace(rows, clusters=numbers)
+    if groups is None:
+        return rows.merged()
+    return rows if is_serial else rows.in_fixed_order()

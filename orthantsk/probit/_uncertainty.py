@@ -1,0 +1,125 @@
+"""The covariance of the estimates, also where a covariance of the model ends on its boundary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from orthantsk._typing import Array
+from orthantsk.probit._covariances import Structure
+from orthantsk.probit._maximise import Search, inverse
+
+_NEARLY_SINGULAR = 1e-3  # the least eigenvalue over the mean; set by hand, like the four below
+_REGULAR = 0.03  # the same ratio, at which the slopes in every direction can be seen again
+_FLAT = 2.0  # a standard error that spans all plausible values of a covariance parameter
+_TOUCHING = 0.3  # standard errors between a random effect's deviation and 0
+_MOST_NUDGE = 0.15  # of that deviation, away from 0
+
+SINGULAR = (
+    "The error covariance has become nearly singular: two outcomes may be copies of each other, or "
+    "the data barely determine it. Some standard errors are unavailable. Use a simpler structure, "
+    "or drop an outcome."
+)
+FLAT = (
+    "The data barely determine the error covariance: its likelihood is flat, or highest where it "
+    "is singular. Some standard errors are unavailable. Use a simpler structure, or add columns "
+    "that differ between the outcomes through `shared`."
+)
+ON_BOUNDARY = (
+    "The covariance of the random effects is singular, or close to it: a variance is about 0, or a "
+    "correlation about 1. Standard errors were taken just inside that boundary."
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uncertainty:
+    covariance: Array
+    """Of the coefficients and the reported covariance parameters."""
+    unavailable: Array
+    """Which of the latter have no standard error to be trusted."""
+    trouble: str
+    on_boundary: bool
+
+
+def _regularity(search: Search, params: Array) -> float:
+    values = np.linalg.eigvalsh(search.likelihood.family.model(params).own_errors())
+    return values[0] / values.mean()
+
+
+def _inside(search: Search, touching: Array, loose: Array, errors: Array) -> Array:
+    """The estimate, moved off the boundaries. `errors` are the standard errors of theta."""
+    params, family = search.params.copy(), search.likelihood.family
+    theta = params[family.n_coefficients :]
+    nudge = np.minimum(errors / 2, _MOST_NUDGE)
+    gap = theta - family.structure.boundary()
+    theta[touching] += (np.copysign(np.maximum(nudge, np.abs(gap)), gap) - gap)[touching]
+    for _ in range(100 * loose.any()):
+        if _regularity(search, params) > _REGULAR:
+            break
+        theta[loose] *= 0.9
+    return params
+
+
+def _scores_for(information: Array, outer: Array, chosen: Array) -> Array:
+    """The information, with that on the `chosen` parameters taken from their efficient scores.
+
+    Away from a stationary point the Hessian depends on the parameterisation, and at a boundary it
+    measures only the slope that the boundary stops. Scores do neither.
+    """
+    others = ~chosen
+    cross = information[np.ix_(chosen, others)]
+    regression = cross @ inverse(information[np.ix_(others, others)])
+    efficient = np.zeros((chosen.sum(), len(chosen)))
+    efficient[:, chosen], efficient[:, others] = np.eye(chosen.sum()), -regression
+    found = information.copy()
+    found[np.ix_(chosen, chosen)] = efficient @ outer @ efficient.T + regression @ cross.T
+    return found
+
+
+def _loose(structure: Structure, errors: Array, is_singular: bool) -> Array:
+    """Which of theta the data do not hold. Random effects are left to their standard errors."""
+    is_error = np.arange(len(errors)) < len(structure.blocks[0].reported)
+    is_serial = np.array([entry.part == "ar_coef" for entry in structure.reported], dtype=bool)
+    flat = (errors > _FLAT) & (is_error | is_serial)
+    # Differences from a base are tangled: a boundary for one of them binds them all.
+    tangled = structure.base is not None and (flat & is_error).any()
+    return flat | is_error if tangled or (is_singular and not flat.any()) else flat
+
+
+def uncertainty(
+    search: Search, structure: Structure, information: Array, cov_type: str, weight: float
+) -> Uncertainty:
+    """`structure` is the one to report with, and `weight` that of a typical unit, up to 1."""
+    size, params, last = search.likelihood.n_coefficients, search.params, search.last
+    errors = np.sqrt(np.diag(inverse(information / weight))[size:])
+    # An outer product has no curvature at a boundary, but the optimiser has seen some.
+    seen = np.minimum(errors, np.sqrt(np.abs(np.diag(search.metric)[size:]) * weight))
+    touching = np.abs(params[size:] - structure.boundary()) < _TOUCHING * np.minimum(errors, 1)
+    is_singular = _regularity(search, params) < _NEARLY_SINGULAR
+    loose = _loose(structure, errors, is_singular)
+    loose &= is_singular or not search.penalty.shrinkage  # which holds the correlation inside
+    if touching.any() or loose.any():
+        params = _inside(search, touching, loose, seen)
+        nearby = replace(search, params=params)
+        nearby.metric = inverse(
+            information + np.diag(np.append(np.zeros(size), errors**0)) * weight
+        )
+        nearby.likelihood.refresh(params)
+        last = nearby.evaluate(params, outer=True)
+        information = outer = last.outer + search.penalty.curvature(params)
+        if cov_type != "opg":
+            is_effect = [entry.part.endswith("_covariance") for entry in structure.reported]
+            chosen = np.append(np.zeros(size, dtype=bool), loose | is_effect & touching.any())
+            information = _scores_for(nearby.hessian(), outer, chosen)
+    mapping = np.eye(len(params))
+    mapping[size:, size:] = structure.slopes(params[size:])
+    covariance = inverse(information)
+    if cov_type not in ("hessian", "opg"):
+        covariance = covariance @ last.clustered @ covariance
+    return Uncertainty(
+        covariance=mapping @ covariance @ mapping.T,
+        unavailable=(mapping[size:, size:][:, loose] != 0).any(axis=1),
+        trouble=SINGULAR if is_singular else FLAT if loose.any() else "",
+        on_boundary=bool(touching.any()),
+    )
