@@ -96,11 +96,8 @@ def _finish(search: Search, cov_type: str, final: Settings, n_steps: int) -> Arr
 
 
 def fit_model(sample: Sample, family: Family, options: Options, key: int, workers: Workers) -> Fit:
-    size, n_theta, weight = (
-        family.n_coefficients,
-        len(family.structure),
-        min(sample.weights.mean(), 1),
-    )
+    size, n_theta = family.n_coefficients, len(family.structure)
+    weight = min(sample.weights.mean(), 1)
     cov = _typical_covariance(sample, family.model(np.zeros(size + n_theta)))
     start = starting_point(sample, family.design, cov, options.alpha)
     model = family.model(np.append(start.coefficients, np.zeros(n_theta)))
@@ -143,7 +140,7 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
         entries=structure.reported,
         params=np.append(search.params[:size], structure.values(theta)),
         covariance=found.covariance,
-        unavailable=np.append(start.undetermined, found.unavailable),
+        unavailable=found.unavailable | np.pad(start.undetermined, (0, n_theta)),
         cov_type=cov_type,
         log_likelihood=last.value + search.penalty(search.params)[0],
         log_likelihood_error=last.std_error,

@@ -138,10 +138,8 @@ class WithInference(BaseProbit):
         if None not in sums and not np.isclose(*sums, rtol=1e-10, atol=0):
             raise ValueError("The two models were fitted to different outcomes or weights.")
         small, large = sorted((self, other), key=lambda model: len(model.params_))
-        gain, df = (
-            large.log_likelihood_ - small.log_likelihood_,
-            len(large.params_) - len(small.params_),
-        )
+        gain = large.log_likelihood_ - small.log_likelihood_
+        df = len(large.params_) - len(small.params_)
         noise = 0.01 + 4 * np.hypot(large.log_likelihood_error_, small.log_likelihood_error_)
         if not df or gain < -noise:
             raise ValueError(

@@ -107,12 +107,13 @@ class Predictor:
         elif not self.model.is_serial:
             history = history.in_fixed_order()
         assert rows.groups is not None
+        n_kinds = rows.events.shape[1]
         for past in tasks_of(history, self.model, route, settings):
             mine = np.flatnonzero(np.isin(rows.groups, past.positions))
-            step = max(_BATCH_NUMBERS // (rows.events[0].size * past.events[0].size), 1)
-            step = step if isinstance(route, Dense) else _BATCH_NUMBERS // rows.events[0].size // 8
+            # A dense box repeats the past. A latent one has only a few arrays of its own.
+            copies = past.events[0].size if isinstance(route, Dense) else 8
+            step = max(_BATCH_NUMBERS // (rows.events[0].size * copies), 1)
             for some in (mine[start : start + step] for start in range(0, len(mine), step)):
-                n_kinds = rows.events.shape[1]
                 future = Batch(
                     positions=np.searchsorted(past.positions, rows.groups[some]).repeat(n_kinds),
                     X=rows.X[some, None].repeat(n_kinds, axis=0),

@@ -30,6 +30,7 @@ from orthantsk.probit._model import Model, Parts
 from orthantsk.probit._sample import Batch
 
 _FEWEST_POINTS = 16  # for one order of a tied ranking
+_TASK_NUMBERS = 2**16  # in the covariances of the orders that one task sums
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,9 +149,10 @@ class AnyOrder(Dense):
     """The sum of a box for each order of a ranking's ties. The orders share a unit's points."""
 
     def spans(self, batch: Batch, model: Model, settings: Settings) -> list[range]:
-        most = len(super().spans(batch, model, settings)[0])
-        step = max(most // batch.events.shape[1], 1) if most < len(batch) else 0
-        step = step or max(2**16 // (batch.events.shape[1] * model.n_outcomes**2), 1)
+        n_orders, n_boxes = batch.events.shape[1], len(super().spans(batch, model, settings)[0])
+        if n_boxes == len(batch):  # a task could take more boxes than there are units
+            n_boxes = _TASK_NUMBERS // model.n_outcomes**2
+        step = max(n_boxes // n_orders, 1)
         return [range(start, min(start + step, len(batch))) for start in range(0, len(batch), step)]
 
     def freeze(self, batch: Batch, model: Model, settings: Settings, poll: Poll) -> Any:

@@ -37,7 +37,7 @@ class Uncertainty:
     covariance: Array
     """Of the coefficients and the reported covariance parameters."""
     unavailable: Array
-    """Which of the latter have no standard error to be trusted."""
+    """Which of those have no standard error to be trusted."""
     trouble: str
     on_boundary: bool
 
@@ -82,9 +82,7 @@ def _loose(structure: Structure, errors: Array, is_singular: bool) -> Array:
     is_error = np.arange(len(errors)) < len(structure.blocks[0].reported)
     is_serial = np.array([entry.part == "ar_coef" for entry in structure.reported], dtype=bool)
     flat = (errors > _FLAT) & (is_error | is_serial)
-    # Differences from a base are tangled: a boundary for one of them binds them all.
-    tangled = structure.base is not None and (flat & is_error).any()
-    return flat | is_error if tangled or (is_singular and not flat.any()) else flat
+    return flat | is_error if is_singular and not flat.any() else flat
 
 
 def uncertainty(
@@ -102,9 +100,8 @@ def uncertainty(
     if touching.any() or loose.any():
         params = _inside(search, touching, loose, seen)
         nearby = replace(search, params=params)
-        nearby.metric = inverse(
-            information + np.diag(np.append(np.zeros(size), errors**0)) * weight
-        )
+        is_theta = np.arange(len(params)) >= size  # whose information may be 0 at a boundary
+        nearby.metric = inverse(information + weight * np.diag(is_theta))
         nearby.likelihood.refresh(params)
         last = nearby.evaluate(params, outer=True)
         information = outer = last.outer + search.penalty.curvature(params)
@@ -117,9 +114,13 @@ def uncertainty(
     covariance = inverse(information)
     if cov_type not in ("hessian", "opg"):
         covariance = covariance @ last.clustered @ covariance
+    unavailable = np.append(np.zeros(size, dtype=bool), mapping[size:, size:][:, loose].any(axis=1))
+    # The coefficients of choices are in units of the errors, and covered the truth only 50 to 70%
+    # of the time where those were loose.
+    unavailable |= structure.base is not None and loose[: len(structure.blocks[0].reported)].any()
     return Uncertainty(
         covariance=mapping @ covariance @ mapping.T,
-        unavailable=(mapping[size:, size:][:, loose] != 0).any(axis=1),
+        unavailable=unavailable,
         trouble=SINGULAR if is_singular else FLAT if loose.any() else "",
         on_boundary=bool(touching.any()),
     )

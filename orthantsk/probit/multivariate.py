@@ -13,13 +13,18 @@ from orthantsk._typing import Array
 from orthantsk.probit._design import Design
 from orthantsk.probit._events import NO_LOWER, NO_UPPER, ZERO
 from orthantsk.probit._known import first_length, known_correlation
-from orthantsk.probit._levels import BaseLevels
 from orthantsk.probit._outcomes import constant_message, distinct
+from orthantsk.probit._patterns import WithPatterns
 
 __all__ = ["MultivariateProbit"]
 
+_ENCODED = (
+    " If this is cross_val_predict, it has made a class of the missing outcomes: pass it complete "
+    "rows, or call fit and predict_proba in a loop over KFold().split(X)."
+)
 
-class MultivariateProbit(BaseLevels):
+
+class MultivariateProbit(WithPatterns):
     """Correlated binary outcomes, by full maximum likelihood.
 
     Outcome j takes its second class when its utility, linear in `X`, plus an error is positive.
@@ -143,7 +148,7 @@ class MultivariateProbit(BaseLevels):
                 raise ValueError(
                     f"Only binary classification is supported, and outcome {name} has "
                     f"{len(found)} classes. For one choice among several, use MultinomialProbit; "
-                    "for ordered levels, OrderedProbit."
+                    "for ordered levels, OrderedProbit." + _ENCODED * (found.tolist() == [0, 1, 2])
                 )
         # An outcome without its own coefficient may be constant, if the others show its labels.
         labels = {label for found in classes for label in found.tolist()}

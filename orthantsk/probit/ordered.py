@@ -17,8 +17,8 @@ from orthantsk._typing import Array
 from orthantsk.probit._design import Design, shares_constant
 from orthantsk.probit._events import NO_LOWER, NO_UPPER
 from orthantsk.probit._known import first_length, known_correlation, known_thresholds
-from orthantsk.probit._levels import BaseLevels
 from orthantsk.probit._outcomes import as_table, declared_orders, ordered_levels
+from orthantsk.probit._patterns import WithPatterns
 from orthantsk.probit.multivariate import MultivariateProbit
 
 __all__ = ["OrderedProbit"]
@@ -30,7 +30,7 @@ def _texts(levels: Array) -> list[str]:
 
 
 @completed_from(MultivariateProbit)
-class OrderedProbit(BaseLevels):
+class OrderedProbit(WithPatterns):
     """One or several correlated ordinal outcomes, by full maximum likelihood.
 
     Outcome j takes its k-th level when its utility, linear in `X`, plus an error lies between its

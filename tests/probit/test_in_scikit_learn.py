@@ -1,12 +1,20 @@
 import copy
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import sklearn
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.frozen import FrozenEstimator
-from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_predict, cross_val_score
-from sklearn.pipeline import make_pipeline
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    KFold,
+    cross_val_predict,
+    cross_val_score,
+)
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from test_models import AR1, COEF, PRICES, features, panel
@@ -102,6 +110,58 @@ def test_panels_in_group_k_fold():
         assert cross_val_score(pipeline, X, y, **shared).min() > 1 / 3
     # Knowing that rows belong together explains the choices better.
     assert by_row.mean() * len(X) < by_person.mean() * 160 < by_row.mean() * len(X) / 2
+
+
+def test_factors_of_ordered_outcomes_are_chosen_by_a_search():
+    loadings = [[0.8, 0]] * 3 + [[0, 0.8]] * 3
+    X = features(400)[:, :1]
+    y = OrderedProbit.from_params(np.ones((6, 1)), [-0.5, 0.5], loadings=loadings).sample(X, 0)
+    pipeline = make_pipeline(StandardScaler(), OrderedProbit(correlation="factor"))
+    proba = cross_val_predict(pipeline, X, y, cv=2, method="predict_proba")
+    assert np.shape(proba) == (6, 400, 3) and (np.argmax(proba, axis=2) == y.T).mean() > 0.5
+    gaps = np.where(np.random.default_rng(1).random(y.shape) < 0.1, np.nan, y)
+    grid = {"orderedprobit__n_factors": [1, 2]}
+    search = GridSearchCV(pipeline, grid, scoring=log_likelihood_scorer, cv=KFold(2), refit=False)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # a loading of 1
+        assert search.fit(X, gaps).best_params_ == {"orderedprobit__n_factors": 2}
+
+
+@pytest.mark.parametrize("kind", [MultivariateProbit, OrderedProbit])
+def test_random_effects_are_chosen_by_a_search(kind):
+    X, groups = features(600)[:, :1], np.arange(600) // 10
+    effects = {"random": ["intercept", 0], "random_covariance": np.eye(2)}
+    y = MultivariateProbit.from_params([[1.0]], **effects).sample(X, 0, groups).ravel()
+    pipeline = Pipeline([("scale", StandardScaler()), ("probit", kind(random=["intercept"]))])
+    grid, folds = {"probit__random": [["intercept"], ["intercept", 0]]}, GroupKFold(2)
+    with sklearn.config_context(enable_metadata_routing=True):
+        search = GridSearchCV(pipeline, grid, scoring=log_likelihood_scorer, cv=folds)
+        assert search.fit(X, y, groups=groups).best_params_ == {"probit__random": ["intercept", 0]}
+        proba = cross_val_predict(
+            pipeline, X, y, cv=folds, params={"groups": groups}, method="predict_proba"
+        )
+    assert np.corrcoef(proba[:, 1], X[:, 0])[0, 1] > 0.8
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        cross_val_predict(pipeline, X, y, groups=groups, cv=folds)
+
+
+def test_labels_that_cross_val_predict_has_encoded():
+    labels = np.array(["bus", "car", "tram"])
+    X = pd.DataFrame(np.random.default_rng(0).standard_normal((200, 3)), columns=list("abc"))
+    codes = MultinomialProbit.from_params(shared_coef=[-1], shared=PRICES).sample(X.to_numpy(), 0)
+
+    def proba(y, **options):
+        model = MultinomialProbit(covariance="independent", **options)
+        return cross_val_predict(model, X, y, cv=2, method="predict_proba")
+
+    by_label = {"price": {"tram": "c", "bus": "a", "car": "b"}}
+    with pytest.warns(UserWarning, match="right within cross_val_predict"):
+        found = proba(labels[codes], shared=by_label, base="car")
+    np.testing.assert_allclose(found, proba(codes, shared=PRICES), atol=2e-3)
+    with pytest.raises(ValueError, match="cross_val_predict replaces the labels"):
+        proba(labels[codes], base="car")
+    gaps = np.where(np.arange(200)[:, None] % 9, X > 0, np.nan)
+    with pytest.raises(ValueError, match="made a class of the missing outcomes"):
+        cross_val_predict(MultivariateProbit(), X, gaps, cv=KFold(2), method="predict_proba")
 
 
 def test_plain_rankings_in_cross_validation():

@@ -136,15 +136,23 @@ def test_a_singular_covariance_is_marked():
     y = MultivariateProbit.from_params(COEF, 0, AR1).sample(X, 0)
     with pytest.warns(ConvergenceWarning, match="unavailable"):
         model = MultivariateProbit().fit(X, y[:, [0, 0]])
-    assert "n/a" in str(model.summary()).splitlines()[8] and model.conf_int()[-1].tolist() == [
-        -1,
-        1,
-    ]
+    assert "n/a" in str(model.summary()).splitlines()[8]
+    assert model.conf_int()[-1].tolist() == [-1, 1]
     # Two copies tell no more than one.
     alone = MultivariateProbit().fit(X, y[:, 0]).std_errors_
     assert (model.std_errors_[:-1:2] > 0.85 * alone).all()
     with pytest.raises(ValueError, match="no standard error"):
         model.wald_test("corr")
+
+
+def test_choices_with_a_singular_covariance_have_no_standard_errors():
+    """Their coefficients are in units of the errors."""
+    X, shared = np.random.default_rng(0).standard_normal((300, 3)), {"price": [0, 1, 2]}
+    errors = np.random.default_rng(7).standard_normal((300, 1)) * [0, 1, -1]
+    with pytest.warns(ConvergenceWarning, match="unavailable"):
+        model = MultinomialProbit(shared=shared).fit(X, (errors - X).argmax(axis=1))
+    assert np.isinf(model.std_errors_).all() and np.isfinite(model.params_).all()
+    assert np.isinf(model.marginal_effects_summary(X).std_error).all()
 
 
 @pytest.mark.parametrize("far", [1e4, 1e9, 1e15, 1e100])

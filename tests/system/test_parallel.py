@@ -42,6 +42,9 @@ def answers(n_jobs=None):
             MultivariateProbit(random_state=0, n_jobs=n_jobs, correlation="ar1", cov_type="opg")
             .fit(X, y)
             .params_,
+            MultivariateProbit(random_state=0, n_jobs=n_jobs, random=["intercept"])
+            .fit(None, y[:1200, :2], groups=np.sqrt(np.arange(1200)).astype(int))
+            .random_effects_.ravel(),
         ]
     )
 
