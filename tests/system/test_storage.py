@@ -77,6 +77,20 @@ def test_release_0_1_0_gives_its_old_values():
     assert np.isfinite(sampler.logpdf(pd.Series([1, 1, 1], list("abc"))))
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_panels_of_format_3_give_their_old_values():
+    """A normal and a Student panel, each stored with what it computed then."""
+    groups = np.arange(len(X)) // 6
+    for kept in pickle.loads(Path(__file__).with_name("panels-format-3.pickle").read_bytes()):
+        model, y = kept["model"], kept["y"]
+        np.testing.assert_allclose(
+            model.log_likelihood(X, y, groups), kept["log_likelihood"], atol=0.01
+        )
+        np.testing.assert_allclose(model.predict_proba(X), kept["proba"], atol=1e-9)
+        np.testing.assert_allclose(model.marginal_effects(X), kept["effects"], atol=1e-9)
+        np.testing.assert_array_equal(model.summary().std_error, kept["errors"])
+
+
 def test_every_pickle_is_stamped_and_a_later_format_is_refused():
     kept = objects()
     kinds = [one for group in kept.values() if isinstance(group, list) for one in group]
