@@ -54,7 +54,7 @@ def rows():
 
 
 def outcomes():
-    """Microseconds for each of the answers in 1,000 rows."""
+    """Microseconds for each of the answers in 2,000 rows. A Hessian would not be linear."""
     sizes = 10, 20, 40, 80, 160
     header("Binary outcomes", *sizes)
     for n_factors in (1, 2, 4):
@@ -63,9 +63,11 @@ def outcomes():
             rng = np.random.default_rng(0)
             loadings = rng.uniform(-0.15, 0.15, (size, n_factors))
             loadings[range(size), np.arange(size) % n_factors] = rng.uniform(0.5, 0.8, size)
-            y = MultivariateProbit.from_params(None, 0.2, loadings=loadings).sample(1000, rng)
-            model = MultivariateProbit(correlation="factor", n_factors=n_factors, random_state=0)
-            found.append(1e3 * fit_time(model, None, y) / size)
+            y = MultivariateProbit.from_params(None, 0.2, loadings=loadings).sample(2000, rng)
+            model = MultivariateProbit(
+                correlation="factor", n_factors=n_factors, cov_type="opg", random_state=0
+            )
+            found.append(500 * fit_time(model, None, y) / size)
         row(f"{n_factors} factor(s)", *found)
 
 

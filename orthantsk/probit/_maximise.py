@@ -13,6 +13,7 @@ from orthantsk.probit._likelihood import Evaluation, Likelihood
 from orthantsk.probit._penalty import Penalty
 
 _MAX_THETA_STEP = 0.75  # the covariance parameters are of order 1
+_LEAST_REGULAR = 1e-8  # far enough from singular that a Hessian's differences stay inside
 _DIFFERENCE = 1e-4  # in standard errors; the gradient is smooth to many more digits
 
 
@@ -44,6 +45,18 @@ class Search:
         found, (cost, pull) = self.likelihood(params, settings, outer), self.penalty(params)
         return found._replace(value=found.value - cost, gradient=found.gradient - pull)
 
+    def _trial(self, params: Array, settings: Settings | None) -> Evaluation | None:
+        """None where the search may not go."""
+        model = self.likelihood.family.model(params)
+        if model.regularity() * (1 - model.parts.get("ar_coef", 0) ** 2) < _LEAST_REGULAR:
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                found = self.evaluate(params, settings)
+        except SingularError:
+            return None
+        return found if np.isfinite(found.gradient).all() else None
+
     def _line_search(
         self, now: Evaluation, step: Array, settings: Settings | None = None
     ) -> tuple[Array, Evaluation] | None:
@@ -51,13 +64,9 @@ class Search:
         step = step / max(reach / _MAX_THETA_STEP, 1)
         for _ in range(25):
             slope = step @ now.gradient
-            try:
-                with np.errstate(all="ignore"):
-                    found = self.evaluate(self.params + step, settings)
-                gain = found.value - now.value if np.isfinite(found.gradient).all() else -np.inf
-            except SingularError:
-                gain = -np.inf
-            if gain >= 1e-4 * slope:
+            found = self._trial(self.params + step, settings)
+            gain = -np.inf if found is None else found.value - now.value
+            if found is not None and gain >= 1e-4 * slope:
                 return step, found
             step = step * np.clip(np.nan_to_num(0.5 * slope / (slope - gain)), 0.1, 0.5)
         return None
@@ -83,17 +92,22 @@ class Search:
                 print(f"Iteration {self.n_iter}: objective {now.value:.6f}", file=sys.stderr)
         return False
 
-    def run(self, max_iter: int, prior: Array, by_hessian: bool) -> bool:
+    def run(self, max_iter: int, prior: Array, by_hessian: bool, crowding: float) -> bool:
         """Refresh the proposals after 2, 6, 18, ... steps, and stop at a maximum after a refresh.
 
         `prior` stands in for the curvature where too few scores span the parameters. With
-        `by_hessian`, it only sets the steps of a Hessian's differences.
+        `by_hessian`, it only sets the steps of a Hessian's differences. The scores' own curvature
+        in each of theta is raised by the share `crowding`.
         """
         for round_ in range(max_iter + 2):
             self.likelihood.refresh(self.params)
             now, before = self.evaluate(self.params, outer=round_ < 2), self.n_iter
             if round_ < 2:
-                self.metric = inverse(now.outer + self.penalty.curvature(self.params) + prior)
+                ridge = crowding * np.diag(now.outer)
+                ridge[: self.likelihood.n_coefficients] = 0
+                self.metric = inverse(
+                    now.outer + np.diag(ridge) + self.penalty.curvature(self.params) + prior
+                )
             if round_ < 2 and by_hessian:
                 self.metric = inverse(self.hessian())
             converged = self.climb(now, min(2 * 3**round_, max_iter - self.n_iter))

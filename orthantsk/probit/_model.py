@@ -85,6 +85,11 @@ class Model:
             return self.parts["correlation"]
         return np.where(lags(self.n_outcomes), self.parts["loadings"] @ self.parts["loadings"].T, 1)
 
+    def regularity(self) -> float:
+        """The least eigenvalue of `own_errors` over their mean."""
+        values = np.linalg.eigvalsh(self.own_errors())
+        return values[0] / values.mean()
+
     def errors(self, n_periods: int = 1) -> Array:
         """The covariance of all outcomes' errors in consecutive rows."""
         cov = self.own_errors()

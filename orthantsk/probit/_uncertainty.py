@@ -42,11 +42,6 @@ class Uncertainty:
     on_boundary: bool
 
 
-def _regularity(search: Search, params: Array) -> float:
-    values = np.linalg.eigvalsh(search.likelihood.family.model(params).own_errors())
-    return values[0] / values.mean()
-
-
 def _inside(search: Search, touching: Array, loose: Array, errors: Array) -> Array:
     """The estimate, moved off the boundaries. `errors` are the standard errors of theta."""
     params, family = search.params.copy(), search.likelihood.family
@@ -55,7 +50,7 @@ def _inside(search: Search, touching: Array, loose: Array, errors: Array) -> Arr
     gap = theta - family.structure.boundary()
     theta[touching] += (np.copysign(np.maximum(nudge, np.abs(gap)), gap) - gap)[touching]
     for _ in range(100 * loose.any()):
-        if _regularity(search, params) > _REGULAR:
+        if family.model(params).regularity() > _REGULAR:
             break
         theta[loose] *= 0.9
     return params
@@ -94,7 +89,7 @@ def uncertainty(
     # An outer product has no curvature at a boundary, but the optimiser has seen some.
     seen = np.minimum(errors, np.sqrt(np.abs(np.diag(search.metric)[size:]) * weight))
     touching = np.abs(params[size:] - structure.boundary()) < _TOUCHING * np.minimum(errors, 1)
-    is_singular = _regularity(search, params) < _NEARLY_SINGULAR
+    is_singular = search.likelihood.family.model(params).regularity() < _NEARLY_SINGULAR
     loose = _loose(structure, errors, is_singular)
     loose &= is_singular or not search.penalty.shrinkage  # which holds the correlation inside
     if touching.any() or loose.any():

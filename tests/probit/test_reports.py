@@ -185,3 +185,10 @@ def test_a_constant_position_of_unbalanced_clusters():
     long = MultivariateProbit().fit(X[seen][:, None], y[seen])
     np.testing.assert_allclose(wide.params_[:2], long.params_[::-1], atol=0.02)
     assert wide.classes_[4].tolist() == [0, 1]
+
+
+def test_a_search_that_runs_into_a_singular_covariance_still_ends():
+    X = np.random.RandomState(0).uniform(size=(40, 10))
+    with pytest.warns((UserWarning, ConvergenceWarning)):
+        model = MultinomialProbit(random_state=0).fit(X, (4 * X[:, 0]).astype(int))
+    assert np.linalg.eigvalsh(model.covariance_)[0] > 1e-9 and np.isinf(model.std_errors_).any()
