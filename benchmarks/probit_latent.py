@@ -54,7 +54,7 @@ def rows():
 
 
 def outcomes():
-    """Microseconds for each of the answers in 2,000 rows. A Hessian would not be linear."""
+    """Microseconds for each of the answers in 2,000 rows, and the iterations."""
     sizes = 10, 20, 40, 80, 160
     header("Binary outcomes", *sizes)
     for n_factors in (1, 2, 4):
@@ -67,7 +67,7 @@ def outcomes():
             model = MultivariateProbit(
                 correlation="factor", n_factors=n_factors, cov_type="opg", random_state=0
             )
-            found.append(500 * fit_time(model, None, y) / size)
+            found.append(f"{500 * fit_time(model, None, y) / size:.1f} ({model.n_iter_})")
         row(f"{n_factors} factor(s)", *found)
 
 

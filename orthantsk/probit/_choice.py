@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import log_softmax
 
 from orthantsk._input import parameters
 from orthantsk._input.matrices import accept
 from orthantsk._typing import Array
 from orthantsk.probit._covariances import Differences
 from orthantsk.probit._design import Design
-from orthantsk.probit._inference import WithInference
+from orthantsk.probit._events import choice_events
 from orthantsk.probit._known import first_length
 from orthantsk.probit._labels import labels_in, position_of, tied_columns
+from orthantsk.probit._marginal_effects import WithMarginalEffects, through_columns
 from orthantsk.probit._model import Parts
+from orthantsk.probit._predictions import Predictor
+from orthantsk.probit._sample import Sample
 
 
-class BaseChoice(WithInference):
+class BaseChoice(WithMarginalEffects):
     base: Any
     scale_by: Any
     covariance: str
@@ -76,3 +81,41 @@ class BaseChoice(WithInference):
                         f"{name} must be {size - 1} x {size - 1}, for differences from the base."
                     )
         return parts
+
+    def _on_offer(self, X: Array) -> Array:
+        """Which alternatives (n, J) each row has."""
+        return np.ones((len(X), len(self._matrix)), dtype=bool)
+
+    def _each_choice(self, X: Array) -> Iterator[tuple[int, Array, Sample]]:
+        """Each alternative that is on offer, the rows where it is, and its being chosen there."""
+        offered = self._on_offer(X)
+        for j in np.flatnonzero(offered.any(axis=0)).tolist():
+            rows = np.flatnonzero(offered[:, j])
+            events = choice_events(np.full(len(rows), j), offered[rows])
+            yield j, rows, self._sample(X[rows], events)
+
+    def _log_probabilities(self, predictor: Predictor, X: Array) -> Array:
+        found = np.full((len(X), len(self._matrix)), -np.inf)
+        for j, rows, sample in self._each_choice(X):
+            found[rows, j] = predictor.log_proba(sample)
+        return log_softmax(found, axis=1)
+
+    def _probabilities(self, predictor: Predictor, X: Array) -> Array:
+        return np.exp(self._log_probabilities(predictor, X))
+
+    def _mean_slopes(self, predictor: Predictor, X: Array, weights: Array) -> Array:
+        found = np.zeros((len(self._matrix), X.shape[1]))
+        for j, rows, sample in self._each_choice(X):
+            slopes = predictor.slopes(sample)
+            found[j] = through_columns(predictor.model, sample.X, weights[rows], *slopes)
+        return found
+
+    def marginal_effects(
+        self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, discrete: bool = False
+    ) -> Array:
+        """The mean over `X` of the derivative, in each column, of each one's chance to come first.
+
+        Returns an array of shape (J, n_features). With `discrete`, a column of 0s and 1s gets the
+        change from 0 to 1.
+        """
+        return self._effect_table(X, sample_weight, discrete)

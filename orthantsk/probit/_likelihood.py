@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from orthantsk.probit._events import HIGH, LOW
 from orthantsk.probit._model import Model, Parts, with_constant
 from orthantsk.probit._routes import AnyOrder, Route, Terms, route_for
 from orthantsk.probit._sample import Batch, Sample
+
+_MOST_SCORES = 2**21  # numbers held at one time
 
 UNRELIABLE = (
     "The likelihood of {} unit(s) is unreliable. If it is simulated, pass "
@@ -121,6 +124,25 @@ class _Point:
         )
 
 
+class _Products:
+    """Running sums for `Evaluation.outer` and `clustered`."""
+
+    def __init__(self, size: int, weights: Array, clusters: Array | None) -> None:
+        self.weights, self.clusters, self.outer = weights, clusters, np.zeros((size, size))
+        self.totals = np.zeros((0 if clusters is None else clusters.max() + 1, size))
+
+    def add(self, units: Array, scores: Array) -> None:
+        weighted = scores * self.weights[units, None]
+        self.outer += scores.T @ weighted
+        if self.clusters is not None:
+            np.add.at(self.totals, self.clusters[units], weighted)
+
+    def clustered(self) -> Array:
+        if self.clusters is None:
+            return self.outer
+        return self.totals.T @ self.totals * len(self.totals) / (len(self.totals) - 1)
+
+
 class Likelihood:
     """A function of the coefficients followed by the covariance parameters.
 
@@ -174,32 +196,28 @@ class Likelihood:
         if not self.family.design.in_order(params[: self.n_coefficients]):
             raise SingularError("the thresholds are out of order")
         point = self._point(params, settings or self.settings)
-        tasks = (
-            partial(point.sums, batch, frozen, self.weights[batch.positions], outer)
-            for batch, frozen in zip(self.batches, self.frozen)
-        )
-        found = self.workers.map(tasks, len(self.batches), "Likelihood")
-        products, clustered = (
-            self._products([x.outer for x in found]) if outer else np.empty((2, 0))
-        )
+        products, found = _Products(len(params) * outer, self.weights, self.clusters), []
+        for wave in self._waves(len(params) * outer):
+            tasks = (
+                partial(point.sums, batch, frozen, self.weights[batch.positions], outer)
+                for batch, frozen in wave
+            )
+            for (batch, _), one in zip(wave, self.workers.map(tasks, len(wave), "Likelihood")):
+                if outer:
+                    products.add(batch.positions, one.outer)
+                found.append(one._replace(outer=np.empty(0)))
         return Evaluation(
             value=float(sum(x.value for x in found)),
             gradient=np.sum([x.gradient for x in found], axis=0),
-            outer=products,
-            clustered=clustered,
+            outer=products.outer,
+            clustered=products.clustered(),
             std_error=float(np.linalg.norm([x.std_error for x in found])),
             n_unreliable=sum(x.n_unreliable for x in found),
         )
 
-    def _products(self, scores: list[Array]) -> tuple[Array, Array]:
-        size = scores[0].shape[1]
-        outer = np.zeros((size, size))
-        totals = np.zeros((0 if self.clusters is None else self.clusters.max() + 1, size))
-        for batch, own in zip(self.batches, scores):
-            weighted = own * self.weights[batch.positions, None]
-            outer += own.T @ weighted
-            if self.clusters is not None:
-                np.add.at(totals, self.clusters[batch.positions], weighted)
-        if self.clusters is None:
-            return outer, outer
-        return outer, totals.T @ totals * len(totals) / (len(totals) - 1)
+    def _waves(self, n_scores: int) -> Iterator[list[tuple[Batch, Any]]]:
+        """The batches, in as many parts as keep their scores' memory within bounds."""
+        pairs = list(zip(self.batches, self.frozen))
+        n_waves = 1 + len(self.weights) * n_scores // _MOST_SCORES
+        step = max(len(pairs) // n_waves, self.workers.n_jobs)
+        return (pairs[start : start + step] for start in range(0, len(pairs), step))

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import column_or_1d
@@ -23,10 +22,8 @@ from orthantsk.probit._events import choice_events
 from orthantsk.probit._grouped import History, WithGroups
 from orthantsk.probit._known import known_coef
 from orthantsk.probit._labels import availability_columns, labels_behind
-from orthantsk.probit._marginal_effects import WithMarginalEffects, through_columns
 from orthantsk.probit._model import panel_columns
 from orthantsk.probit._outcomes import as_table, categories_of, distinct, encode
-from orthantsk.probit._predictions import Predictor
 from orthantsk.probit._sample import Sample, numbered, weights_of
 from orthantsk.probit.multivariate import MultivariateProbit
 
@@ -41,7 +38,7 @@ def _choices(y: Any) -> Array:
 
 
 @completed_from(MultivariateProbit, without=("correlation_", "loadings_"))
-class MultinomialProbit(ClassifierMixin, WithGroups, WithMarginalEffects, BaseChoice):
+class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
     """The random-utility model: the alternative with the highest utility is chosen.
 
     Utilities are linear in `X`, plus correlated errors. Only differences from the base alternative
@@ -252,7 +249,6 @@ class MultinomialProbit(ClassifierMixin, WithGroups, WithMarginalEffects, BaseCh
         return self._set_known(design, parts, own, intercept, shared_coef)
 
     def _on_offer(self, X: Array) -> Array:
-        """Which alternatives (n, J) each row has."""
         flags = np.ones((len(X), len(self.classes_)))
         flags[:, self._availability >= 0] = X[:, self._availability[self._availability >= 0]]
         if (other := (flags != 0) & (flags != 1)).any():
@@ -287,23 +283,6 @@ class MultinomialProbit(ClassifierMixin, WithGroups, WithMarginalEffects, BaseCh
         X = self._read_rows(X, groups)
         return self._filled(X, self._on_offer(X))
 
-    def _each_choice(self, X: Array) -> Iterator[tuple[int, Array, Sample]]:
-        """Each alternative that is on offer, the rows where it is, and its being chosen there."""
-        offered = self._on_offer(X)
-        for j in np.flatnonzero(offered.any(axis=0)).tolist():
-            rows = np.flatnonzero(offered[:, j])
-            yield (
-                j,
-                rows,
-                self._sample(X[rows], choice_events(np.full(len(rows), j), offered[rows])),
-            )
-
-    def _log_probabilities(self, predictor: Predictor, X: Array) -> Array:
-        found = np.full((len(X), len(self.classes_)), -np.inf)
-        for j, rows, sample in self._each_choice(X):
-            found[rows, j] = predictor.log_proba(sample)
-        return log_softmax(found, axis=1)
-
     def predict_log_proba(
         self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
     ) -> Array:
@@ -335,26 +314,6 @@ class MultinomialProbit(ClassifierMixin, WithGroups, WithMarginalEffects, BaseCh
 
     def _probability_names(self) -> list[str]:
         return list(map(str, self.classes_.tolist()))
-
-    def _probabilities(self, predictor: Predictor, X: Array) -> Array:
-        return np.exp(self._log_probabilities(predictor, X))
-
-    def _mean_slopes(self, predictor: Predictor, X: Array, weights: Array) -> Array:
-        found = np.zeros((len(self.classes_), X.shape[1]))
-        for j, rows, sample in self._each_choice(X):
-            slopes = predictor.slopes(sample)
-            found[j] = through_columns(predictor.model, sample.X, weights[rows], *slopes)
-        return found
-
-    def marginal_effects(
-        self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, discrete: bool = False
-    ) -> Array:
-        """The mean over `X` of each alternative's probability's derivative in each column.
-
-        Returns an array of shape (J, n_features). With `discrete`, a column of 0s and 1s gets the
-        change from 0 to 1.
-        """
-        return self._effect_table(X, sample_weight, discrete)
 
     def sample(
         self, X: ArrayLike | int | None, random_state: Seed = None, groups: ArrayLike | None = None

@@ -247,9 +247,15 @@ class ThurstonianRanking(BaseChoice):
         order = np.argsort(-utilities, axis=1, kind="stable")
         return self.items_[order] if self._lists_items() else order.argsort(axis=1) + 1
 
+    def _features(self, X: Any) -> Array:
+        return self._filled(self._read(X))
+
+    def _probability_names(self) -> list[str]:
+        return [f"{item} first" for item in self.items_.tolist()]
+
     def predict(self, X: ArrayLike | None) -> Array:
         """The ranking by mean utility, in the format of `y`."""
-        X = self._filled(self._read(X))
+        X = self._features(X)
         return self._decode(self._model().means(X))
 
     def sample(self, X: ArrayLike | int, random_state: Seed = None) -> Array:

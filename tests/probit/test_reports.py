@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 from test_models import AR1, COEF, DIFFERENCES, PRICES, features
 
-from orthantsk import MultinomialProbit, MultivariateProbit, OrderedProbit
+from orthantsk import MultinomialProbit, MultivariateProbit, OrderedProbit, ThurstonianRanking
 
 CLUSTERS = np.arange(600) % 40
 
@@ -129,6 +129,16 @@ def test_marginal_effects_follow_the_delta_method(known, truth, discrete):
     slopes = np.array([effects(at + h) - summary.estimate for h in 1e-3 * np.eye(len(at))]) / 1e-3
     errors = np.sqrt(np.diag(slopes.T @ model.params_covariance_ @ slopes))
     np.testing.assert_allclose(summary.std_error, errors, rtol=0.01)
+
+
+def test_marginal_effects_of_two_ranked_items_are_those_of_a_binary_probit():
+    X = features(300)
+    y = MultivariateProbit.from_params(COEF[:1]).sample(X, 0).ravel()
+    binary = MultivariateProbit().fit(X, y).marginal_effects_summary(X)
+    ranked = ThurstonianRanking().fit(X, np.c_[y, 1 - y]).marginal_effects_summary(X)
+    assert ranked.names[1] == "x0[1 first]"
+    np.testing.assert_allclose(ranked.estimate[1::2], binary.estimate, atol=5e-4)
+    np.testing.assert_allclose(ranked.std_error[1::2], binary.std_error, rtol=0.02)
 
 
 def test_a_singular_covariance_is_marked():
