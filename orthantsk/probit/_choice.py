@@ -113,7 +113,7 @@ class BaseChoice(WithMarginalEffects):
     def marginal_effects(
         self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, discrete: bool = False
     ) -> Array:
-        """The mean over `X` of the derivative, in each column, of each one's chance to come first.
+        """The mean over `X` of the slope, in each column, of each alternative's chance to be best.
 
         Returns an array of shape (J, n_features). With `discrete`, a column of 0s and 1s gets the
         change from 0 to 1.

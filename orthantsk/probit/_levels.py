@@ -248,9 +248,6 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         codes = self._codes("y", y)
         return self._sample(self._read(X, len(codes)), level_events(codes, self._edges()))
 
-    def _features(self, X: Any) -> Array:
-        return self._filled(self._read(X))
-
     def _law(self) -> Any:
         return stats.norm if self._df is None else stats.t(self._df)
 

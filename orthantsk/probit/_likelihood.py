@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.utils import gen_batches
 
 from orthantsk._engine.tasks.likelihood import Settings, SingularError
 from orthantsk._runtime.workers import Workers
@@ -220,4 +221,4 @@ class Likelihood:
         pairs = list(zip(self.batches, self.frozen))
         n_waves = 1 + len(self.weights) * n_scores // _MOST_SCORES
         step = max(len(pairs) // n_waves, self.workers.n_jobs)
-        return (pairs[start : start + step] for start in range(0, len(pairs), step))
+        return (pairs[some] for some in gen_batches(len(pairs), step))

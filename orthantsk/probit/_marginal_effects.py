@@ -42,9 +42,9 @@ class WithMarginalEffects(WithInference):
     @abstractmethod
     def _probability_names(self) -> list[str]: ...
 
-    @abstractmethod
     def _features(self, X: Any) -> Array:
         """The checked columns of rows to be predicted."""
+        return self._filled(self._read(X))
 
     @abstractmethod
     def _probabilities(self, predictor: Predictor, X: Array) -> Array:

@@ -30,7 +30,6 @@ from orthantsk.probit._model import Model, Parts
 from orthantsk.probit._sample import Batch
 
 _FEWEST_POINTS = 16  # for one order of a tied ranking
-_TASK_NUMBERS = 2**16  # in the covariances of the orders that one task sums
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,10 +148,9 @@ class AnyOrder(Dense):
     """The sum of a box for each order of a ranking's ties. The orders share a unit's points."""
 
     def spans(self, batch: Batch, model: Model, settings: Settings) -> list[range]:
-        n_orders, n_boxes = batch.events.shape[1], len(super().spans(batch, model, settings)[0])
-        if n_boxes == len(batch):  # a task could take more boxes than there are units
-            n_boxes = _TASK_NUMBERS // model.n_outcomes**2
-        step = max(n_boxes // n_orders, 1)
+        n_orders = batch.events.shape[1]
+        boxes = split_units(len(batch) * n_orders, model.n_outcomes, settings, model.df)[0]
+        step = max(len(boxes) // n_orders, 1)  # a unit's orders stay in one task
         return [range(start, min(start + step, len(batch))) for start in range(0, len(batch), step)]
 
     def freeze(self, batch: Batch, model: Model, settings: Settings, poll: Poll) -> Any:

@@ -110,8 +110,8 @@ def uncertainty(
     if cov_type not in ("hessian", "opg"):
         covariance = covariance @ last.clustered @ covariance
     unavailable = np.append(np.zeros(size, dtype=bool), mapping[size:, size:][:, loose].any(axis=1))
-    # The coefficients of choices are in units of the errors, and covered the truth only 50 to 70%
-    # of the time where those were loose.
+    # The coefficients of choices are in units of the errors, so they are loose whenever those are:
+    # their intervals would cover only 50 to 70%.
     unavailable |= structure.base is not None and loose[: len(structure.blocks[0].reported)].any()
     return Uncertainty(
         covariance=mapping @ covariance @ mapping.T,

@@ -247,9 +247,6 @@ class ThurstonianRanking(BaseChoice):
         order = np.argsort(-utilities, axis=1, kind="stable")
         return self.items_[order] if self._lists_items() else order.argsort(axis=1) + 1
 
-    def _features(self, X: Any) -> Array:
-        return self._filled(self._read(X))
-
     def _probability_names(self) -> list[str]:
         return [f"{item} first" for item in self.items_.tolist()]
 

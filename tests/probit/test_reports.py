@@ -38,6 +38,17 @@ def test_clustered_and_survey_errors_match_the_sandwich(cov_type, clusters):
         model.lr_test(model)
 
 
+@pytest.mark.parametrize("options", [{}, {"clusters": np.arange(3000) % 40}])
+def test_scores_summed_in_waves_give_the_same_errors(options, monkeypatch):
+    X = features(3000)
+    y = MultivariateProbit.from_params(COEF, 0, AR1).sample(X, 0)[:, :2]
+    model = MultivariateProbit(cov_type="auto" if options else "opg")
+    monkeypatch.setattr("orthantsk._engine.chunking._CHUNK_NUMBERS", 2**12)  # several tasks
+    at_once = model.fit(X, y, **options).std_errors_
+    monkeypatch.setattr("orthantsk.probit._likelihood._MOST_SCORES", 1)
+    np.testing.assert_array_equal(model.fit(X, y, **options).std_errors_, at_once)
+
+
 def test_the_summary_names_the_event_and_has_an_html_form():
     X, y, _ = survey()
     summary = MultivariateProbit().fit(X.rename(columns={"age": "age<40"}), y).summary(level=0.9)
