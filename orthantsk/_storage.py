@@ -4,6 +4,7 @@
 2. Problems have `repair_distance` and their labels, and gradients have standard errors.
 3. Problems may hold factors, and there is a `QuadratureEstimator`.
 4. Probit models have random effects, factors and thresholds, and summaries have intervals.
+5. Problems may hold a graph, from a kernel or a sparse precision.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.
@@ -11,7 +12,7 @@ To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a 
 
 from typing import Any
 
-FORMAT = 4
+FORMAT = 5
 _STAMP = "_format"
 
 

@@ -12,18 +12,22 @@ from scipy import sparse, stats
 from orthantsk._engine.gaussians.dense.gaussian import Dense
 from orthantsk._engine.gaussians.interface import Gaussian
 from orthantsk._engine.gaussians.sparse.gaussian import Sparse
+from orthantsk._engine.gaussians.sparse.stored import from_arrays
 from orthantsk._engine.problem.event import Event
 from orthantsk._engine.scale.laws import law_for
-from orthantsk._input import arrays, matrices
+from orthantsk._input import arrays, matrices, parameters, vecchia
+from orthantsk._input.kernels import Kernel, checked_nugget, checked_points
 from orthantsk._input.labels import Labels
 from orthantsk._input.laws import scale_law
-from orthantsk._input.precision import banded_chain
+from orthantsk._input.precision import factorised
 from orthantsk._input.scipy_objects import unpack
 from orthantsk._runtime import memory
 from orthantsk._storage import Stored
 from orthantsk._typing import Array
 
 __all__ = ["OrthantProblem"]
+
+_SMALL_FIELD = 200  # coordinates: so few do better as a matrix, which can be reordered
 
 
 class OrthantProblem(Stored):
@@ -57,10 +61,14 @@ class OrthantProblem(Stored):
     Attributes
     ----------
     cov : ndarray or None
-        The matrix in use. None for a Markov, banded or factor problem, which never forms it.
+        The matrix in use. None for a chain, factors, a kernel or a sparse precision, which never
+        form it.
     repair_distance : float or ndarray
         The largest change in a correlation, from `repair` or from removing rounding; 0 for a valid
         matrix. A batch of matrices has one for each.
+    approximation_error : float
+        For `from_kernel`, the largest error in the correlations of 16 points with all the others.
+        Otherwise 0.
     lower, upper, mean : ndarray
     df : float or None
     mixing : frozen distribution or None
@@ -92,8 +100,11 @@ class OrthantProblem(Stored):
     batch_shape: tuple[int, ...]
     _chain: Array | None
     _factors: Array | None
+    _graph: dict[str, Array] | None
+    _n_neighbors: int | None
     _labels: list[Any] | None
     repair_distance: float | Array
+    approximation_error: float
 
     def __init__(
         self,
@@ -122,8 +133,9 @@ class OrthantProblem(Stored):
     ) -> OrthantProblem:
         """The problem whose covariance is the inverse of `precision`.
 
-        A ``scipy.sparse`` matrix is treated as banded and never becomes dense: time and memory
-        are linear in its size. The other arguments are those of the class.
+        A ``scipy.sparse`` matrix may have any pattern, with its coordinates in any order. Time and
+        memory follow the size of its Cholesky factor, which is linear for a band and nearly so for
+        a map. The other arguments are those of the class.
 
         Examples
         --------
@@ -134,10 +146,13 @@ class OrthantProblem(Stored):
         self, labels = cls.__new__(cls), Labels()
         if isinstance(precision, stats.Covariance):
             raise ValueError("precision is a Covariance; pass it to OrthantProblem itself.")
-        if sparse.issparse(precision):
-            structure = {"chain": banded_chain(precision)}
-        else:
+        structure: dict[str, Any]
+        if not sparse.issparse(precision):
             structure = {"cov": matrices.invert_precision(labels.square("precision", precision))}
+        elif "coordinates" in (found := factorised(precision)):
+            structure = {"graph": found}
+        else:
+            structure = {"chain": found["band"]}
         self._complete(lower, upper, mean, df, mixing, labels, **structure)
         return self
 
@@ -225,6 +240,64 @@ class OrthantProblem(Stored):
         return self
 
     @classmethod
+    def from_kernel(
+        cls,
+        kernel: Any,
+        points: ArrayLike,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        mean: ArrayLike = 0.0,
+        df: float | None = None,
+        mixing: Any = None,
+        n_neighbors: int = 30,
+        nugget: ArrayLike = 0.0,
+    ) -> OrthantProblem:
+        """A Gaussian process at some points, by Vecchia's approximation, in linear time and memory.
+
+        **Results are for the approximation**, and their errors leave its effect out. To measure
+        that, estimate again with twice `n_neighbors`. You get a warning if `approximation_error`
+        is over 0.05. The other arguments are those of the class.
+
+        Parameters
+        ----------
+        kernel : scikit-learn kernel or callable
+            ``kernel(X, Y)`` gives the covariances between the rows of two matrices. What
+            ``kernel(X)`` adds to the diagonal, as a ``WhiteKernel`` does, is a nugget.
+        points : array-like of shape (d, n_features) or (d,)
+            Equal points without a nugget have equal values.
+        n_neighbors : int, default=30
+            How many earlier points each one is regressed on. With ``d - 1`` it is exact. Points
+            with equal limits come first.
+        nugget : float or array-like of shape (d,), default=0
+            The variance of independent noise at each point, beyond the kernel's own.
+
+        References
+        ----------
+        M. Katzfuss and J. Guinness (2021). A general framework for Vecchia approximations of
+        Gaussian processes.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sklearn.gaussian_process.kernels import Matern
+        >>> points = np.random.default_rng(0).random((1000, 2))
+        >>> OrthantProblem.from_kernel(Matern(0.1), points, upper=3, nugget=0.01)
+        OrthantProblem(dim=1000, n_neighbors=30)
+        """
+        self, labels = cls.__new__(cls), Labels()
+        function, n_neighbors = Kernel(kernel), parameters.count("n_neighbors", n_neighbors)
+        labels.name_by_rows("points", points)
+        places = checked_points(labels.align("points", points) if np.ndim(points) == 1 else points)
+        white = checked_nugget(labels.align("nugget", nugget), len(places))
+        # The limits are checked first: the approximation takes a while, and it depends on them.
+        self._complete(lower, upper, mean, df, mixing, labels, graph={"coordinates": places})
+        observed = (self.lower == self.upper).reshape(-1, len(places)).all(axis=0)
+        graph, error = vecchia.approximate(function, places, white, observed, n_neighbors)
+        vars(self).update(_graph=graph, _n_neighbors=n_neighbors, approximation_error=error)
+        self._freeze()
+        return self
+
+    @classmethod
     def from_constraints(
         cls,
         A: ArrayLike,
@@ -284,10 +357,13 @@ class OrthantProblem(Stored):
         cov: Array | None = None,
         chain: Array | None = None,
         factors: Array | None = None,
+        graph: dict[str, Array] | None = None,
         constraints: Array | None = None,
     ) -> None:
-        matrix = cov if cov is not None else chain if chain is not None else factors
-        assert matrix is not None
+        rows = (
+            None if graph is None else graph["coordinates"].reshape(len(graph["coordinates"]), -1)
+        )
+        matrix = next(x for x in (cov, chain, factors, rows) if x is not None)
         dim = matrix.shape[-2]  # each has a row for each coordinate
         size = dim if constraints is None else len(constraints)
         lower = arrays.vector("lower", labels.align("lower", lower), size, finite=False)
@@ -301,6 +377,7 @@ class OrthantProblem(Stored):
         state.update(cov=cov, _chain=chain, _factors=factors, constraints=constraints)
         state.update(lower=lower, upper=upper, mean=mean, batch_shape=shape, _labels=labels.names)
         state.update(df=df, mixing=None if mixing is None else deepcopy(mixing))
+        state.update(_graph=graph, _n_neighbors=None, approximation_error=0.0)
         state.setdefault("repair_distance", 0.0)
         self._freeze()
 
@@ -314,6 +391,10 @@ class OrthantProblem(Stored):
         gaussian: Gaussian
         if self._factors is not None:
             gaussian, shape = Sparse.from_factors(self._factors), ()
+        elif self._graph is not None:
+            gaussian, shape = from_arrays(self._graph), ()
+            if gaussian.is_field and self.dim <= _SMALL_FIELD:
+                gaussian = gaussian.dense("A small problem")
         elif self.cov is None:
             assert self._chain is not None
             gaussian, shape = Sparse.from_band(self._chain), ()
@@ -336,13 +417,15 @@ class OrthantProblem(Stored):
             state["_labels"] = None
         if found < 3:
             state["_factors"] = None
+        if found < 5:
+            state.update(_graph=None, _n_neighbors=None, approximation_error=0.0)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._freeze()
 
     def _freeze(self) -> None:
-        for value in vars(self).values():
+        for value in (vars(self) | (self._graph or {})).values():
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
 
@@ -357,6 +440,7 @@ class OrthantProblem(Stored):
             "constraints": None if self.constraints is None else len(self.constraints),
             "bandwidth": None if self._chain is None else self._chain.shape[1] - 1,
             "factors": None if self._factors is None else self._factors.shape[1] - 1,
+            "n_neighbors": self._n_neighbors,
             "df": self.df and f"{self.df:g}",
             "mixing": self.mixing.dist.name if hasattr(self.mixing, "dist") else self.mixing,
             "batch_shape": self.batch_shape,

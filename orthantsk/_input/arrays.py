@@ -66,8 +66,8 @@ def square(name: str, value: Any) -> Array:
         memory.require(
             math.prod(shape) + memory.DENSE_COPIES * math.prod(shape[-2:]),
             f"A dense {name} of shape {shape}",
-            "Use OrthantProblem.from_markov, from_factors, or from_precision with a sparse banded "
-            "matrix.",
+            "Use OrthantProblem.from_markov, from_factors or from_kernel, or from_precision with a "
+            "sparse matrix.",
         )
     matrix = numbers(name, value)
     if matrix.ndim == 0:

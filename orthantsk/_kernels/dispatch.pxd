@@ -92,6 +92,10 @@ cdef extern from "loops.h" nogil:
         void (*restrain)(void*, ptrdiff_t) noexcept nogil
         void (*add_scale_sums)(const Row*, double, const void*, const void*, const void*, void*,
                                void*, ptrdiff_t) noexcept nogil
+        void (*select)(const int32_t*, void*, void*, ptrdiff_t) noexcept nogil
+        void (*add_products)(const void*, const void*, double*, ptrdiff_t) noexcept nogil
+        void (*add_misfit)(double, double, const void*, const void*, const void*, double*,
+                           ptrdiff_t) noexcept nogil
         double (*recentre)(void*, ptrdiff_t) noexcept nogil
         Weights (*weigh)(const void*, const void*, ptrdiff_t) noexcept nogil
         void (*look_ahead)(const double*, ptrdiff_t, const void*, const void*, void*,

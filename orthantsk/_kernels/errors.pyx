@@ -24,6 +24,8 @@ cdef enum:  # as in `Verdict`
 cdef double FURTHEST = 7.0, NARROWEST = 0.1  # a step's interval, in its proposal's deviations
 cdef double LARGEST = 1e6  # a limit, a mean, a scale, or one over a scale or a gain
 cdef double UNIT_ROUNDING = 6e-8
+# So many steps are not all at their worst: on long chains and fields they averaged under 0.06 units.
+cdef Py_ssize_t MANY_STEPS = 2000
 
 
 def average(const double[:, :] log_mean, const double[:, :] squares,
@@ -168,7 +170,8 @@ def single_rounding(plan, const double[:, :] gains, const double[:, :] scale):
                 size = larger(fabs(upper[row, i]), size)
             if not (near < FURTHEST and span > NARROWEST and size < LARGEST):
                 total = INFINITY
-            total += 0.5 + tau[row, i] * variances[row, i] + near * near + pull * pull + 1.0 / span
+            total += 0.5 if i < MANY_STEPS else 0.1
+            total += tau[row, i] * variances[row, i] + near * near + pull * pull + 1.0 / span
             total += fabs(pull * root / gain * mean[row, 0, i])  # it cancels against the part in r
             steepest = larger(variances[row, i] / (gain * gain), steepest)
         out[row] = UNIT_ROUNDING * (total + sqrt(steepest)) if total < INFINITY else INFINITY

@@ -1,5 +1,6 @@
 from typing import Any
 
+from orthantsk._kernels.field import Field
 from orthantsk._kernels.points import Points
 from orthantsk._kernels.reverse import Adjoints
 from orthantsk._typing import Array
@@ -10,6 +11,7 @@ def particle_array(n_rows: int, n: int, item_size: int = 8) -> Array: ...
 
 class Pass:
     n: int
+    keep: bool
     key: int
     repeat: int
     n_renewals: int
@@ -17,6 +19,7 @@ class Pass:
     log_weight: Array
     scale: Array
     position: Array
+    field: Field | None
     scale_sums: Array | None
     def __init__(
         self,

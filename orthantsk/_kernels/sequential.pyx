@@ -9,6 +9,7 @@ from libc.stdlib cimport free, malloc
 
 from .blas cimport gemm, single_gemm
 from .dispatch cimport THIN_COLUMNS, PassLoops, Row, Weights, loops
+from .field cimport Field
 from .points cimport Points
 from .reverse cimport Adjoints
 
@@ -77,14 +78,18 @@ cdef class Pass:
     plus sums @ (rho, rho ** 2).
 
     These arrays are always doubles. They exist with `keep`, and otherwise from the first renewal.
+    On a graph that is no band there are no sums, and a `field` looks after `state`, which is then in
+    the precision of the pass.
     """
 
     cdef const double[:, :, ::1] factor, mean, beta, ahead
     cdef const double[:, ::1] lower, upper, width, tau
     cdef const Py_ssize_t[:, ::1] starts
-    cdef const double[:, ::1] coef, noise  # of a sparse plan, like the next two lines
+    cdef const double[:, ::1] coef, noise  # of a sparse plan, like the next three lines
     cdef const Py_ssize_t[::1] edge_starts, slots
     cdef const int32_t[::1] parents
+    cdef const unsigned char[::1] is_read
+    cdef readonly Field field
     cdef Adjoints adjoints
     cdef const PassLoops* precision
     cdef Row* rows
@@ -93,7 +98,8 @@ cdef class Pass:
     cdef object tile_rows, whole_rows
     cdef double[:, ::1] shown
     cdef Block tile, whole, now
-    cdef bint sparse, single, keep, looks_ahead, summing, periodised
+    cdef readonly bint keep
+    cdef bint sparse, single, looks_ahead, never_renews, summing, periodised
     cdef Py_ssize_t m, n_stored, n_partial, n_steps, row, count, outer, inner, base, work
     cdef double offset  # what has been taken out of the log weights
     cdef readonly Py_ssize_t n
@@ -112,13 +118,9 @@ cdef class Pass:
         self.keep = keep or adjoints is not None
         self.single = single and not self.keep
         self.precision = loops().singles if self.single else loops().doubles
-        self.summing = moved and self.sparse and scale.n_uniforms
         if self.sparse:
-            graph = factor.gaussian.graph
-            self.coef, self.noise = factor.gaussian.coef, factor.gaussian.noise
-            self.edge_starts, self.parents = graph.starts, graph.parents
-            self.slots = np.arange(self.m, dtype=np.intp) if keep else graph.slots
-            self.n_stored, self.n_partial = np.max(self.slots) + 1, 1
+            self.hold_graph(factor, moved)
+            self.summing = moved and self.field is None and scale.n_uniforms
         else:
             self.factor = factor.matrix
             self.n_stored = self.factor.shape[2]
@@ -141,6 +143,19 @@ cdef class Pass:
         free(self.terms)
         free(self.single_factor)
 
+    cdef hold_graph(self, factor, bint moved):
+        graph = factor.gaussian.graph
+        self.coef, self.noise = factor.gaussian.coef, factor.gaussian.noise
+        self.edge_starts, self.parents = graph.starts, graph.parents
+        self.never_renews = graph.kind == "factors"
+        moved &= not self.never_renews
+        slots = np.arange(self.m, dtype=np.intp) if self.keep else graph.slots(moved)
+        self.slots, self.n_stored, self.n_partial = slots, slots.max() + 1, 1
+        if graph.kind != "band":
+            self.field = Field(factor, slots, self.n, self.single)
+        needs_all = self.keep or (self.field is not None and (moved or self.field.inexact))
+        self.is_read = (graph.has_children | needs_all).view(np.uint8)
+
     cdef Py_ssize_t most_partial_rows(self):
         cdef Py_ssize_t row, k, most = 0, last = self.starts.shape[1] - 1
         for row in range(self.starts.shape[0]):
@@ -156,8 +171,10 @@ cdef class Pass:
         fits = self.tile_rows is not None and self.n <= TILE
         self.whole_rows = self.tile_rows if fits else self.allocate(self.n)
         self.whole = block_of(self.whole_rows)
-        shown = particle_array(STATE + self.n_stored, self.n) if self.single else self.whole_rows
-        self.shown, self.state = shown, shown[<int>STATE : <int>STATE + self.n_stored]
+        n_shown = STATE + (self.n_stored if self.field is None else 0)
+        shown = particle_array(n_shown, self.n) if self.single else self.whole_rows
+        holder = shown if self.field is None else self.whole_rows
+        self.shown, self.state = shown, holder[<int>STATE : <int>STATE + self.n_stored]
         self.log_weight, self.scale, self.position = shown[: <int>LINEAR, : self.n]
         self.scale_sums = shown[<int>LINEAR : <int>JACOBIAN, : self.n] if self.summing else None
 
@@ -230,6 +247,9 @@ cdef class Pass:
 
     cdef void* sparse_partial(self, Py_ssize_t k) noexcept nogil:
         cdef Py_ssize_t j, first = self.edge_starts[k], n_parents = self.edge_starts[k + 1] - first
+        if self.field is not None:
+            self.field.conditional_mean(k, self.partial(0))
+            return self.partial(0)
         for j in range(n_parents):
             self.terms[j] = self.at(STATE + self.slots[self.parents[first + j]])
         self.precision.combine(&self.coef[self.row, first] if n_parents else NULL, self.terms,
@@ -246,6 +266,8 @@ cdef class Pass:
                                self.count)
         if k % INNER == 0:
             self.precision.restrain(value, self.count)
+        if self.field is not None:
+            self.field.stored(k, self.rows + k, self.at(ZETA))
         if self.summing:
             for edge in range(self.edge_starts[k], self.edge_starts[k + 1]):
                 origin -= self.coef[self.row, edge] * self.rows[self.parents[edge]].mean[0]
@@ -262,6 +284,8 @@ cdef class Pass:
         cdef void* uniform = self.at(UNIFORM)
         cdef void* log_mass = NULL
         cdef bint draws = self.keep or k + 1 < self.n_steps
+        if self.sparse:
+            draws = self.is_read[k] or (draws and self.summing)
         if self.adjoints is not None:
             uniform, log_mass = &self.adjoints.uniform[k, 0], &self.adjoints.log_mass[k, 0]
         if draws:
@@ -303,6 +327,7 @@ cdef class Pass:
     cdef void exchange(self, Py_ssize_t n_states, bint outwards) noexcept nogil:
         # Copies singles to the doubles that are shown, or back.
         cdef Py_ssize_t line
+        n_states *= self.field is None
         if self.single and not outwards:
             self.offset += loops().doubles.recentre(&self.shown[LOG_WEIGHT, 0], self.n)
         for line in range((STATE + n_states) * self.single):
@@ -332,6 +357,8 @@ cdef class Pass:
         self.offset, self.periodised = 0.0, points.n_periodised > 0
         for line in range(N_SHOWN):
             self.precision.fill(line == SCALE or line == JACOBIAN, self.at(line), self.count)
+        if self.field is not None:
+            self.field.begin(self.row, self.at(STATE), self.now.pitch, self.count)
         if start == NULL:
             return
         start += skip
@@ -373,6 +400,8 @@ cdef class Pass:
                 self.work = 0
                 with gil:
                     watcher.poll()
+        if self.field is not None:
+            self.field.end(self.at(LOG_WEIGHT))
         return 1
 
     cdef void differentiate(self, double log_sum) noexcept nogil:
@@ -423,6 +452,7 @@ cdef class Pass:
         cdef double[:, :, ::1] out = result
         cdef Py_ssize_t row, repeat, apart = keys.shape[0] * keys.shape[1] * self.n
         cdef Weights total
+        threshold *= not self.never_renews
         with nogil:
             for row in range(keys.shape[0]):
                 self.load(row)

@@ -17,9 +17,11 @@ from .solver cimport Conditioner
 
 
 cdef inline Py_ssize_t find_edge(const Py_ssize_t* starts, const int32_t* parents, Py_ssize_t node,
-                                 Py_ssize_t parent) noexcept nogil:
-    # The edge from `parent` into `node`, by bisection.
-    cdef Py_ssize_t half, edge = starts[node], left = starts[node + 1] - edge
+                                 Py_ssize_t parent, Py_ssize_t edge) noexcept nogil:
+    # The edge from `parent` into `node`. It is often `edge` itself, and never an earlier one.
+    cdef Py_ssize_t half, left = starts[node + 1] - edge
+    if parents[edge] == parent:
+        return edge
     while left > 1:
         half = left // 2
         edge += half * (parents[edge + half] <= parent)
@@ -33,23 +35,6 @@ cdef inline Py_ssize_t run_of_edges(const Py_ssize_t* starts, const int32_t* par
     # a band. Otherwise -1, and each must be looked up.
     cdef Py_ssize_t first = starts[siblings[i] + 1] - i
     return first if i == 0 or parents[first] == siblings[0] else -1
-
-
-cdef struct Pattern:
-    const Py_ssize_t* starts
-    const int32_t* parents
-    Py_ssize_t size
-
-
-cdef Pattern pattern_of(const Py_ssize_t[::1] starts, const int32_t[::1] parents):
-    cdef Pattern graph = Pattern(&starts[0], NULL, starts.shape[0] - 1)
-    if parents.shape[0]:
-        graph.parents = &parents[0]
-    return graph
-
-
-cdef inline double* row_of(const double[:, ::1] values, Py_ssize_t row) noexcept nogil:
-    return <double*>&values[row, 0] if values.shape[1] else NULL
 
 
 cdef void tilt_one(Pattern graph, const double* coef, const double* noise, const double* tau,
@@ -83,8 +68,9 @@ cdef void tilt_one(Pattern graph, const double* coef, const double* noise, const
                 for j in range(i):
                     out[first + j] += pull * prior[j] + tilted * cross[j]
                 continue
+            edge = graph.starts[siblings[i]] - 1
             for j in range(i):
-                edge = find_edge(graph.starts, graph.parents, siblings[i], siblings[j])
+                edge = find_edge(graph.starts, graph.parents, siblings[i], siblings[j], edge + 1)
                 out[edge] += pull * prior[j] + tilted * cross[j]
 
 
@@ -108,8 +94,10 @@ cdef void variances_of_one(Pattern graph, const double* coef, const double* nois
                     total += across[first + j] * prior[j]
                     out[j] += across[first + j] * prior[i]
             else:
+                edge = graph.starts[siblings[i]] - 1
                 for j in range(i):
-                    edge = find_edge(graph.starts, graph.parents, siblings[i], siblings[j])
+                    edge = find_edge(graph.starts, graph.parents, siblings[i], siblings[j],
+                                     edge + 1)
                     total += across[edge] * prior[j]
                     out[j] += across[edge] * prior[i]
             out[i] = total + variances[siblings[i]] * prior[i]
@@ -165,7 +153,7 @@ def covariance_product(starts, parents, const double[:, ::1] coef, const double[
                        vectors):
     """Each problem's covariance times its vector. The graph need not be closed."""
     cdef Pattern graph = pattern_of(starts, parents)
-    cdef double[:, ::1] x = np.array(vectors)
+    cdef double[:, ::1] x = np.array(vectors, order="C")
     cdef Py_ssize_t row
     with nogil:
         for row in range(noise.shape[0]):
@@ -215,48 +203,3 @@ cdef class SparseConditioner(Conditioner):
         multiply_one(self.graph, &self.new_coef[0], &self.new_noise[0], mean)
         for k in range(self.size):
             beta[k] = force[k] - self.tau[k] * mean[k]
-
-
-def last_children(const Py_ssize_t[::1] starts, const int32_t[::1] parents):
-    """The last node that depends on each node, or that node itself if none does."""
-    cdef Py_ssize_t k, edge
-    cdef Py_ssize_t[::1] last = np.arange(starts.shape[0] - 1, dtype=np.intp)
-    for k in range(last.shape[0]):
-        for edge in range(starts[k], starts[k + 1]):
-            last[parents[edge]] = k
-    return np.asarray(last)
-
-
-def assign_slots(const Py_ssize_t[::1] starts, const int32_t[::1] parents,
-                 const Py_ssize_t[::1] last):
-    """A row of storage for each node, which it hands on once its `last` child has read it."""
-    cdef Py_ssize_t k, edge, n_free = 0, n_slots = 0
-    cdef Py_ssize_t[::1] slots = np.empty(last.shape[0], np.intp)
-    cdef Py_ssize_t[::1] free = np.empty(last.shape[0], np.intp)
-    for k in range(last.shape[0]):
-        for edge in range(starts[k], starts[k + 1]):
-            if last[parents[edge]] == k:
-                free[n_free] = slots[parents[edge]]
-                n_free += 1
-        if n_free:
-            n_free -= 1
-            slots[k] = free[n_free]
-        else:
-            slots[k] = n_slots
-            n_slots += 1
-        if last[k] == k:
-            free[n_free] = slots[k]
-            n_free += 1
-    return np.asarray(slots)
-
-
-def assign_colours(const Py_ssize_t[::1] starts, const int32_t[::1] parents):
-    """For each node, the least number that none of its parents has."""
-    cdef Py_ssize_t k, edge, d = starts.shape[0] - 1
-    cdef Py_ssize_t[::1] colours = np.zeros(d, np.intp), barred_for = np.full(d, -1, np.intp)
-    for k in range(d):
-        for edge in range(starts[k], starts[k + 1]):
-            barred_for[colours[parents[edge]]] = k
-        while barred_for[colours[k]] == k:
-            colours[k] += 1
-    return np.asarray(colours)

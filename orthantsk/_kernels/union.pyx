@@ -6,7 +6,7 @@
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, log
+from libc.math cimport INFINITY, exp, log, sqrt
 from libc.stddef cimport ptrdiff_t
 from libc.stdint cimport int32_t, uint64_t
 
@@ -39,12 +39,13 @@ cdef class UnionSampler:
     cdef const Py_ssize_t[::1] starts, child_starts, child_edges
     cdef const int32_t[::1] parents, children
     cdef Autoregression graph
+    cdef size_t[::1] terms
     cdef const Py_ssize_t[:, ::1] wall_index
     cdef const Py_ssize_t[::1] n_walls
     cdef const double[::1] nearest
     cdef double[:, ::1] prior, leading, values, line, whole_line
     cdef double[::1] sums, log_weight, normalised
-    cdef bint sparse, scaled
+    cdef bint sparse, scaled, inexact  # the last, if the variances are only about 1
     cdef Py_ssize_t n, size, block, first, work
 
     def __init__(self, plan, Py_ssize_t n):
@@ -73,10 +74,11 @@ cdef class UnionSampler:
         self.log_weight, self.normalised = np.empty((2, n + UNION_LANES))
 
     cdef hold_graph(self, gaussian):
-        self.coef, self.noise = gaussian.coef, gaussian.noise
+        self.coef, self.noise, self.inexact = gaussian.coef, gaussian.noise, not gaussian.closed
         self.starts, self.parents = gaussian.graph.starts, gaussian.graph.parents
         self.child_starts, self.children, self.child_edges = gaussian.graph.edges_out
         self.graph.size = self.noise.shape[1]
+        self.terms = np.empty(self.graph.size, np.uintp)
         self.graph.starts = <const ptrdiff_t*>&self.starts[0]
         self.graph.child_starts = <const ptrdiff_t*>&self.child_starts[0]
         if self.parents.shape[0]:
@@ -92,17 +94,20 @@ cdef class UnionSampler:
 
     cdef double* draw_sparse(self, Py_ssize_t row, Points points, uint64_t key,
                              Py_ssize_t count) noexcept nogil:
-        cdef Py_ssize_t k, edge
+        cdef Py_ssize_t k, j, first, n_parents
         cdef double[MAX_BLOCK] noise
-        cdef const void* term
+        cdef const void** terms = <const void**>&self.terms[0]
+        cdef double* value
         for k in range(self.size):
             self.draw_noise(points, key, k, count, noise)
-            term = noise
-            loops().doubles.combine(&self.noise[row, k], &term, 1, NULL, &self.prior[k, 0], count)
-            for edge in range(self.starts[k + 1] - 1, self.starts[k] - 1, -1):
-                term = &self.prior[self.parents[edge], 0]
-                loops().doubles.combine(&self.coef[row, edge], &term, 1, &self.prior[k, 0],
-                                &self.prior[k, 0], count)
+            terms[0], value = noise, &self.prior[k, 0]
+            loops().doubles.combine(&self.noise[row, k], terms, 1, NULL, value, count)
+            first, n_parents = self.starts[k], self.starts[k + 1] - self.starts[k]
+            for j in range(n_parents):
+                terms[j] = &self.prior[self.parents[first + j], 0]
+            if n_parents:
+                loops().doubles.combine(&self.coef[row, first], terms, n_parents, value, value,
+                                        count)
         return &self.prior[0, 0]
 
     cdef double* draw_dense(self, Py_ssize_t row, Points points, uint64_t key,
@@ -143,12 +148,35 @@ cdef class UnionSampler:
             left -= half
         return wall
 
+    cdef void to_true_levels(self, double* level, const double* variance,
+                             double* ratio) noexcept nogil:
+        # Each wall was picked by a chance that assumed a unit variance. `ratio` makes up for that.
+        cdef double[UNION_LANES] assumed
+        cdef const double* unbounded = &self.whole_line[1, 0]
+        cdef Py_ssize_t i
+        loops().truncate(level, unbounded, unbounded, NULL, assumed, NULL, UNION_LANES)
+        for i in range(UNION_LANES):
+            level[i] /= sqrt(variance[i])
+        loops().truncate(level, unbounded, unbounded, NULL, ratio, NULL, UNION_LANES)
+        for i in range(UNION_LANES):
+            ratio[i] = exp(min(max(ratio[i] - assumed[i], -300.0), 300.0))
+
+    cdef void standardise_lines(self, Peaks* peaks) noexcept nogil:
+        cdef double[UNION_LANES] inverse
+        cdef Py_ssize_t i, k
+        for i in range(UNION_LANES):
+            inverse[i] = 1.0 / sqrt(self.line[peaks.index[i], i])
+            peaks.height[i] *= inverse[i]
+        for k in range(self.size):
+            for i in range(UNION_LANES):
+                self.line[k, i] *= inverse[i]
+
     cdef void weigh(self, Py_ssize_t row, const double* prior, double sign,
                     const double* wall_uniform, const double* excess_uniform, Peaks* peaks,
                     double* out) noexcept nogil:
         # Pushes sign times the prior's draws past a wall each, and weighs them.
         cdef ptrdiff_t[UNION_LANES] index
-        cdef double[UNION_LANES] level, side, shift
+        cdef double[UNION_LANES] level, side, shift, variance, ratio
         cdef double* values = &self.values[0, 0]
         cdef double* line = &self.line[0, 0]
         cdef Py_ssize_t i, wall, stride = self.prior.shape[1]
@@ -160,17 +188,24 @@ cdef class UnionSampler:
             if index[i] >= self.size:
                 index[i], side[i] = index[i] - self.size, -1.0
             level[i] = min(self.wall_level[row, wall] * peaks.scale[i], 1e150)
+        self.correlations(row, index, values)
+        for i in range(UNION_LANES):
+            variance[i], ratio[i] = self.values[index[i], i] if self.inexact else 1.0, 1.0
+        if self.inexact:
+            self.to_true_levels(level, variance, ratio)
         loops().truncate(level, &self.whole_line[1, 0], &self.whole_line[1, 0], excess_uniform,
                          NULL, shift, UNION_LANES)
         for i in range(UNION_LANES):
-            shift[i] = side[i] * shift[i] - sign * prior[index[i] * stride + i]
-        self.correlations(row, index, values)
+            shift[i] = side[i] * shift[i] * sqrt(variance[i]) - sign * prior[index[i] * stride + i]
+            shift[i] /= variance[i]
         loops().find_peaks(&walls, prior, stride, sign, shift, values, peaks)
 
         if self.sparse:  # the line is the peak's own regression line
             self.correlations(row, peaks.index, line)
             for i in range(UNION_LANES):
                 peaks.height[i] = self.values[peaks.index[i], i]
+            if self.inexact:
+                self.standardise_lines(peaks)
         else:
             loops().gather_rows(&self.gauge[row, 0, 0], self.size, peaks.index, line)
             loops().project(line, values, self.size, peaks.height)
@@ -178,6 +213,8 @@ cdef class UnionSampler:
         for i in range(UNION_LANES):
             peaks.height[i] *= peaks.side[i]
         loops().weigh_lines(&walls, peaks, values, line, out)
+        for i in range(UNION_LANES):
+            out[i] *= ratio[i]
 
     cdef void sum_walls(self, Py_ssize_t row, const double* scale, Py_ssize_t n) noexcept nogil:
         loops().sum_walls(&self.wall_level[row, 0], &self.wall_weight[row, 0], self.n_walls[row],

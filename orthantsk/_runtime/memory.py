@@ -46,11 +46,11 @@ def available() -> int:
     return min(limits)
 
 
-def require(n_numbers: float, what: str, remedy: str) -> None:
-    """Raise MemoryError unless this many doubles fit."""
+def require(n_numbers: float, what: str, remedy: str, or_more: bool = False) -> None:
+    """Raise MemoryError unless this many doubles fit. `or_more`, if they were not all counted."""
     needed = 8 * n_numbers
     if needed > _ALWAYS_FITS and needed > (limit := available()):
         raise MemoryError(
-            f"{what} would need {needed / 1e9:,.1f} GB of memory, and {limit / 1e9:,.1f} GB is "
-            f"available. {remedy}"
+            f"{what} would need {'at least ' * or_more}{needed / 1e9:,.1f} GB of memory, and "
+            f"{limit / 1e9:,.1f} GB is available. {remedy}"
         )

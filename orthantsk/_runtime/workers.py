@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from itertools import islice
 from typing import Any, TypeVar
@@ -12,8 +12,8 @@ import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import LokyBackend, get_active_backend
 
+from orthantsk._runtime import parcels
 from orthantsk._runtime.blas import one_blas_thread
-from orthantsk._typing import Poll
 
 T = TypeVar("T")
 
@@ -39,9 +39,9 @@ class Stop:
             raise InterruptedError("Another task failed, or the user interrupted.")
 
 
-def _run(task: Callable[[Poll], T], stop: Stop) -> T:
+def _run(task: Callable[..., T], stop: Stop, *sent: Any) -> T:
     with numerics():
-        return task(stop)
+        return task(*map(parcels.opened, sent), stop)
 
 
 def _backend() -> Any:
@@ -64,10 +64,23 @@ class Workers:
             return 1
         return min(self.n_jobs, n_tasks)
 
-    def _in_parallel(self, tasks: Iterable[Callable[[Poll], T]], stop: Stop) -> Iterator[T]:
+    def parcel(self, contents: Any, n_tasks: int) -> AbstractContextManager[Any]:
+        """A stand-in for a large object, to pass to each `map` whose tasks all need it."""
+        backend = _backend() if self.n_jobs > 1 and n_tasks > 1 else None
+        if backend is None or getattr(backend, "uses_threads", False):
+            return nullcontext(contents)
+        if type(backend).__module__ == LokyBackend.__module__:
+            return parcels.in_a_file(contents)
+        if type(backend).__name__ == "DaskDistributedBackend":
+            return parcels.on_a_cluster(contents, backend.client)
+        return nullcontext(contents)
+
+    def _in_parallel(
+        self, tasks: Iterable[Callable[..., T]], stop: Stop, sent: tuple[Any, ...]
+    ) -> Iterator[T]:
         # Inside a partial, arrays travel with their task. Dask would otherwise scatter them, and
         # could not rerun the task if the worker holding them were lost.
-        calls = (delayed(partial(_run, task, stop))() for task in tasks)
+        calls = (delayed(partial(_run, task, stop))(*sent) for task in tasks)
         if not self.verbose:
             yield from Parallel(self.n_jobs, prefer="threads")(calls)
         elif _backend().supports_return_generator:
@@ -77,12 +90,15 @@ class Workers:
                 while some := list(islice(calls, self.n_jobs)):
                     yield from parallel(some)
 
-    def map(self, tasks: Iterable[Callable[[Poll], T]], total: int, label: str) -> list[T]:
-        """Run `total` tasks, which may be generated lazily, and return their results in order."""
+    def map(self, tasks: Iterable[Callable[..., T]], total: int, label: str, *sent: Any) -> list[T]:
+        """Run `total` tasks, which may be generated lazily, and return their results in order.
+
+        Each is called with the contents of the parcels that are `sent`, and then with a poll.
+        """
         stop = Stop()  # its own, since the caller may recover from a failure and map again
-        results: Iterator[T] = (_run(task, stop) for task in tasks)
+        results: Iterator[T] = (_run(task, stop, *sent) for task in tasks)
         if self.n_jobs > 1 and total > 1:
-            results = self._in_parallel(tasks, stop)
+            results = self._in_parallel(tasks, stop, sent)
         try:
             if not self.verbose:
                 return list(results)

@@ -1,5 +1,7 @@
 """Each move, alone, leaves the truncated law invariant and really moves."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from oracles import assert_same_moments, random_covariance, reject
@@ -66,7 +68,9 @@ def test_a_chains_sums_follow_its_rescaling(whole):
     plan = plan_for(standardise(problem._event()).box, Settings(), poll)
     rng = np.random.default_rng(0)
     state, sums = rng.standard_normal((6, 5)), rng.standard_normal((2, 5))
-    paths = plan.factor.paths(plan, state, np.ones(5), sums.copy(), whole)
+    paths = plan.factor.paths(
+        plan, state, np.ones(5), SimpleNamespace(scale_sums=sums.copy(), keep=whole)
+    )
     first, second = rng.uniform(0.5, 2, (2, 5))
     row, mean = 3 if whole else 0, plan.mean[0, 0, 3]
     expected = first * (state[row] + mean) - mean

@@ -53,8 +53,9 @@ def test_its_algebra_matches_the_dense_matrix(seed, d, density):
     np.testing.assert_allclose(tilted.times(x[None])[0], posterior @ x, atol=1e-10)
     whitening = gaussian.innovations().toarray()
     np.testing.assert_allclose(whitening @ cov @ whitening.T, np.eye(d), atol=1e-8)
-    for nodes in gaussian.graph.colour_classes:
-        assert np.count_nonzero((whitening.T @ whitening)[np.ix_(nodes, nodes)]) == len(nodes)
+    cut = (d + 1) // 2
+    rows = gaussian.precision_rows(0, np.arange(cut), cut).toarray()
+    np.testing.assert_allclose(rows[:, :cut], np.linalg.inv(cov[:cut, :cut]), atol=1e-7)
 
 
 @pytest.mark.parametrize("reach", [1, 3, 11])
@@ -64,7 +65,7 @@ def test_a_band_is_one_case(reach):
     band = [[*np.pad(links[k], (reach, 0))[k : k + reach], noise[k]] for k in range(d)]
     gaussian = Sparse.from_band(np.array(band))
     np.testing.assert_allclose(gaussian.dense("").cov[0], from_links(links, noise)[1])
-    assert gaussian.graph.slots.max() + 1 == min(reach, d - 1)
+    assert gaussian.graph.slots().max() + 1 == min(reach, d - 1)
 
 
 @pytest.mark.parametrize("df", [None, 4])
@@ -73,7 +74,7 @@ def test_a_latent_factor(instruction_set, df, limit, complement):
     loading, links = np.linspace(-0.5, 0.9, 40), np.zeros((41, 41))
     links[1:, 0] = loading
     gaussian, cov = from_links(links, np.r_[1, np.sqrt(1 - loading**2)], np.arange(1, 41))
-    assert gaussian.graph.slots.max() == 1
+    assert gaussian.graph.slots().max() == 1
     event = event_on(gaussian, OrthantProblem(cov[1:, 1:], upper=limit, df=df))
     with numerics():
         found = evaluate(event, replace(DEFAULT_SMC, complement=complement), 0, Workers())[0]

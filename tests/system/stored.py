@@ -6,11 +6,27 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+from sklearn.gaussian_process.kernels import Matern
 
 import orthantsk as o
 
 X = np.random.default_rng(0).standard_normal((120, 3))
 COV = np.eye(3) + 1
+
+
+def fields():
+    """A graph that is not closed, a closed one and a renumbered band, each with P = 1/4."""
+    lower = np.where(np.isin(np.arange(225), [0, 224]), 0, -np.inf)
+    line = sparse.diags([-1.0, 3, -1], [-1, 0, 1], (225, 225)).tocsr()
+    star = sparse.lil_array(line + 3 * sparse.eye(225))
+    star[100, 50:150:2] = star[50:150:2, 100] = 0.1
+    star[100, 100] = 6
+    order = np.r_[0:224:2, 1:224:2, 224]
+    return [
+        o.OrthantProblem.from_kernel(Matern(3.0, nu=0.5), np.arange(225), lower),
+        o.OrthantProblem.from_precision(star, lower),
+        o.OrthantProblem.from_precision(line[order][:, order], lower),
+    ]
 
 
 def objects():
@@ -24,6 +40,7 @@ def objects():
     panel = o.MultinomialProbit(covariance="independent", random_state=0)
     mixed = o.OrderedProbit(random=["intercept"], random_state=0)
     return {
+        "fields": fields(),
         "grouped": [
             mixed.fit(X, np.digitize(utility[:, 0] + effects[:, 0], [-1, 1]), groups=groups),
             panel.fit(X, utility[:, 0] + effects[:, 0] > 0, groups=groups),

@@ -65,7 +65,7 @@ def test_the_probit_models_use_one_door():
 @pytest.mark.parametrize(
     ("hidden", "allowed"),
     [
-        ("_engine.gaussians.sparse", ["_engine.gaussians", "_engine.scale", "problem"]),
+        ("_engine.gaussians.sparse", ["_engine.gaussians", "_engine.scale", "_input", "problem"]),
         ("_engine.scale", ["_engine.scale", "_engine.tasks.likelihood", "problem"]),
     ],
 )

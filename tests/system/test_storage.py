@@ -45,6 +45,10 @@ def test_stored_objects_hold_only_public_classes_and_still_work(source):
         shift = model.predict_proba(X[:20], groups=range(20)) - model.predict_proba(X[:20])
         assert np.corrcoef(shift[:, -1], model.random_effects_[:, 0])[0, 1] > 0.5
         assert kept["factors"].loadings_.min() > 0 and kept["test"].p_value < 1e-6
+    for field in kept.get("fields", []):  # from format 5 on
+        estimate = orthantsk.SMCEstimator(random_state=0).estimate(field)
+        assert estimate.prob == pytest.approx(1 / 4, rel=0.02) and field.approximation_error < 0.05
+    assert all(problem.approximation_error == 0 for problem in kept["problems"])
     gradient, expectation, summary = kept["records"]
     assert (summary.lower < summary.estimate).all()
     assert (
@@ -101,9 +105,9 @@ def test_every_pickle_is_stamped_and_a_later_format_is_refused():
     ]
     for one in kinds:
         state = one.__getstate__()
-        assert state["_format"] == 4
-        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 5"):
-            copy.copy(one).__setstate__(state | {"_format": 5})
+        assert state["_format"] == 5
+        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 6"):
+            copy.copy(one).__setstate__(state | {"_format": 6})
 
 
 def test_labels_are_stored_as_plain_data():

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from orthantsk._engine.moves.repeat import Mover
     from orthantsk._engine.problem.box import Box
     from orthantsk._engine.proposal.plan import Plan
+    from orthantsk._kernels.sequential import Pass
 
 
 class Links(NamedTuple):
@@ -56,6 +57,11 @@ class Gaussian(ABC):
         """The node of each of the caller's coordinates."""
         return slice(None)
 
+    @property
+    def is_field(self) -> bool:
+        """Whether it is sparse, and its steps read nodes from long ago."""
+        return False
+
     @abstractmethod
     def take(self, rows: Array) -> Self:
         """The problems at these positions, which may repeat."""
@@ -83,6 +89,10 @@ class Gaussian(ABC):
     @abstractmethod
     def deviations(self) -> Array:
         """(n, d), exactly. They may overflow."""
+
+    def times(self, vectors: Array) -> Array:
+        """Each covariance times its row of `vectors` (n, d)."""
+        return np.einsum("nij,nj->ni", self.dense("A product").cov, vectors)
 
     @abstractmethod
     def conditioner(self) -> Conditioner:
@@ -119,6 +129,10 @@ class Gaussian(ABC):
         """Whether sites can guide a pass between limits of these widths (n, d)."""
         return True
 
+    def redundant(self, variance: Array) -> Array:
+        """Nodes (n, d) that are better off without sites, if the cavities have these variances."""
+        return np.zeros(variance.shape, dtype=bool)
+
     def explaining_orders(self, tau: Array, width: Array) -> tuple[Array, Array] | None:
         """Orders (n, d) that put the most telling nodes first, and which problems (n,) have one."""
         return None
@@ -138,6 +152,12 @@ class Gaussian(ABC):
         """
         return None
 
+    def given(self, pinned: Array, values: Array) -> tuple[Gaussian, Array] | None:
+        """One problem whose `pinned` nodes (d,) have these values, in a form that needs no sites
+        to hold them, if it has one: Z = that Gaussian + r times an offset (d,).
+        """
+        return None
+
     def implied_pins(self, pins: Array, values: Array) -> tuple[Array, bool]:
         """Which of the first problem's fixed nodes the others determine, and whether they agree."""
         return pins[:0], True
@@ -152,8 +172,11 @@ class Factor(ABC):
 
     order: Array
     starts: Array
-    forgets: ClassVar[bool]
-    """Whether the steps to come depend on the recent ones alone, so that ancestry does no harm."""
+
+    @property
+    def forgets(self) -> bool:
+        """Whether the steps to come read the recent ones alone, so that ancestry does no harm."""
+        return False
 
     @property
     def size(self) -> int:
@@ -218,10 +241,8 @@ class Factor(ABC):
         """cov @ beta and beta @ cov @ beta, for beta (n, 2, d). `mean` is a solver's cov @ beta."""
 
     @abstractmethod
-    def paths(
-        self, plan: Plan, state: Array, scale: Array, sums: Array | None = None, whole: bool = True
-    ) -> Paths:
-        """The particles of a `Pass` on a plan with this factor. `whole` is its `keep`."""
+    def paths(self, plan: Plan, state: Array, scale: Array, particles: Pass | None = None) -> Paths:
+        """On a plan with this factor: those of a pass that is under way, or else whole ones."""
 
 
 class Rescaling(NamedTuple):
@@ -263,9 +284,12 @@ class Paths(ABC):
     def inherit(self, n_steps: int, weights: Array, ancestors: Array, old_scale: Array) -> None:
         """Give each particle the past of its ancestor. The scales have been passed on already."""
 
-    @abstractmethod
-    def rescaling(self, row: int, n_steps: int) -> Rescaling:
-        """For the move on r."""
+    def begin_run(self) -> None:  # noqa: B027
+        """Called at the first resampling of each run."""
+
+    def rescaling(self, row: int, n_steps: int) -> Rescaling | None:
+        """For the move on r, if these paths have one."""
+        return None
 
     @abstractmethod
     def move(

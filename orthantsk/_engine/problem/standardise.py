@@ -40,13 +40,21 @@ class Standardised:
         return self.impossible | self.pinned.any(axis=1)
 
 
-def _on_nodes(gaussian: Gaussian, values: Array, latent: float) -> Array:
-    """Values (n, coordinates) placed on their nodes."""
-    if isinstance(gaussian.coordinates, slice):
-        return values
-    placed = np.full((len(values), gaussian.size), latent)
-    placed[:, gaussian.coordinates] = values
-    return placed
+def _on_nodes(gaussian: Gaussian, limits: tuple[Array, ...]) -> tuple[Array, ...]:
+    """From the coordinates' `standard_limits` to the nodes'. Those that share a node intersect."""
+    nodes = gaussian.coordinates
+    if isinstance(nodes, slice):
+        return limits
+    shape = len(limits[0]), gaussian.size
+    low, high, width = (np.full(shape, x) for x in (-np.inf, np.inf, np.inf))
+    np.maximum.at(low.T, nodes, limits[0].T)
+    np.minimum.at(high.T, nodes, limits[1].T)
+    np.minimum.at(width.T, nodes, limits[2].T)
+    shared = np.bincount(nodes, minlength=gaussian.size) > 1
+    width[:, shared] = np.maximum(np.minimum(width, high - low)[:, shared], PINNED_WIDTH)
+    empty = low > high
+    low[empty], high[empty], width[empty] = -np.inf, np.inf, np.inf
+    return low, high, width, width == PINNED_WIDTH, limits[4] | empty.any(axis=1)
 
 
 def standardise(
@@ -67,8 +75,6 @@ def standardise(
     gaussian, mapping = event.gaussians(rows), event.constraints
     if mapping is None:
         gaussian, unit = gaussian.standardised()
-        lower, upper = _on_nodes(gaussian, lower, -np.inf), _on_nodes(gaussian, upper, np.inf)
-        centre = _on_nodes(gaussian, centre, 0.0)
         log_factor, error = np.zeros((2, len(rows)))
     else:
         if with_values:
@@ -80,9 +86,9 @@ def standardise(
         centre, unit, log_factor, error = values.centre, values.sd, values.log_factor, values.error
 
     remote = event.law.remote_limit(complement)
-    low, high, width, pinned, impossible = standard_limits(
-        lower, upper, centre, unit, remote, PINNED_WIDTH
-    )
+    own_unit = unit[:, gaussian.coordinates]
+    limits = standard_limits(lower, upper, centre, own_unit, remote, PINNED_WIDTH)
+    low, high, width, pinned, impossible = _on_nodes(gaussian, limits)
     return Standardised(
         box=Box(gaussian=gaussian, lower=low, upper=high, width=width, law=event.law),
         unit=unit,
@@ -106,3 +112,14 @@ def without_redundant_pins(standard: Standardised) -> Standardised:
         impossible=standard.impossible | (not agree),
         pinned=standard.pinned & ~freed,
     )
+
+
+def given_pins(standard: Standardised) -> tuple[Standardised, Array | None]:
+    """One problem, recentred on its equal limits if that helps, and the offset (d,) to undo it."""
+    box, pinned = standard.box, standard.pinned[0]
+    found = box.gaussian.given(pinned, box.lower[0]) if pinned.any() else None
+    if found is None:
+        return standard, None
+    gaussian, offset = found
+    box = replace(box, gaussian=gaussian, lower=box.lower - offset, upper=box.upper - offset)
+    return replace(standard, box=box), offset

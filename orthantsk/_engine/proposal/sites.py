@@ -13,6 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from orthantsk._engine.gaussians.interface import Factor
+from orthantsk._engine.intervals import PINNED_WIDTH
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.strength import Balance
 from orthantsk._engine.stacks import put_rows, replace, take_rows
@@ -21,6 +22,8 @@ from orthantsk._kernels.solver import USABLE, solve
 from orthantsk._typing import Array, Poll
 
 _EP_TOLERANCE = 0.02  # a closer solve changes the variance by less than it costs; set by hand
+_THINNING_ROUNDS = 2
+_LOG_LIKELY = -0.7  # a node whose cavity is less often inside than outside needs a site
 _SADDLE_TOLERANCE = 1e-8  # the minimax bound holds only at the saddle point
 
 
@@ -121,9 +124,31 @@ def _solve(minimax: bool, poll: Poll, box: Box, start: Sites) -> Sites:
     return Sites(**found, scale=scale)
 
 
+def _thinned(box: Box, start: Sites, poll: Poll) -> Sites:
+    """Redundant nodes get no site, unless the others' sites leave them likely to fail."""
+    skipped = box.gaussian.redundant(start.variance) & ~box.free & (box.width > PINNED_WIDTH)
+    sites = _solve(False, poll, box.without(skipped), start)
+    for _ in range(_THINNING_ROUNDS):
+        log_mass = sites.log_factors(box, sites.scale[:, None])[1][:, 0]
+        needed = skipped & ((log_mass < _LOG_LIKELY) | ~box.gaussian.redundant(sites.variance))
+        if not np.count_nonzero(needed):
+            break
+        skipped &= ~needed
+        found = _solve(False, poll, box.without(skipped), sites)
+        solved = np.flatnonzero(found.usable)
+        sites = sites.patched(solved, found.take(solved))
+    return sites
+
+
 def first_sites(box: Box, scale: Array, poll: Poll) -> Sites:
     """The sites of EP at their full strength, solved at a typical r (n,)."""
-    return _solve(False, poll, box, Sites.none(box.gaussian.variances(), scale))
+    start = Sites.none(box.gaussian.variances(), scale)
+    return _thinned(box, start, poll) if box.gaussian.is_field else _solve(False, poll, box, start)
+
+
+def solved_again(box: Box, start: Sites, poll: Poll) -> Sites:
+    """`first_sites`, starting from those of a similar box."""
+    return _solve(False, poll, box, start)
 
 
 def ep_sites(box: Box, first: Sites, poll: Poll) -> Sites:
@@ -131,9 +156,10 @@ def ep_sites(box: Box, first: Sites, poll: Poll) -> Sites:
     return box.law.follow_scale(box, first, partial(_solve, False, poll))
 
 
-def weakened(sites: Sites) -> Sites:
-    """The sites of EP with tau scaled by their strength."""
-    return replace(sites, tau=sites.tau * sites.strength[:, None])
+def weakened(sites: Sites, strength: Array | None = None) -> Sites:
+    """The sites of EP with tau scaled by a strength (n,), which is by default their own."""
+    strength = sites.strength if strength is None else strength
+    return replace(sites, tau=sites.tau * strength[:, None])
 
 
 def leading_box(box: Box, factor: Factor) -> Box:

@@ -52,3 +52,13 @@ class Balance(NamedTuple):
             _RAISED[1]
         )
         return strength
+
+
+def on_a_field(strength: Array, cost: Array, slack: Array) -> Array:
+    """Stronger where the sites shrink many directions, unless EP needed much `slack`.
+
+    Weak sites then cost a little in every region. The constants were set on
+    `benchmarks/random_fields.py`.
+    """
+    many = np.nan_to_num(cost / (cost + 20))
+    return strength + many * np.maximum(0.8 - slack - strength, 0)

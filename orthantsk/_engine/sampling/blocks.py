@@ -5,6 +5,7 @@ import numpy as np
 from orthantsk._engine import streams
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.problem.structure import for_pass, independent_blocks
+from orthantsk._engine.sampling.field import FieldSampler
 from orthantsk._engine.sampling.rejection import RejectionSampler
 from orthantsk._engine.sampling.smc import SMCSampler
 from orthantsk._engine.settings import Settings
@@ -23,7 +24,8 @@ def _sampler(
         exact = RejectionSampler(box, key, poll)
         if method == "exact" or exact.acceptance >= _AFFORDABLE:
             return exact
-    return SMCSampler(box, "smc" if method == "auto" else method, settings, key, poll)
+    kind = FieldSampler if box.gaussian.is_field else SMCSampler
+    return kind(box, "smc" if method == "auto" else method, settings, key, poll)
 
 
 class BoxSampler:

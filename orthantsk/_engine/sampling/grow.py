@@ -5,12 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from orthantsk._engine.gaussians.interface import Paths
+from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.plan import Plan
 from orthantsk._engine.sequential.ghk import new_watcher, run_block
 from orthantsk._engine.sequential.runs import Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._kernels.resampling import normalise
 from orthantsk._typing import Array, Poll
+
+_MAX_STATE = 2**25  # numbers held by one run
+
+
+def largest_run(box: Box, wanted: int) -> int:
+    """The most whole particles that a run may have. A field needs some to choose among."""
+    return max(min(wanted, _MAX_STATE // box.size), 256 if box.gaussian.is_field else 64)
 
 
 class Grown(NamedTuple):

@@ -9,7 +9,7 @@ from orthantsk._engine.gaussians.interface import Paths
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.feasibility import EMPTY, is_empty
 from orthantsk._engine.proposal.planning import bounded_plan
-from orthantsk._engine.sampling.grow import grow
+from orthantsk._engine.sampling.grow import grow, largest_run
 from orthantsk._engine.settings import Settings
 from orthantsk._typing import Array, Poll
 
@@ -29,6 +29,7 @@ class RejectionSampler:
         self.plan = bounded_plan(box, poll)
         self.log_bound = float(self.plan.log_bound[0])
         self.acceptance = 0.0
+        self.most = largest_run(box, int(np.clip(2**16 // box.size, 512, 4096)))
         if math.isfinite(self.log_bound):
             chances = self._propose(key, _PILOT, poll)[1]
             # Rounding can break the bound on absurdly remote limits.
@@ -53,14 +54,13 @@ class RejectionSampler:
     def draw(self, out: Array, key: int, poll: Poll) -> None:
         """Fill the rows of `out` (draws, d)."""
         rng, done, proposed = np.random.default_rng(key), 0, 0
-        most = int(np.clip(2**16 // self.plan.size, 512, 4096))
         while done < len(out):
             if proposed * self.acceptance > _PATIENCE * (len(out) + 10):
                 raise ValueError(
                     'method="exact" accepts far fewer proposals than predicted. Use method="smc".'
                 )
             poll()
-            n = int(min(1.05 * (len(out) - done) / self.acceptance + 16, most))
+            n = int(min(1.05 * (len(out) - done) / self.acceptance + 16, self.most))
             paths, chances = self._propose(streams.subkey(key, proposed), n, poll)
             accepted = np.flatnonzero(rng.random(n) < chances)[: len(out) - done]
             paths.take(accepted).values(out[done : done + len(accepted)])

@@ -8,13 +8,12 @@ from orthantsk._engine.moves.repeat import Mover
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.feasibility import EMPTY, is_empty
 from orthantsk._engine.proposal.planning import plan_for
-from orthantsk._engine.sampling.grow import Grown, grow
+from orthantsk._engine.sampling.grow import Grown, grow, largest_run
 from orthantsk._engine.sequential.resampling import resample
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
 
-_MAX_STATE = 2**25  # numbers held by one run
 _LARGE_RUN = 4096  # normalising weights within a run biases its draws by about one in this many
 _N_CHAINS = 256  # enough to fill the vectorised moves
 _LEAST_YIELD = 1 / 16  # draws for each particle; with fewer founders, more moves make up for it
@@ -28,8 +27,12 @@ class SMCSampler:
     def __init__(self, box: Box, method: str, settings: Settings, key: int, poll: Poll) -> None:
         self.box, self.method, self.settings = box, method, replace(settings, qmc=False)
         self.plan = plan_for(box, settings, poll)
-        self.most = max(min(_LARGE_RUN, _MAX_STATE // box.size), 64)
-        self.least, ancestry_matters = settings.n_particles, True
+        self.most = largest_run(box, _LARGE_RUN)
+        self._calibrate(key, poll)
+
+    def _calibrate(self, key: int, poll: Poll) -> None:
+        """Set the `least` particles of a run, the `share` that become draws, and their moves."""
+        box, self.least, ancestry_matters = self.box, self.settings.n_particles, True
         if self.plan.factor.forgets:  # then only a scale is inherited, and whole paths are costly
             self.least, ancestry_matters = min(self.least, self.most), bool(box.law.n_uniforms)
         # A pilot fixes the yield. If each run set its own, those with rare heavy particles
@@ -37,7 +40,8 @@ class SMCSampler:
         runs = self._grow(key, self.least, poll).runs
         squares = runs.concentration if ancestry_matters else runs.squares
         share = 0.5 / (squares[0, 0] * self.least)
-        self.share, self.crowded = max(share, _LEAST_YIELD), share < _LEAST_YIELD
+        self.share = max(share, _LEAST_YIELD)
+        self.n_moves: int | None = None if share < _LEAST_YIELD else 1
         self.collapsed = bool(runs.squares[0, 0] > max(0.2, 10 / self.least))
 
     def check(self, n: int) -> None:
@@ -63,7 +67,7 @@ class SMCSampler:
         n = min(n, max(int(size * self.share), 1))
         # Shuffled, so that neighbours among the draws are not relatives.
         paths = paths.take(rng.permutation(resample(weights, n, "systematic", rng)))
-        n_moves = self.settings.n_moves or (None if self.crowded else 1)
+        n_moves = self.settings.n_moves or self.n_moves
         # Only a Gibbs sweep is sure to part every duplicate.
         paths.refresh(self.box.gaussian, Mover(Settings(n_moves=n_moves), rng, poll))
         return paths

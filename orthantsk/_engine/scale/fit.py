@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from orthantsk._engine.law import ScaleProposal
+from orthantsk._engine.proposal.pilot import Reading, measure
 from orthantsk._engine.proposal.plan import Plan
-from orthantsk._engine.scale.pilot import Reading, measure
 from orthantsk._engine.scale.proposal import TabledScale
 from orthantsk._engine.scale.tables import Table
 from orthantsk._engine.stacks import replace

@@ -39,6 +39,8 @@ def move_scale(
 ) -> None:
     """Multiply each particle's r and Z by a factor rho, in place."""
     rescaling, start = paths.rescaling(row, n_steps), np.log(paths.scale)
+    if rescaling is None:
+        return
     (linear, square), knots = rescaling.sums, proposal.table.knots[row]
     log_norm = paths.plan.log_norm[row, None]
 

@@ -29,9 +29,7 @@ class ParticleFilter:
     def paths(self) -> Paths:
         """Made at the first resampling, like the arrays behind them."""
         plan, particles = self.plan, self.particles
-        return plan.factor.paths(
-            plan, particles.state, particles.scale, particles.scale_sums, self.whole
-        )
+        return plan.factor.paths(plan, particles.state, particles.scale, particles)
 
     def begin_block(self, first_point: int) -> None:
         self.first_point = first_point
@@ -42,6 +40,7 @@ class ParticleFilter:
         self.rng = np.random.default_rng([self.particles.key, self.first_point])
         self.founders = np.arange(len(self.particles.scale))
         self.largest_squares = 0.0
+        self.paths.begin_run()
 
     def move(self, row: int, n_steps: int) -> tuple[float, int]:
         """What follows a resampling: the share of moves accepted, and their number."""

@@ -7,18 +7,21 @@ from scipy.special import softmax
 
 from orthantsk._engine import streams
 from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.standardise import standardise, without_redundant_pins
+from orthantsk._engine.problem.standardise import given_pins, standardise, without_redundant_pins
 from orthantsk._engine.proposal.feasibility import EMPTY
 from orthantsk._engine.proposal.planning import plan_for
 from orthantsk._engine.sampling.blocks import BoxSampler
-from orthantsk._engine.sampling.grow import grow
+from orthantsk._engine.sampling.grow import grow, largest_run
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.estimate import require_memory
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
-from orthantsk._typing import Array
+from orthantsk._typing import Array, Poll
 
 _TASK_DRAWS = 2**15  # enough to make a task's overhead negligible
+# A field's draws cost more, so a task has this many numbers, or the draws of a few small runs.
+_FIELD_NUMBERS = 2**21
+_FIELD_DRAWS = 50
 
 
 class Frame:
@@ -26,13 +29,16 @@ class Frame:
 
     def __init__(self, event: Event) -> None:
         self.event = event
-        self.standard = without_redundant_pins(standardise(event, with_values=True))
+        standard = without_redundant_pins(standardise(event, with_values=True))
+        self.standard, self.offset = given_pins(standard)
 
     def restore(self, values: Array) -> Array:
         """From the box's values (k, d) to those of X (k, dim), in place where possible."""
         event = self.event
         own = event.gaussian.coordinates if event.constraints is None else slice(-event.dim, None)
         values = np.ascontiguousarray(values[:, own])
+        if self.offset is not None:
+            values += self.offset[own]
         values *= self.standard.unit[0, own]
         if event.mean.any():
             values += event.mean
@@ -41,6 +47,10 @@ class Frame:
                 if np.isfinite(limit).any():
                     clip(values, limit, out=values)
         return values
+
+
+def _draw(n: int, key: int, source: BoxSampler, poll: Poll) -> Array:
+    return source.draw(n, key, poll)
 
 
 class EventSampler:
@@ -53,23 +63,30 @@ class EventSampler:
         if self.frame.standard.impossible[0]:
             raise ValueError(EMPTY)
         require_memory(event, settings, workers)
-        self.box_sampler = BoxSampler(self.frame.standard.box, method, settings, key, workers.poll)
+        box = self.frame.standard.box
+        if box.gaussian.is_field:
+            memory.require(
+                2 * largest_run(box, 1) * box.size,
+                f"Drawing in {event.dim} dimensions",
+                "Use fewer coordinates.",
+            )
+        self.box_sampler = BoxSampler(box, method, settings, key, workers.poll)
 
     def draw(self, n: int, key: int, workers: Workers) -> Array:
         """An array (n, dim)."""
-        source = self.box_sampler
+        source, step = self.box_sampler, _TASK_DRAWS
+        if self.frame.standard.box.gaussian.is_field:
+            step = max(_FIELD_NUMBERS // source.size, _FIELD_DRAWS)
         memory.require(
-            n * source.size * (2 if n > _TASK_DRAWS else 1),
+            n * source.size * (2 if n > step else 1),
             f"n_samples={n} in {source.size} dimensions",
             "Call sample several times for fewer draws; each call gives fresh ones.",
         )
         source.check(n)
-        starts = range(0, n, _TASK_DRAWS)
-        tasks = (
-            partial(source.draw, min(_TASK_DRAWS, n - start), streams.subkey(key, start))
-            for start in starts
-        )
-        parts = workers.map(tasks, len(starts), "Draws")
+        starts = range(0, n, step)
+        tasks = (partial(_draw, min(step, n - at), streams.subkey(key, at)) for at in starts)
+        with workers.parcel(source, len(starts)) as sent:
+            parts = workers.map(tasks, len(starts), "Draws", sent)
         values = parts[0] if len(parts) == 1 else np.concatenate(parts)
         if not np.isfinite(values).all():
             raise ValueError("The draws overflow: the limits are too remote, or df is too small.")

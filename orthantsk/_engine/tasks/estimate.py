@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial, reduce
 from typing import Any
 
@@ -73,22 +74,35 @@ def _rows(standard: Standardised, settings: Settings, keys: Array, poll: Poll) -
     return result.scaled(standard.log_factor, standard.error)
 
 
+def _repeats(
+    runner: Callable[..., Runs], settings: Settings, keys: Array, span: range, plan: Any, poll: Poll
+) -> Runs:
+    return runner(plan, settings, keys, span, poll, traced=span.start == 0)
+
+
 def _shared(
     box: Box, settings: Settings, keys: Array, workers: Workers
 ) -> tuple[Pooled, Runs | None]:
-    """Estimate one problem, with one plan for all workers."""
+    """Estimate one problem, with one plan for all workers and all rounds."""
+    n_tasks = min(max(workers.n_jobs, _PROGRESS_TASKS * bool(workers.verbose)), keys.shape[1])
+    if n_tasks == 1 and not workers.verbose:
+
+        def here(runner: Callable[..., Runs], plan: Any, keys: Array, span: range) -> Runs:
+            return _repeats(runner, settings, keys, span, plan, workers.poll)
+
+        return estimate_boxes(box, settings, keys, workers.poll, here)
+
+    sent: list[Any] = []
 
     def spread(runner: Callable[..., Runs], plan: Any, keys: Array, span: range) -> Runs:
-        n_tasks = min(max(workers.n_jobs, _PROGRESS_TASKS * bool(workers.verbose)), keys.shape[1])
-        if n_tasks == 1 and not workers.verbose:
-            return runner(plan, settings, keys, span, workers.poll, traced=span.start == 0)
-        tasks = (
-            partial(runner, plan, settings, part, span, traced=span.start == 0)
-            for part in np.array_split(keys, n_tasks, axis=1)
-        )
-        return reduce(Runs.beside, workers.map(tasks, n_tasks, "Repeats"))
+        if span.start == 0:  # later rounds go on with the same plan
+            sent[:] = [parcels.enter_context(workers.parcel(plan, n_tasks))]
+        parts = np.array_split(keys, n_tasks, axis=1)
+        tasks = (partial(_repeats, runner, settings, part, span) for part in parts)
+        return reduce(Runs.beside, workers.map(tasks, n_tasks, "Repeats", *sent))
 
-    return estimate_boxes(box, settings, keys, workers.poll, spread)
+    with ExitStack() as parcels:
+        return estimate_boxes(box, settings, keys, workers.poll, spread)
 
 
 def _blocks(box: Box, groups: list[Array]) -> Iterator[Box]:

@@ -106,6 +106,10 @@ typedef struct {
     void (*restrain)(void *values, ptrdiff_t n);
     void (*add_scale_sums)(const Row *row, double origin, const void *centred, const void *zeta,
                            const void *scale, void *linear, void *square, ptrdiff_t n);
+    void (*select)(const int32_t *ancestors, void *values, void *spare, ptrdiff_t n);
+    void (*add_products)(const void *first, const void *second, double *sums, ptrdiff_t n);
+    void (*add_misfit)(double shrinkage, double tau, const void *from_parents, const void *zeta,
+                       const void *value, double *sums, ptrdiff_t n);
     double (*recentre)(void *log_weight, ptrdiff_t n);
     Weights (*weigh)(const void *log_weight, const void *jacobian, ptrdiff_t n);
     void (*look_ahead)(const double *table, ptrdiff_t n_knots, const void *position,

@@ -69,6 +69,9 @@
 #define step single_step
 #define restrain single_restrain
 #define add_scale_sums single_add_scale_sums
+#define select_ancestors single_select_ancestors
+#define add_products single_add_products
+#define add_misfit single_add_misfit
 #define from_doubles single_from_doubles
 #define to_doubles single_to_doubles
 #define fill single_fill

@@ -16,6 +16,7 @@ from orthantsk._typing import Array
 
 if TYPE_CHECKING:
     from orthantsk._engine.proposal.plan import Plan
+    from orthantsk._kernels.sequential import Pass
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +25,6 @@ class DenseFactor(Factor):
 
     matrix: Array
     """(n, d, steps): the constraints are this times the steps' standard normals."""
-    forgets = False
 
     def staircase(self) -> Array | None:
         return None if self.regular else self.matrix
@@ -55,6 +55,6 @@ class DenseFactor(Factor):
         return shift(self.matrix, beta)
 
     def paths(
-        self, plan: Plan, state: Array, scale: Array, sums: Array | None = None, whole: bool = True
+        self, plan: Plan, state: Array, scale: Array, particles: Pass | None = None
     ) -> DensePaths:
         return DensePaths(plan, state, scale, self.matrix)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,8 @@ class Autoregression:
     graph: Graph
     coef: Array
     noise: Array
+    closed: ClassVar[bool] = True
+    """Whether the graph is, so that `tilted` and `marginal_variances` are exact."""
 
     def _arrays(self) -> tuple[Array, Array, Array, Array]:
         return self.graph.starts, self.graph.parents, self.coef, self.noise
@@ -41,15 +44,44 @@ class Autoregression:
 
     def marginal_variances(self) -> Array:
         """(n, d)."""
+        return self._marginal_variances
+
+    @cached_property
+    def _marginal_variances(self) -> Array:
         return kernels.marginal_variances(*self._arrays())
 
     def times(self, vectors: Array) -> Array:
         """Each covariance times its row of `vectors` (n, d)."""
         return kernels.covariance_product(*self._arrays(), vectors)
 
-    def innovations(self) -> sparse.csr_array:
-        """The matrix (d, d) that turns the first problem's values into its standard normals."""
-        graph, noise = self.graph, self.noise[0]
-        entries = self.coef[0] / noise[graph.children()], graph.parents, graph.starts
+    def innovations(self, row: int = 0) -> sparse.csr_array:
+        """The matrix (d, d) that turns one problem's values into its standard normals."""
+        graph, noise = self.graph, self.noise[row]
+        entries = self.coef[row] / noise[graph.children()], graph.parents, graph.starts
         links = sparse.csr_array(entries, shape=(graph.size, graph.size))
         return sparse.diags_array(1 / noise, format="csr") - links
+
+    @cached_property
+    def _whitenings(self) -> dict[int, tuple[sparse.csr_array, sparse.csr_array]]:
+        return {}
+
+    def whitening(self, row: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """`innovations` and its transpose, which are kept."""
+        if row not in self._whitenings:
+            steps = self.innovations(row)
+            self._whitenings[row] = steps, steps.T.tocsr()
+        return self._whitenings[row]
+
+    def precision_rows(self, row: int, nodes: Array, n_nodes: int) -> sparse.csr_array:
+        """The rows (nodes, d) of the precision of one problem's first `n_nodes` nodes."""
+        steps, columns = self.whitening(row)
+        left = columns[nodes]
+        left.data[left.indices >= n_nodes] = 0
+        left.eliminate_zeros()
+        return left @ steps
+
+    @cached_property
+    def precision(self) -> sparse.csr_array:
+        """(d, d), of the first problem."""
+        steps, columns = self.whitening(0)
+        return columns @ steps

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from orthantsk._engine.gaussians.interface import Gaussian, Links
 from orthantsk._engine.gaussians.sparse.autoregression import Autoregression
 from orthantsk._engine.gaussians.sparse.clumps import SparseClumps
+from orthantsk._engine.gaussians.sparse.density import distances
 from orthantsk._engine.gaussians.sparse.factor import SparseFactor
 from orthantsk._engine.gaussians.sparse.graph import Graph
-from orthantsk._kernels.solver import cavity_variances
+from orthantsk._kernels.solver import Conditioner, cavity_variances
 from orthantsk._kernels.sparse import SparseConditioner
 from orthantsk._runtime import memory
 from orthantsk._typing import Array, Poll
@@ -59,6 +59,7 @@ class Sparse(Autoregression, Gaussian):
             starts=np.append(among.starts, among.starts[-1] + rank * np.arange(1, size + 1)),
             parents=np.append(among.parents, np.tile(np.arange(rank, dtype=np.int32), size)),
             coordinates=rank + np.arange(size),
+            kind="factors",
         )
         coef = np.append(np.zeros(len(among.parents)), table[:, :-1])
         return cls(graph=graph, coef=coef[None], noise=np.append(np.ones(rank), table[:, -1])[None])
@@ -71,11 +72,15 @@ class Sparse(Autoregression, Gaussian):
     def coordinates(self) -> Array | slice:
         return slice(None) if self.graph.coordinates is None else self.graph.coordinates
 
+    @property
+    def is_field(self) -> bool:
+        return self.graph.kind != "band"
+
     def n_numbers(self) -> int:
         return self.coef.shape[1] + self.size
 
     def numbers_per_particle(self, n_limits: int, n_moved: int) -> int:
-        return int(self.graph.slots.max()) + 2
+        return int(self.graph.slots(n_moved > 0).max()) + 2
 
     def dense(self, purpose: str) -> Dense:
         from orthantsk._engine.gaussians.dense.gaussian import Dense  # which imports this module
@@ -99,19 +104,21 @@ class Sparse(Autoregression, Gaussian):
         return self.divided_by(self.noise), self.noise
 
     def variances(self) -> Array:
+        if self.is_field:
+            return self.marginal_variances()
         # Faint sites keep an explosive chain's variance finite.
         return cavity_variances(self.conditioner(), np.full(self.noise.shape, 1e-14))
 
     def deviations(self) -> Array:
         return np.sqrt(self.marginal_variances())
 
-    def conditioner(self) -> SparseConditioner:
+    def conditioner(self) -> Conditioner:
         return SparseConditioner(*self._arrays())
 
     def links(self, as_chain: bool) -> Links | None:
         graph, n, size = self.graph, len(self.noise), self.size
         if as_chain:
-            latent, fits = 0, graph.coordinates is None
+            latent, fits = 0, True
             parents = np.arange(size - 1)
         else:
             latent, fits = 1, np.array_equal(graph.coordinates, np.arange(1, size))  # type: ignore[arg-type]
@@ -130,7 +137,8 @@ class Sparse(Autoregression, Gaussian):
     def for_pass(self, needs_moves: bool, alone: bool) -> tuple[Gaussian, Array] | None:
         """The problems of a batch share their chain, so the first one speaks for all."""
         first = self.take(np.zeros(1, dtype=np.intp))
-        links = first.links(as_chain=True) if self.size < _LONG else None
+        is_short = self.size < _LONG and self.graph.coordinates is None
+        links = first.links(as_chain=True) if is_short else None
         if links is None or not links.noise.min() > _LEAST_NOISE:
             return None
         rho = links.link[0, 1:]
@@ -145,6 +153,8 @@ class Sparse(Autoregression, Gaussian):
 
         Sites cannot follow it there, and would settle on the paths that happen to stay.
         """
+        if self.is_field:
+            return True
         held = self.tilted(np.clip(width, 1e-3, 1e100) ** -2)
         return bool(held.marginal_variances().max() < 1e12)
 
@@ -161,13 +171,4 @@ class Sparse(Autoregression, Gaussian):
         return SparseClumps.of(self, level)
 
     def distances(self, centred: Array) -> tuple[Array, float, int]:
-        innovations, nodes = self.innovations(), np.arange(self.size)
-        normals = innovations[:, nodes[self.coordinates]] @ centred.T
-        log_volume = np.log(self.noise[0]).sum()
-        if len(latent := np.delete(nodes, self.coordinates)):
-            # The joint density at the latent nodes' mode, over their conditional density there.
-            slopes = innovations[:, latent]
-            precision = splu((slopes.T @ slopes).tocsc())
-            normals -= slopes @ precision.solve(slopes.T @ normals)
-            log_volume += np.log(np.abs(precision.U.diagonal())).sum() / 2
-        return np.square(normals).sum(axis=0), log_volume, centred.shape[1]
+        return distances(self, np.arange(self.size)[self.coordinates], centred)

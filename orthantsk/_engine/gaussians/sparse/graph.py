@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
-from orthantsk._kernels import sparse as kernels
+from orthantsk._kernels import graphs as kernels
 from orthantsk._typing import Array
 
 
@@ -15,9 +16,9 @@ from orthantsk._typing import Array
 class Graph:
     """Node k has the parents parents[starts[k] : starts[k + 1]], which increase and precede it.
 
-    It must be closed: of any two parents of a node, the earlier is a parent of the later. Then a
+    It is closed if, of any two parents of a node, the earlier is a parent of the later. Then a
     Gaussian keeps its graph under sites. A band, a factor model whose factors come first and are
-    linked, and the pattern of a Cholesky factor are all closed.
+    linked, and the pattern of a Cholesky factor are all closed. Vecchia's graph is not.
     """
 
     starts: Array
@@ -25,13 +26,16 @@ class Graph:
     """32-bit integers."""
     coordinates: Array | None = None
     """The node of each of the caller's coordinates, if some nodes are latent or out of order."""
+    kind: Literal["band", "factors", "field"] = "field"
+    """On a band each node depends on the latest few alone. Under factors the weights depend on the
+    first few alone, so that resampling could only lose some of their values."""
 
     @classmethod
     def band(cls, size: int, reach: int) -> Graph:
         """Each node depends on the `reach` before it."""
         parents = np.arange(size, dtype=np.int32)[:, None] + np.arange(-reach, 0, dtype=np.int32)
         counts = np.minimum(np.arange(size), reach)
-        return cls(starts=np.append(0, counts.cumsum()), parents=parents[parents >= 0])
+        return cls(starts=np.append(0, counts.cumsum()), parents=parents[parents >= 0], kind="band")
 
     @property
     def size(self) -> int:
@@ -57,15 +61,21 @@ class Graph:
         return np.maximum.accumulate(self._last_child)
 
     @cached_property
-    def slots(self) -> Array:
-        """Each node's row in a pass that keeps only the `frontier`."""
-        return kernels.assign_slots(self.starts, self.parents, self._last_child)
+    def has_children(self) -> Array:
+        return self._last_child > np.arange(self.size)
 
     @cached_property
-    def colour_classes(self) -> list[Array]:
-        """Sets of nodes that are independent given all the others."""
-        colours = kernels.assign_colours(self.starts, self.parents)
-        return np.split(np.argsort(colours, kind="stable"), np.bincount(colours).cumsum()[:-1])
+    def _frontier_slots(self) -> Array:
+        return kernels.assign_slots(self._last_child)
+
+    @cached_property
+    def _blanket_slots(self) -> Array:
+        last = kernels.last_among_relatives(self.starts, self.parents, self._last_child)
+        return kernels.assign_slots(last)
+
+    def slots(self, moved: bool = False) -> Array:
+        """Each node's row in a pass that keeps only the `frontier`, and what moving that needs."""
+        return self._blanket_slots if moved and self.kind == "field" else self._frontier_slots
 
     def window(self, cut: int) -> range:
         """The nodes before `cut`, from the first that a later one depends on."""

@@ -45,7 +45,11 @@ class _Watcher:
         particles, n = self.particles, len(self.midpoints)
         weights, log_sum = normalise(particles.log_weight)
         self.variance[row, particles.repeat] += weights @ weights - 1 / n
-        gather(particles.state[:n_steps], search(weights, self.midpoints))
+        ancestors = search(weights, self.midpoints)
+        if particles.field is None:
+            gather(particles.state[:n_steps], ancestors)
+        else:
+            particles.field.inherit(ancestors)
         particles.log_weight[:] = log_sum - np.log(n)
 
     def finish(self) -> tuple[float, float]:

@@ -1,0 +1,49 @@
+"""Mending EP on a field, where it counts the same constraint many times.
+
+Neighbouring limits of a smooth field say nearly the same thing, but each gets a site of its own.
+Together the sites then push too hard, and EP's log P is far too low. So the limits that EP sees are
+moved outwards by a slack, in cavity deviations, until its log P agrees with that of a pilot.
+"""
+
+import numpy as np
+
+from orthantsk._engine.intervals import PINNED_WIDTH
+from orthantsk._engine.problem.box import Box
+from orthantsk._engine.proposal.sites import Sites, solved_again
+from orthantsk._engine.stacks import replace
+from orthantsk._typing import Array, Poll
+
+# These were set on `benchmarks/random_fields.py`.
+_LEAST_CHANGE = 0.08  # in the slack: a smaller one gains less than its solve costs
+_MOST_SLACK = 1.5
+_N_SOLVES = 3
+
+
+def _loosened(box: Box, sites: Sites, slack: Array) -> Box:
+    """A narrow interval grows by a share of its width, and equal limits stay equal."""
+    unit = np.minimum(np.sqrt(sites.variance) / sites.scale[:, None], box.width / 4)
+    step = slack[:, None] * np.where(box.width > PINNED_WIDTH, unit, 0)
+    return replace(box, lower=box.lower - step, upper=box.upper + step, width=box.width + 2 * step)
+
+
+def without_overcount(
+    box: Box, first: Sites, log_prob: Array, poll: Poll
+) -> tuple[Box, Sites, Array]:
+    """The looser box, its sites and its slack (n,), by Newton's method on a pilot's `log_prob`."""
+    sites, slack = first, np.zeros(len(box))
+    for _ in range(_N_SOLVES):
+        # At EP's fixed point, the slope of its log P is that of its cavities' masses.
+        here, further = (
+            sites.log_prob(_loosened(box, first, x), sites.scale[:, None])[:, 0]
+            for x in (slack, slack + _LEAST_CHANGE)
+        )
+        step = np.nan_to_num(_LEAST_CHANGE * (log_prob - sites.guess) / (further - here))
+        wanted = np.clip(slack + step, 0, _MOST_SLACK)
+        rows = np.flatnonzero(sites.usable & (np.abs(wanted - slack) > _LEAST_CHANGE))
+        if not len(rows):
+            break
+        found = solved_again(_loosened(box, first, wanted).take(rows), sites.take(rows), poll)
+        solved = np.flatnonzero(found.usable)
+        sites = sites.patched(rows[solved], found.take(solved))
+        slack[rows[solved]] = wanted[rows[solved]]
+    return _loosened(box, first, slack), sites, slack

@@ -1,0 +1,111 @@
+"""A caller's covariance kernel: its checks, its nugget, and how it measures distance."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from orthantsk._input import arrays, parameters
+from orthantsk._input.arrays import ASYMMETRY
+from orthantsk._typing import Array
+
+_BLOCK = 64  # points whose diagonal is read at once: a call then costs about as much as its matrix
+_OFFSETS = np.geomspace(1e-6, 1, 61)  # along an axis, as shares of the points' extent
+_DROP = 0.1  # in the correlation: each axis is measured by the distance that brings this about
+
+
+def checked_points(value: Any) -> Array:
+    """(d, p). A vector holds points on a line."""
+    points = arrays.numbers("points", value)
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or not points.size:
+        raise ValueError(
+            "points must be a vector, or a matrix with a row for each coordinate; its shape is "
+            f"{points.shape}."
+        )
+    return points
+
+
+def checked_nugget(value: Any, size: int) -> Array:
+    """(size,)."""
+    nugget = arrays.vector("nugget", value, size)
+    if nugget.ndim > 1:
+        raise ValueError(f"nugget must be a scalar or a vector; its shape is {nugget.shape}.")
+    if (nugget < 0).any():
+        raise ValueError(f"{arrays.place('nugget', nugget < 0)} is a variance, and is negative.")
+    return nugget
+
+
+def _accepts(function: Any, n_arguments: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(n_arguments))
+    except TypeError:
+        return False
+    except ValueError:  # compiled, with no signature to read
+        return n_arguments == 2
+    return True
+
+
+class Kernel:
+    """As in scikit-learn, `function(X, Y)` leaves out white noise and `function(X)` includes it."""
+
+    def __init__(self, function: Any) -> None:
+        if isinstance(function, type) or not callable(function) or not _accepts(function, 2):
+            parameters.refuse(
+                "kernel", function, "a scikit-learn kernel such as Matern(), or a function k(X, Y)"
+            )
+        self.function = function
+
+    def _call(self, *sets: Array) -> Array:
+        values = arrays.numbers("kernel(X, Y)", self.function(*sets))
+        if values.shape != (wanted := (len(sets[0]), len(sets[-1]))):
+            raise ValueError(
+                "kernel(X, Y) must return a matrix with a row for each row of X and a column for "
+                f"each row of Y. Its shape was {values.shape} instead of {wanted}."
+            )
+        return values
+
+    def between(self, first: Array, second: Array) -> Array:
+        """Without white noise."""
+        return self._call(first, second)
+
+    def variances(self, points: Array) -> tuple[Array, Array]:
+        """The smooth part's (d,) and the white noise's."""
+        smooth, white = np.zeros((2, len(points)))
+        has_white = _accepts(self.function, 1)
+        for start in range(0, len(points), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            matrix = self.between(points[block].copy(), points[block].copy())
+            smooth[block] = matrix.diagonal()
+            if np.abs(matrix - matrix.T).max() > ASYMMETRY * np.abs(matrix).max():
+                raise ValueError(
+                    "kernel is not symmetric: kernel(X, X) differs from its transpose."
+                )
+            if has_white:
+                white[block] = self._call(points[block].copy()).diagonal() - smooth[block]
+        negative = (smooth < 0) | (white < -ASYMMETRY * smooth)
+        if negative.any():
+            raise ValueError(
+                f"kernel gives {arrays.place('points', negative)} a negative variance."
+            )
+        return smooth, np.where(white > 1e-12 * smooth, white, 0)
+
+    def _reach(self, points: Array, axis: int) -> float:
+        """How far one must go along an axis for the correlation to drop."""
+        start, extent = points[points[:, axis].argmin()], np.ptp(points[:, axis])
+        line = np.tile(start, (len(_OFFSETS) + 1, 1))
+        line[1:, axis] += extent * _OFFSETS
+        cov = self.between(line, line.copy())
+        variance = cov.diagonal()
+        drop = np.nan_to_num(1 - 2 * cov[0, 1:] / (variance[0] + variance[1:]))
+        drop = np.maximum.accumulate(np.maximum(drop, 1e-15))
+        if drop[-1] < _DROP:  # a smooth kernel's drop grows as the square of the distance
+            return float(extent * np.sqrt(_DROP / drop[-1])) or np.inf
+        return float(extent * np.exp(np.interp(np.log(_DROP), np.log(drop), np.log(_OFFSETS))))
+
+    def isotropic(self, points: Array) -> Array:
+        """The points with each axis in units of the kernel's range along it."""
+        reach = np.array([self._reach(points, axis) for axis in range(points.shape[1])])
+        return (points - points.min(axis=0)) / reach
