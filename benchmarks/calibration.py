@@ -59,7 +59,8 @@ class Outcome(NamedTuple):
 
 def cached_draw(seed, cache):
     """The answers are kept under a digest of the code that made them, so none goes stale."""
-    sources = [Path(families.__file__), *sorted((ROOT / "tests" / "exact").glob("*.py"))]
+    sources = [Path(families.__file__), Path(families.__file__).with_name("models.py")]
+    sources += sorted((ROOT / "tests" / "exact").glob("*.py"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
     path = Path(cache, digest, f"{seed}.pickle")
     if not path.exists():
@@ -161,6 +162,7 @@ def parse_options():
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--problems", type=int, default=2000, help="seeds to draw, before any filter")
+    add("--sparse", type=int, default=400, help="further seeds, for the sparse families")
     add("--first-seed", type=int, default=0)
     add("--jobs", type=int, default=-1)
     add("--family", nargs="+", choices=families.FAMILIES, default=list(families.FAMILIES))
@@ -177,7 +179,11 @@ def parse_options():
 
 def main():
     options = parse_options()
-    seeds = range(options.first_seed, options.first_seed + options.problems)
+    first, first_sparse = options.first_seed, options.first_seed + families.SPARSE_SEEDS
+    seeds = [
+        *range(first, first + options.problems),
+        *range(first_sparse, first_sparse + options.sparse),
+    ]
     outcomes = joblib.Parallel(options.jobs)(joblib.delayed(run)(seed, options) for seed in seeds)
     outcomes = [x for x in outcomes if x]
     if not outcomes:
@@ -192,9 +198,9 @@ def main():
         if members := [x for x in outcomes if label in groups(x)]:
             summarise(label, members)
     print(
-        f"\nSeeds {seeds[0]} to {seeds[-1]}. {sum(bool(x.failure) for x in outcomes)} runs raised. "
+        f"\nSeeds from {first}. {sum(bool(x.failure) for x in outcomes)} runs raised. "
         f"{sum(x.drawn.attempt > 0 for x in outcomes)} problems were redrawn, and the largest "
-        f"error of an exact answer is {max(x.drawn.answer.error for x in outcomes):.0e}."
+        f"error of a reference is {max(x.drawn.answer.error for x in outcomes):.0e}."
     )
 
     outcomes.sort(key=lambda x: -abs(x.miss))

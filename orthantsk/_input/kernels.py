@@ -1,4 +1,4 @@
-"""A caller's covariance kernel: its checks, its nugget, and how it measures distance."""
+"""A caller's covariance kernel: its checks and its nugget."""
 
 from __future__ import annotations
 
@@ -12,8 +12,6 @@ from orthantsk._input.arrays import ASYMMETRY
 from orthantsk._typing import Array
 
 _BLOCK = 64  # points whose diagonal is read at once: a call then costs about as much as its matrix
-_OFFSETS = np.geomspace(1e-6, 1, 61)  # along an axis, as shares of the points' extent
-_DROP = 0.1  # in the correlation: each axis is measured by the distance that brings this about
 
 
 def checked_points(value: Any) -> Array:
@@ -91,21 +89,3 @@ class Kernel:
                 f"kernel gives {arrays.place('points', negative)} a negative variance."
             )
         return smooth, np.where(white > 1e-12 * smooth, white, 0)
-
-    def _reach(self, points: Array, axis: int) -> float:
-        """How far one must go along an axis for the correlation to drop."""
-        start, extent = points[points[:, axis].argmin()], np.ptp(points[:, axis])
-        line = np.tile(start, (len(_OFFSETS) + 1, 1))
-        line[1:, axis] += extent * _OFFSETS
-        cov = self.between(line, line.copy())
-        variance = cov.diagonal()
-        drop = np.nan_to_num(1 - 2 * cov[0, 1:] / (variance[0] + variance[1:]))
-        drop = np.maximum.accumulate(np.maximum(drop, 1e-15))
-        if drop[-1] < _DROP:  # a smooth kernel's drop grows as the square of the distance
-            return float(extent * np.sqrt(_DROP / drop[-1])) or np.inf
-        return float(extent * np.exp(np.interp(np.log(_DROP), np.log(drop), np.log(_OFFSETS))))
-
-    def isotropic(self, points: Array) -> Array:
-        """The points with each axis in units of the kernel's range along it."""
-        reach = np.array([self._reach(points, axis) for axis in range(points.shape[1])])
-        return (points - points.min(axis=0)) / reach

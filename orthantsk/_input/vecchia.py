@@ -14,6 +14,7 @@ from scipy import sparse
 from orthantsk._engine.gaussians.sparse.stored import from_arrays
 from orthantsk._input import arrays
 from orthantsk._input.kernels import Kernel
+from orthantsk._input.metric import isotropic
 from orthantsk._input.neighbors import (
     across_holes,
     coarse_to_fine,
@@ -111,7 +112,7 @@ def _graph(
         )
     chosen, variable = _distinct(points, nugget)
     observed = np.bincount(variable, observed) > 0
-    places = kernel.isotropic(points[chosen])
+    places = isotropic(kernel, points[chosen])
 
     order, gaps = coarse_to_fine(places, observed)
     pattern = nearest_earlier(places[order], n_neighbors)

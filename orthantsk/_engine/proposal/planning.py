@@ -7,11 +7,10 @@ import numpy as np
 from orthantsk._engine.gaussians.interface import Factor
 from orthantsk._engine.intervals import PINNED_WIDTH
 from orthantsk._engine.problem.box import Box
-from orthantsk._engine.proposal.overcount import without_overcount
-from orthantsk._engine.proposal.pilot import measure
+from orthantsk._engine.proposal.field import field_sites
 from orthantsk._engine.proposal.plan import Plan, Proposal
 from orthantsk._engine.proposal.sites import Sites, ep_sites, first_sites, minimax_sites, weakened
-from orthantsk._engine.proposal.strength import LOG_RARE, on_a_field
+from orthantsk._engine.proposal.strength import LOG_RARE
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
@@ -27,7 +26,6 @@ _LARGE = 128  # beyond this size, faint sites gain less from the explaining orde
 # as under two-sided limits with a common factor. Their `cost` then exceeds the second number.
 _LOG_MILD = math.log(0.25)
 _SHARED_COST = 0.4
-_PILOT = 256  # particles: they need only show how far off EP is
 _NAMES = np.array(["none", "ep"], "U7")
 
 
@@ -101,12 +99,7 @@ def _minimax(box: Box, scale: Array, reorder: bool, poll: Poll) -> Proposal:
 def _ep_on_field(box: Box, first: Sites, poll: Poll) -> Proposal:
     """There is one order, and minimax tilting is only the fallback."""
     prior = _gibson_prior(box, first.scale, False, poll)
-    rough = Proposal(prior=prior, sites=weakened(first), tilt=_names(first.usable)).plan(box)
-    log_prob = measure(rough, np.log(first.scale)[:, None], _PILOT, poll).log_prob[:, 0]
-    with_sites = box.without((first.tau == 0) & first.usable[:, None])
-    looser, sites, slack = without_overcount(with_sites, first, log_prob, poll)
-    sites = ep_sites(looser, sites, poll)
-    sites = weakened(sites, on_a_field(sites.strength, sites.cost, slack))
+    sites = field_sites(box, prior, first, poll)
     proposal = Proposal(prior=prior, sites=sites, tilt=_names(sites.usable))
     return _with_minimax(box, proposal, (~sites.usable).nonzero()[0], poll)
 

@@ -38,6 +38,8 @@ class FieldSampler(SMCSampler):
         n_sweeps = self._sweeps_to_forget(chains, rng, poll)
         if n_sweeps is None:
             self.collapsed = 1 / concentration < min(_FEW_FOUNDERS, self.least / 2)
+            if self.collapsed:  # the caller is warned, and more runs would not mend it
+                self.share = _AMPLE_SHARE
             return
         self.n_moves = n_sweeps
         if not self.box.law.n_uniforms:  # no sweep can change a scale that all the nodes share

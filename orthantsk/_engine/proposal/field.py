@@ -1,4 +1,4 @@
-"""Mending EP on a field, where it counts the same constraint many times.
+"""The sites of a field, checked and mended by a pilot.
 
 Neighbouring limits of a smooth field say nearly the same thing, but each gets a site of its own.
 Together the sites then push too hard, and EP's log P is far too low. So the limits that EP sees are
@@ -7,9 +7,13 @@ moved outwards by a slack, in cavity deviations, until its log P agrees with tha
 
 import numpy as np
 
+from orthantsk._engine.gaussians.interface import Factor
 from orthantsk._engine.intervals import PINNED_WIDTH
 from orthantsk._engine.problem.box import Box
-from orthantsk._engine.proposal.sites import Sites, solved_again
+from orthantsk._engine.proposal.pilot import measure
+from orthantsk._engine.proposal.plan import Proposal
+from orthantsk._engine.proposal.sites import Sites, ep_sites, solved_again, weakened
+from orthantsk._engine.proposal.strength import on_a_field
 from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
 
@@ -17,6 +21,8 @@ from orthantsk._typing import Array, Poll
 _LEAST_CHANGE = 0.08  # in the slack: a smaller one gains less than its solve costs
 _MOST_SLACK = 1.5
 _N_SOLVES = 3
+_PILOT = 256  # particles: they need only show how far off EP is
+_SHORTFALL = 0.5  # in a pilot's log P: less may be its noise
 
 
 def _loosened(box: Box, sites: Sites, slack: Array) -> Box:
@@ -26,7 +32,7 @@ def _loosened(box: Box, sites: Sites, slack: Array) -> Box:
     return replace(box, lower=box.lower - step, upper=box.upper + step, width=box.width + 2 * step)
 
 
-def without_overcount(
+def _without_overcount(
     box: Box, first: Sites, log_prob: Array, poll: Poll
 ) -> tuple[Box, Sites, Array]:
     """The looser box, its sites and its slack (n,), by Newton's method on a pilot's `log_prob`."""
@@ -47,3 +53,25 @@ def without_overcount(
         sites = sites.patched(rows[solved], found.take(solved))
         slack[rows[solved]] = wanted[rows[solved]]
     return _loosened(box, first, slack), sites, slack
+
+
+def _pilot(box: Box, prior: Factor, sites: Sites, poll: Poll) -> Array:
+    """A rough log P (n,) at the sites' scale."""
+    plan = Proposal(prior=prior, sites=sites, tilt=np.full(len(box), "ep")).plan(box)
+    return measure(plan, np.log(sites.scale)[:, None], _PILOT, poll).log_prob[:, 0]
+
+
+def field_sites(box: Box, prior: Factor, first: Sites, poll: Poll) -> Sites:
+    """From `first_sites` to weakened sites that serve at every r."""
+    log_prob = _pilot(box, prior, weakened(first), poll)
+    # Under a very smooth kernel an incomplete tilt can be unstable, and the pilot then falls short.
+    # Sites that only shift the mean need no tilt.
+    unstable = ~(log_prob > first.guess - _SHORTFALL) & first.usable
+    if np.count_nonzero(unstable):
+        shifted = _pilot(box, prior, weakened(first, np.zeros(len(box))), poll)
+        unstable &= ~(shifted < log_prob + _SHORTFALL)
+
+    with_sites = box.without((first.tau == 0) & first.usable[:, None])
+    looser, sites, slack = _without_overcount(with_sites, first, log_prob, poll)
+    sites = ep_sites(looser, sites, poll)
+    return weakened(sites, np.where(unstable, 0, on_a_field(sites.strength, sites.cost, slack)))
