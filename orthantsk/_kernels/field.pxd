@@ -16,7 +16,7 @@ cdef class Field:
     cdef int32_t[:, ::1] ancestors
     cdef int32_t[::1] reach, stamps
     cdef Py_ssize_t pitch, count, problem, generation
-    cdef bint inexact
+    cdef bint inexact, stretched
 
     cdef void begin(self, Py_ssize_t problem, void* state, Py_ssize_t pitch,
                     Py_ssize_t count) noexcept nogil
@@ -24,4 +24,6 @@ cdef class Field:
     cdef void* values(self, Py_ssize_t slot) noexcept nogil
     cdef void conditional_mean(self, Py_ssize_t k, void* out) noexcept nogil
     cdef void stored(self, Py_ssize_t k, const Row* row, const void* zeta) noexcept nogil
+    cdef void stretch(self, double amount, const Row* row, const void* scale,
+                      void* zeta) noexcept nogil
     cdef void end(self, void* log_weight) noexcept nogil

@@ -3,6 +3,7 @@
 import numpy as np
 
 cimport cython
+from libc.math cimport log, sqrt
 from libc.string cimport memcpy, memset
 
 from .dispatch cimport loops
@@ -97,10 +98,28 @@ cdef class Field:
                 row.gain / self.prior_noise[self.problem, k] - 1.0, row.tau, &self.from_parents[0],
                 zeta, self.values(self.rows[k]), &self.misfits[0], self.count)
 
+    cdef void stretch(self, double amount, const Row* row, const void* scale,
+                      void* zeta) noexcept nogil:
+        # Gives a free node's standard normal z exponential tails, as z sqrt(1 + amount z^2).
+        cdef double* draws = &self.spare[0]
+        cdef double* r = &self.from_parents[0]
+        cdef double centre, z, growth
+        cdef Py_ssize_t i
+        self.precision.to_doubles(zeta, draws, self.count)
+        self.precision.to_doubles(scale, r, self.count)
+        for i in range(self.count):
+            centre = -row.gain * (row.beta[0] + row.beta[1] * r[i])
+            z = draws[i] - centre
+            growth = amount * z * z
+            draws[i] = centre + z * sqrt(1.0 + growth)
+            self.misfits[i] += log((1.0 + 2.0 * growth) / sqrt(1.0 + growth)) - growth * z * z / 2
+        self.precision.from_doubles(draws, 0.0, zeta, self.count)
+        self.stretched = True
+
     cdef void end(self, void* log_weight) noexcept nogil:
         cdef double one = 1.0
         cdef const void* term = &self.spare[0]
-        if self.inexact:
+        if self.inexact or self.stretched:
             self.precision.from_doubles(&self.misfits[0], 0.0, &self.spare[0], self.count)
             self.precision.combine(&one, &term, 1, log_weight, log_weight, self.count)
 

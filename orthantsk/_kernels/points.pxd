@@ -8,6 +8,7 @@ cdef class Points:
     cdef const uint32_t[::1] generator
     cdef bint sobol, lattice
     cdef readonly Py_ssize_t n_periodised
+    cdef Py_ssize_t n_nested
     cdef uint64_t first
 
     cdef void fill(self, const PassLoops* precision, uint64_t key, Py_ssize_t coordinate,

@@ -22,6 +22,7 @@ cdef class Points:
 
     def __init__(self, uint64_t first, directions=None, generator=None, Py_ssize_t n_periodised=0):
         self.first, self.n_periodised = first, n_periodised
+        self.n_nested = N_NESTED
         self.sobol, self.lattice = directions is not None, generator is not None
         self.directions, self.generator = directions, generator
 
@@ -31,7 +32,9 @@ cdef class Points:
         cdef uint64_t index = self.first + skip, own_key
         cdef Py_ssize_t count, start, done = 0, size = precision.item_size
         cdef uint32_t step
-        sobol = precision.sobol_points if coordinate < N_NESTED else precision.linear_sobol_points
+        sobol = precision.linear_sobol_points
+        if coordinate < self.n_nested:
+            sobol = precision.sobol_points
         key = derive(key, coordinate)
         if not self.sobol and not self.lattice:
             precision.random_points(key, index, out, n)

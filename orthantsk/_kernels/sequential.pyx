@@ -3,7 +3,7 @@
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, exp, log
+from libc.math cimport INFINITY, exp, log, sqrt
 from libc.stdint cimport int32_t, uint64_t, uintptr_t
 from libc.stdlib cimport free, malloc
 
@@ -21,6 +21,10 @@ cdef enum:
     POLL_WORK = 1 << 22  # particle steps between looks for an interrupt: some tens of milliseconds
 
 TILE_SIZE = TILE
+
+# Sharp limits give the factors a law with exponential tails, and a normal proposal would leave the
+# weights unbounded there. This much stretch in all costs about a third of the points.
+cdef double STRETCH = 0.25
 
 
 def particle_array(Py_ssize_t n_rows, Py_ssize_t n, Py_ssize_t item_size=8):
@@ -99,8 +103,9 @@ cdef class Pass:
     cdef double[:, ::1] shown
     cdef Block tile, whole, now
     cdef readonly bint keep
-    cdef bint sparse, single, looks_ahead, never_renews, summing, periodised
-    cdef Py_ssize_t m, n_stored, n_partial, n_steps, row, count, outer, inner, base, work
+    cdef bint sparse, single, looks_ahead, summing, periodised
+    cdef Py_ssize_t m, n_factors, n_stored, n_partial, n_steps
+    cdef Py_ssize_t row, count, outer, inner, base, work
     cdef double offset  # what has been taken out of the log weights
     cdef readonly Py_ssize_t n
     cdef readonly uint64_t key  # of the run in progress, like the next two
@@ -147,8 +152,8 @@ cdef class Pass:
         graph = factor.gaussian.graph
         self.coef, self.noise = factor.gaussian.coef, factor.gaussian.noise
         self.edge_starts, self.parents = graph.starts, graph.parents
-        self.never_renews = graph.kind == "factors"
-        moved &= not self.never_renews
+        self.n_factors = graph.has_children.sum() if graph.kind == "factors" else 0
+        moved &= not self.n_factors
         slots = np.arange(self.m, dtype=np.intp) if self.keep else graph.slots(moved)
         self.slots, self.n_stored, self.n_partial = slots, slots.max() + 1, 1
         if graph.kind != "band":
@@ -261,6 +266,9 @@ cdef class Pass:
         cdef void* value = self.at(STATE + self.slots[k])
         cdef double origin = self.rows[k].mean[0]
         cdef Py_ssize_t edge
+        if k < self.n_factors and not self.keep:
+            self.field.stretch(STRETCH / sqrt(self.n_factors), self.rows + k, self.at(SCALE),
+                               self.at(ZETA))
         self.terms[0] = self.at(ZETA)
         self.precision.combine(&self.rows[k].gain, self.terms, 1, self.partial(0), value,
                                self.count)
@@ -452,7 +460,8 @@ cdef class Pass:
         cdef double[:, :, ::1] out = result
         cdef Py_ssize_t row, repeat, apart = keys.shape[0] * keys.shape[1] * self.n
         cdef Weights total
-        threshold *= not self.never_renews
+        if self.n_factors:  # they decide the weights alone, and resampling could only lose some
+            threshold, points.n_nested = 0.0, self.n_factors + 1
         with nogil:
             for row in range(keys.shape[0]):
                 self.load(row)

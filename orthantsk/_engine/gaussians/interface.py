@@ -174,6 +174,11 @@ class Factor(ABC):
     starts: Array
 
     @property
+    def is_field(self) -> bool:
+        """As its Gaussian."""
+        return False
+
+    @property
     def forgets(self) -> bool:
         """Whether the steps to come read the recent ones alone, so that ancestry does no harm."""
         return False

@@ -74,4 +74,5 @@ def field_sites(box: Box, prior: Factor, first: Sites, poll: Poll) -> Sites:
     with_sites = box.without((first.tau == 0) & first.usable[:, None])
     looser, sites, slack = _without_overcount(with_sites, first, log_prob, poll)
     sites = ep_sites(looser, sites, poll)
-    return weakened(sites, np.where(unstable, 0, on_a_field(sites.strength, sites.cost, slack)))
+    strength = on_a_field(sites.strength, sites.cost, slack)
+    return weakened(sites, np.where(unstable, 0, strength))

@@ -12,13 +12,16 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.law import to_scale
+from orthantsk._engine.moves.repeat import Mover
 from orthantsk._engine.proposal.plan import Plan
 from orthantsk._engine.proposal.sites import quadratic
+from orthantsk._engine.settings import Settings
 from orthantsk._kernels.resampling import gather, normalise, search
 from orthantsk._kernels.sequential import Pass
 from orthantsk._typing import Array, Poll
 
 _ESS_THRESHOLD = 0.5  # the estimators' default
+_DIED_OUT = 0.3  # a sum of squared weights: about three effective particles
 
 
 class Reading(NamedTuple):
@@ -27,7 +30,8 @@ class Reading(NamedTuple):
     log_scale: Array
     log_prob: Array
     noise: Array
-    """The deviation that independent points would give `log_prob`."""
+    """The deviation that independent points would give `log_prob`. It is infinite if a field's
+    particles died out, which leaves a reading that may be too low by any amount."""
     to_come: Array
     """The log weight still to come after each step, along a third axis."""
 
@@ -35,8 +39,8 @@ class Reading(NamedTuple):
 class _Watcher:
     """Watches the pilot's pass, and adds up the variance of each run as it goes."""
 
-    def __init__(self, particles: Pass, shape: tuple[int, ...], poll: Poll) -> None:
-        self.particles, self.poll = particles, poll
+    def __init__(self, plan: Plan, particles: Pass, shape: tuple[int, ...], poll: Poll) -> None:
+        self.plan, self.particles, self.poll = plan, particles, poll
         self.variance = np.zeros(shape)
         n = particles.n
         self.midpoints = (np.arange(n) + 0.5) / n
@@ -49,8 +53,21 @@ class _Watcher:
         if particles.field is None:
             gather(particles.state[:n_steps], ancestors)
         else:
-            particles.field.inherit(ancestors)
+            self._renew_field(row, n_steps, weights, ancestors)
         particles.log_weight[:] = log_sum - np.log(n)
+
+    def _renew_field(self, row: int, n_steps: int, weights: Array, ancestors: Array) -> None:
+        """With moves, since a later step could otherwise find only bad values to read."""
+        particles = self.particles
+        if particles.n_renewals == 0:
+            self.paths = self.plan.factor.paths(
+                self.plan, particles.state, particles.scale, particles
+            )
+            self.mover = Mover(Settings(), np.random.default_rng(streams.PILOT_KEY), self.poll)
+        self.paths.inherit(n_steps, weights, ancestors, particles.scale)
+        self.paths.move(row, n_steps, n_steps, self.mover)
+        if weights @ weights > _DIED_OUT:
+            self.variance[row, particles.repeat] = np.inf
 
     def finish(self) -> tuple[float, float]:
         weights = normalise(self.particles.log_weight)[0]
@@ -63,8 +80,8 @@ def measure(plan: Plan, log_scale: Array, n: int, poll: Poll) -> Reading:
     shape, scale = log_scale.shape, to_scale(log_scale)
     start = np.zeros((3, *shape, n))
     start[1] = scale[:, :, None]
-    particles = Pass(plan, n, False)
-    watcher = _Watcher(particles, shape, poll)
+    particles = Pass(plan, n, False, moved=True)
+    watcher = _Watcher(plan, particles, shape, poll)
     progress = np.zeros((*shape, plan.factor.starts.shape[1] - 1))
     keys = np.full(shape, streams.PILOT_KEY, dtype=np.uint64)
     points = streams.points(True, plan.size + 1, 0, n)

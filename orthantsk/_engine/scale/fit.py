@@ -19,8 +19,9 @@ from orthantsk._typing import Array, Poll
 # The pilot reads log P at these quantiles of the scale, which span all but 0.1% of its mass.
 _LEVELS = ndtr(np.linspace(-3.3, 3.3, 9))
 _PROBES = (np.arange(64) + 0.5) / 64  # quantiles at which a table is compared with its readings
-# The next four were set by hand.
+# The next five were set by hand.
 _PARTICLES = (32, 64, 128, 128, 128, 128)  # in each round; most problems need only the first
+_FIELD_PARTICLES = (128,) * 4
 _MAX_NOISE = 0.5  # in a reading: a table that is off by this much costs a quarter of the points
 _MAX_BEYOND = 0.04  # the share of a table's mass that may lie outside its readings
 _MAX_CROWDING = 0.85  # the share that may lie between three neighbouring readings
@@ -36,6 +37,20 @@ def _resolved(reading: Reading, table: Table) -> Array:
     return (beyond < _MAX_BEYOND) & (crowding < _MAX_CROWDING)
 
 
+def _without_failures(reading: Reading) -> Reading:
+    """A failed reading gets the others' ceiling, and the look-ahead of the nearest of them."""
+    failed = reading.noise == np.inf
+    if not failed.any():
+        return reading
+    lines = ceiling_over(reading.log_scale, np.where(failed, 0, reading.log_prob), reading.noise)
+    log_prob = np.where(failed, ceiling_at(lines, reading.log_scale), reading.log_prob)
+    log_prob[(~failed).sum(axis=1) < 2] = -np.inf
+    places = np.arange(failed.shape[1])
+    nearest = (np.abs(places[:, None] - places) + len(places) * failed[:, None]).argmin(axis=2)
+    to_come = reading.to_come[np.arange(len(failed))[:, None], nearest]
+    return reading._replace(log_prob=log_prob, to_come=to_come)
+
+
 def fit_scale(plan: Plan, poll: Poll) -> Plan:
     """Replace a mixture's first table and look-ahead, which came from its sites.
 
@@ -48,8 +63,8 @@ def fit_scale(plan: Plan, poll: Poll) -> Plan:
     law, guide = first.law, first.table
     knots, values, ahead = guide.knots.copy(), guide.values.copy(), first.ahead.copy()
     rows, left, ceiling = np.arange(len(knots)), replace(plan, scale=ScaleProposal()), None
-    for n in _PARTICLES:
-        reading = measure(left, _quantiles(guide, _LEVELS), n, poll)
+    for n in _FIELD_PARTICLES if plan.factor.is_field else _PARTICLES:
+        reading = _without_failures(measure(left, _quantiles(guide, _LEVELS), n, poll))
         curve = reading.log_scale, reading.log_prob
         latest = ceiling_over(*curve, reading.noise)
         ceiling = latest if ceiling is None else np.hstack([ceiling, latest])

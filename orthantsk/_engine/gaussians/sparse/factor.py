@@ -29,6 +29,10 @@ class SparseFactor(Factor):
     """If `gaussian` is only close to this one's tilt. The pass then weighs the difference."""
 
     @property
+    def is_field(self) -> bool:
+        return not self.forgets
+
+    @property
     def forgets(self) -> bool:
         return self.gaussian.graph.kind == "band"
 

@@ -27,8 +27,8 @@ class Graph:
     coordinates: Array | None = None
     """The node of each of the caller's coordinates, if some nodes are latent or out of order."""
     kind: Literal["band", "factors", "field"] = "field"
-    """On a band each node depends on the latest few alone. Under factors the weights depend on the
-    first few alone, so that resampling could only lose some of their values."""
+    """On a band each node depends on the latest few alone. Under factors it depends on the first
+    few alone."""
 
     @classmethod
     def band(cls, size: int, reach: int) -> Graph:
