@@ -8,13 +8,13 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cholesky_banded
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from orthantsk._engine.gaussians.sparse.cholesky import Analysis
+from orthantsk._engine.gaussians.sparse.cholesky import Analysis, is_singular
 from orthantsk._input.arrays import ASYMMETRY, numbers
 from orthantsk._runtime import memory
 from orthantsk._typing import Array
 
 _THIN = 8  # so narrow a band is taken without a search for a better order
-_BAND_ALLOWANCE = 2.5  # times the least fill-in: a band needs no moves, and its draws no sweeps
+_BAND_ALLOWANCE = 1.5  # times the least fill-in: a band needs no moves, and its draws no sweeps
 _SLOW = 2e10  # products in a factorisation. Each round of EP then takes about a minute
 
 
@@ -59,6 +59,8 @@ def _as_band(matrix: sparse.csr_array, band: int) -> Array | None:
     try:
         root = cholesky_banded(reverse, lower=True)[::-1, ::-1].T
     except LinAlgError:
+        return None
+    if is_singular(root[:, -1] ** 2, matrix.diagonal()):
         return None
     return np.ascontiguousarray(np.hstack([-root[:, :-1], np.ones((size, 1))]) / root[:, -1:])
 

@@ -14,10 +14,20 @@ import pytest
 from joblib import parallel_config
 from oracles import equicorrelation
 from scipy import stats
+from sklearn.gaussian_process.kernels import Matern
 from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from orthantsk import MultivariateProbit, SMCEstimator, TruncatedMVTSampler, datasets, quantile
+from orthantsk import (
+    MultivariateProbit,
+    OrthantProblem,
+    SMCEstimator,
+    TruncatedMVTSampler,
+    datasets,
+    quantile,
+)
+from orthantsk._engine.proposal.plan import Plan
+from orthantsk._engine.tasks import draws
 from orthantsk._runtime.workers import Workers
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and rlimits")
@@ -118,6 +128,31 @@ def test_dask(serial, client):
         search = GridSearchCV(SMCEstimator(), {"ess_threshold": [0.3, 0.6]}, cv=2, n_jobs=-1)
         assert np.isfinite(search.fit([datasets.make_ranking(5)] * 2).best_score_)
         fail_in_a_worker()
+
+
+def plans_sent(monkeypatch):
+    """For a field that takes several rounds. Also checks that the workers change nothing."""
+    points = np.random.default_rng(0).random((300, 2))
+    problem = OrthantProblem.from_kernel(Matern(0.1), points, upper=2)
+    options = {"n_particles": 64, "rtol": 0.01, "random_state": 0, "verbose": 1}
+    alone, sent = TruncatedMVTSampler(**options, n_jobs=1).fit(problem), []
+    monkeypatch.setattr(draws, "_FIELD_NUMBERS", 1)
+    expected = alone.estimate_, alone.sample(200)
+    monkeypatch.setattr(Plan, "__getstate__", lambda self: sent.append(1) or vars(self))
+    shared = TruncatedMVTSampler(**options).fit(problem)
+    assert shared.log_prob_ == expected[0].log_prob and expected[0].n_points >= 4 * 640
+    np.testing.assert_array_equal(shared.sample(200), expected[1])
+    return len(sent)
+
+
+def test_processes_get_each_plan_once(monkeypatch):
+    with parallel_config(backend="loky", n_jobs=2):
+        assert plans_sent(monkeypatch) == 2  # one for the estimate, and one for the draws
+
+
+def test_dask_gets_each_plan_once(monkeypatch, client):
+    with parallel_config(backend="dask"):
+        assert plans_sent(monkeypatch) == 2
 
 
 def test_dask_survives_a_lost_worker(client):

@@ -20,6 +20,11 @@ _COPIES = 14  # doubles for each entry of the factor, at the peak of factorising
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
+def is_singular(pivots: Array, diagonal: Array) -> bool:
+    """Whether rounding alone could have made some pivot of a factorisation positive."""
+    return not (pivots > 1e-15 * np.sqrt(len(pivots)) * diagonal).all()
+
+
 def _for_superlu(matrix: sparse.sparray) -> sparse.csc_array:
     matrix = sparse.csc_array(matrix)
     indices, starts = (x.astype(np.int32) for x in (matrix.indices, matrix.indptr))
@@ -86,7 +91,7 @@ class Analysis:
         except RuntimeError:  # exactly singular
             return None
         pivots, unpivoted = factor.U.diagonal(), np.array_equal(factor.perm_r, np.arange(size))
-        if not unpivoted or not (pivots > 1e-14 * np.sqrt(size) * matrix.diagonal()).all():
+        if not unpivoted or is_singular(pivots, matrix.diagonal()):
             return None
         lower = sparse.tril(factor.L, -1, format="coo")
         del factor
