@@ -150,7 +150,7 @@ class OrthantProblem(Stored):
         if not sparse.issparse(precision):
             structure = {"cov": matrices.invert_precision(labels.square("precision", precision))}
         elif "coordinates" in (found := factorised(precision)):
-            structure = {"graph": found}
+            structure = {"graph": found, "dim": len(found["coordinates"])}
         else:
             structure = {"chain": found["band"]}
         self._complete(lower, upper, mean, df, mixing, labels, **structure)
@@ -290,7 +290,7 @@ class OrthantProblem(Stored):
         places = checked_points(labels.align("points", points) if np.ndim(points) == 1 else points)
         white = checked_nugget(labels.align("nugget", nugget), len(places))
         # The limits are checked first: the approximation takes a while, and it depends on them.
-        self._complete(lower, upper, mean, df, mixing, labels, graph={"coordinates": places})
+        self._complete(lower, upper, mean, df, mixing, labels, dim=len(places))
         observed = (self.lower == self.upper).reshape(-1, len(places)).all(axis=0)
         graph, error = vecchia.approximate(function, places, white, observed, n_neighbors)
         vars(self).update(_graph=graph, _n_neighbors=n_neighbors, approximation_error=error)
@@ -359,18 +359,16 @@ class OrthantProblem(Stored):
         factors: Array | None = None,
         graph: dict[str, Array] | None = None,
         constraints: Array | None = None,
+        dim: int = 0,
     ) -> None:
-        rows = (
-            None if graph is None else graph["coordinates"].reshape(len(graph["coordinates"]), -1)
-        )
-        matrix = next(x for x in (cov, chain, factors, rows) if x is not None)
-        dim = matrix.shape[-2]  # each has a row for each coordinate
+        """`dim` is for a problem without `cov`, `chain` or `factors`, whose rows would give it."""
+        dim = dim or next(x for x in (cov, chain, factors) if x is not None).shape[-2]
         size = dim if constraints is None else len(constraints)
         lower = arrays.vector("lower", labels.align("lower", lower), size, finite=False)
         upper = arrays.vector("upper", labels.align("upper", upper), size, finite=False)
         mean = arrays.vector("mean", labels.align("mean", mean), dim)
         shapes = {"lower": lower.shape[:-1], "upper": upper.shape[:-1], "mean": mean.shape[:-1]}
-        shape = arrays.batch_shape({"cov": matrix.shape[:-2], **shapes})
+        shape = arrays.batch_shape({"cov": () if cov is None else cov.shape[:-2], **shapes})
         arrays.limits_in_order(lower, upper)
         df = scale_law(df, mixing)
         state = vars(self)

@@ -17,7 +17,7 @@ _CLEAR_GAIN = 0.5  # in the squared misfit: otherwise the caller's own units sta
 
 
 def _pairs(kernel: Kernel, points: Array, extent: Array) -> tuple[Array, Array]:
-    """Squared offsets (pairs, p), and a measure of how far the correlation has fallen."""
+    """Squared offsets (pairs, p) over `extent`, and how far the correlation has fallen."""
     anchors = points[np.random.default_rng(0).permutation(len(points))[:_N_GROUPS]]
     groups = cKDTree(points / extent).query(anchors / extent, _GROUP_SIZE)[1]
     first, second = np.triu_indices(_GROUP_SIZE, 1)
@@ -26,7 +26,7 @@ def _pairs(kernel: Kernel, points: Array, extent: Array) -> tuple[Array, Array]:
         cov = kernel.between(points[group], points[group])
         sd = np.sqrt(cov.diagonal())
         rho = np.nan_to_num(np.abs(cov[first, second]) / sd[first] / sd[second])
-        offsets = points[group[first]] - points[group[second]]
+        offsets = (points[group[first]] - points[group[second]]) / extent
         apart = offsets.any(axis=1)
         squares.append(offsets[apart] ** 2)
         falls.append(np.log(-np.log(np.clip(rho[apart], 1e-300, 1 - 1e-14))))
@@ -40,7 +40,6 @@ def isotropic(kernel: Kernel, points: Array) -> Array:
     if points.shape[1] == 1 or len(points) < _GROUP_SIZE:
         return shifted / extent.max()
     squares, falls = _pairs(kernel, points, extent)
-    squares /= extent**2
     if len(falls) < 4 * points.shape[1] or not np.ptp(falls):
         return shifted / extent.max()
 

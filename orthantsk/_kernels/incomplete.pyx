@@ -6,14 +6,14 @@ out, as in an incomplete Cholesky factorisation, and the pass's weights make up 
 
 import numpy as np
 
-from libc.math cimport exp, log, sqrt
+from libc.math cimport exp, sqrt
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
 from .dispatch cimport derive, loops
 from .interval cimport larger
 from .solver cimport Conditioner
-from .sparse cimport Pattern, multiply_one, pattern_of, row_of
+from .sparse cimport Pattern, log_ratio, multiply_one, pattern_of, row_of
 
 cdef enum:
     LANES = 64  # draws at a time: one for each bit of a hash
@@ -170,11 +170,7 @@ cdef class IncompleteConditioner(Conditioner):
         return True
 
     cdef double log_shrinkage(self) noexcept nogil:
-        cdef Py_ssize_t k
-        cdef double total = 0.0
-        for k in range(self.size):
-            total += log(self.new_noise[k] / self.noise[self.row, k])
-        return total
+        return log_ratio(&self.new_noise[0], &self.noise[self.row, 0], self.size)
 
     cdef void respond(self, const double* force, double* mean, double* beta) noexcept nogil:
         # However soon it stops, beta is exactly inv(cov) @ mean. The weights rely on that.

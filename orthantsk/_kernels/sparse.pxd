@@ -1,3 +1,4 @@
+from libc.math cimport log
 from libc.stdint cimport int32_t
 
 
@@ -16,6 +17,16 @@ cdef inline Pattern pattern_of(const Py_ssize_t[::1] starts, const int32_t[::1] 
 
 cdef inline double* row_of(const double[:, ::1] values, Py_ssize_t row) noexcept nogil:
     return <double*>&values[row, 0] if values.shape[1] else NULL
+
+
+cdef inline double log_ratio(const double* after, const double* before,
+                             Py_ssize_t n) noexcept nogil:
+    # Of the products of two sets of noises.
+    cdef Py_ssize_t k
+    cdef double total = 0.0
+    for k in range(n):
+        total += log(after[k] / before[k])
+    return total
 
 
 cdef void multiply_one(Pattern graph, const double* coef, const double* noise,

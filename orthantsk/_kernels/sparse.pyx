@@ -9,7 +9,7 @@ The graph must be closed: of any two parents of a node, the earlier is a parent 
 
 import numpy as np
 
-from libc.math cimport fabs, log, sqrt
+from libc.math cimport fabs, sqrt
 from libc.stdint cimport int32_t
 
 from .interval cimport larger
@@ -190,11 +190,7 @@ cdef class SparseConditioner(Conditioner):
         return True
 
     cdef double log_shrinkage(self) noexcept nogil:
-        cdef Py_ssize_t k
-        cdef double total = 0.0
-        for k in range(self.size):
-            total += log(self.new_noise[k] / self.noise[self.row, k])
-        return total
+        return log_ratio(&self.new_noise[0], &self.noise[self.row, 0], self.size)
 
     cdef void respond(self, const double* force, double* mean, double* beta) noexcept nogil:
         cdef Py_ssize_t k

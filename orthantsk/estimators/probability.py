@@ -157,7 +157,8 @@ class SMCEstimator(BaseOrthantEstimator):
     ----------
     move : {"gibbs", "hmc", "overrelax", "block"}, default="gibbs"
         A Gibbs sweep, an exact Hamiltonian trajectory, an overrelaxed Metropolis step, or a Gibbs
-        sweep of the latest coordinates. Markov and banded problems need no move, and get none.
+        sweep of the latest coordinates. Chains and factors need no move, and get none. Kernels and
+        other sparse precisions always get Gibbs sweeps.
     alpha : float or "auto", default="auto"
         The autocorrelation of the overrelaxed proposal. "auto" aims at 30% acceptance.
     block_size : int or "auto", default="auto"
@@ -166,7 +167,8 @@ class SMCEstimator(BaseOrthantEstimator):
     n_moves : int or "auto", default="auto"
         Moves after each resampling. "auto" repeats them until the distance travelled settles, on
         at most the latest 256 coordinates. Under the tilts "auto" and "ep" it makes one move on
-        the latest 32, unless resampling is frequent.
+        the latest 32, unless resampling is frequent. On a kernel or a sparse precision it makes one
+        sweep of the values that will soon be read, if resampling has worn them thin.
 
     Examples
     --------

@@ -116,6 +116,11 @@ def test_complements_allow_for_the_variances_of_the_approximation(always_sparse,
     assert_agrees(estimator.estimate_complement(problem), truth.log_prob, 0.03, truth.std_error)
 
 
+def test_a_complement_too_remote_for_the_approximation_is_flagged():
+    with pytest.warns(ConvergenceWarning):
+        estimator.estimate_complement(OrthantProblem.from_kernel(KERNEL, POINTS, upper=1e4))
+
+
 def test_a_very_smooth_kernel_without_a_nugget():
     """Nearly every point is determined by its neighbours."""
     problem = OrthantProblem.from_kernel(RBF(0.3), POINTS, -1, 1)
@@ -272,6 +277,22 @@ def test_a_batch_of_limits_and_labelled_points():
     assert estimator.estimate(batch).log_prob[1] == pytest.approx(one.log_prob, abs=1e-4)
 
 
+@pytest.mark.parametrize("df", [None, 4])
+def test_a_batch_whose_rows_take_different_routes(df):
+    upper = np.outer([0.5, 2, 9, np.inf], np.ones(300))
+    batch = estimator.estimate_complement(
+        OrthantProblem.from_kernel(KERNEL, POINTS, upper=upper, df=df)
+    )
+    alone = estimator.estimate_complement(
+        [OrthantProblem.from_kernel(KERNEL, POINTS, upper=row, df=df) for row in upper[:3]]
+    )
+    errors = np.hypot(batch.std_error[:3], alone.std_error)
+    assert (
+        np.abs(batch.log_prob[:3] - alone.log_prob) < 4.8 * errors
+    ).all() and errors.max() < 0.02
+    assert batch.prob[3] == 0
+
+
 def test_the_approximation_is_reported():
     good = OrthantProblem.from_kernel(KERNEL, POINTS)
     assert 0 < good.approximation_error <= np.abs(cov_of(good) - KERNEL(POINTS)).max() < 0.02
@@ -328,6 +349,10 @@ def test_requests_too_large_for_memory_are_refused(monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 10**8)
     with pytest.raises(MemoryError, match="fill-in"):
         OrthantProblem.from_precision(lattice(24, 0.1, n_axes=3))
+    ends = np.random.default_rng(0).integers(20_000, size=(2, 60_000))
+    tangle = sparse.coo_array((np.ones(60_000), ends), shape=(20_000, 20_000))
+    with pytest.raises(MemoryError, match="fill-in"):
+        OrthantProblem.from_precision(tangle + tangle.T + 30 * sparse.eye(20_000))
     with pytest.raises(MemoryError, match="n_neighbors=1000"):
         OrthantProblem.from_kernel(KERNEL, np.arange(2000), n_neighbors=1000)
     with pytest.raises(MemoryError, match="n_particles"):

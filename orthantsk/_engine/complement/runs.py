@@ -12,6 +12,7 @@ from orthantsk._kernels.union import N_LEADING, UnionSampler
 from orthantsk._typing import Array, Poll
 
 _BLOCK = 1024  # points at a time, which stay in cache
+_HARMLESS = 7.0  # in the log chance of a wall: the weights and their spread still show that much
 
 
 def run_union(
@@ -49,6 +50,9 @@ def pool_union(plan: UnionPlan, runs: Runs) -> Pooled:
 
     def unseen(log_prob: Array, n_points: int) -> Array:
         # Walls that fail together too rarely for any point to have shown it make the truth smaller.
-        return several * 0.5 / n_points + 1e-15 * (10 - np.maximum(log_prob, -1e300))
+        depth = -np.maximum(log_prob, -1e300)
+        error = several * 0.5 / n_points + 1e-15 * (10 + depth)
+        # So far out that an error in a variance counts, a wall that no point picked may decide all.
+        return error + np.maximum(plan.lines.variance_error * depth - _HARMLESS, 0)
 
     return average(runs, unseen, np.full(n, "union", "U7"), np.full(n, np.inf), False)

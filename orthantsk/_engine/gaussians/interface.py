@@ -317,6 +317,11 @@ class Lines:
 
     order: Array
 
+    @property
+    def variance_error(self) -> float:
+        """About how far the nodes' variances may be from 1."""
+        return 0.0
+
     def take(self, rows: Array) -> Self:
         return take_rows(self, rows)
 

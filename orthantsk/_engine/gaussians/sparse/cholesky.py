@@ -17,6 +17,9 @@ from orthantsk._runtime import memory
 from orthantsk._typing import Array
 
 _COPIES = 14  # doubles for each entry of the factor, at the peak of factorising or of an estimate
+# Minimum degree can be very slow on a tangled graph. COLAMD is quick, and on lattices, trees and
+# random graphs its fill-in was at most three times as large, so beyond this much there is no hope.
+_QUICK_EXCESS = 4
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
@@ -31,7 +34,7 @@ def _for_superlu(matrix: sparse.sparray) -> sparse.csc_array:
     return sparse.csc_array((matrix.data, indices, starts), shape=matrix.shape)
 
 
-def _minimum_degree(precision: sparse.csr_array) -> Array:
+def _fill_reducing(precision: sparse.csr_array, method: str) -> Array:
     """An order in which the nodes that would be eliminated last come first."""
     degree = np.diff(precision.indptr)
     is_hub = degree > 10 * np.sqrt(len(degree))  # the search would take the square of their degree
@@ -40,13 +43,18 @@ def _minimum_degree(precision: sparse.csr_array) -> Array:
         return np.arange(len(degree))
     # SciPy orders only on its way to a factor. Of this matrix it drops all but the diagonal.
     pattern = (precision[rest][:, rest] != 0) * 1e-9 + sparse.eye_array(len(rest))
-    cheap = spilu(_for_superlu(pattern), 0.5, 1, permc_spec="MMD_AT_PLUS_A", **_SYMMETRIC)
+    cheap = spilu(_for_superlu(pattern), 0.5, 1, permc_spec=method, **_SYMMETRIC)
     return np.append(np.flatnonzero(is_hub), rest[cheap.perm_c.argsort()[::-1]])
 
 
 def _later_links(precision: sparse.csr_array, order: Array) -> tuple[Array, Array]:
     upper = sparse.triu(precision[order][:, order], 1, format="csr")
     return upper.indptr.astype(np.intp), upper.indices.astype(np.int32)
+
+
+def _count_parents(precision: sparse.csr_array, order: Array, most: int) -> Array:
+    links = _later_links(precision, order)
+    return kernels.fill_in(*links, kernels.elimination_tree(*links), most)
 
 
 def _depth_first(tree: Array) -> Array:
@@ -67,10 +75,15 @@ class Analysis:
     @classmethod
     def of(cls, precision: sparse.csr_array) -> Analysis:
         """The counts stop short once they are too large for memory."""
-        order = _minimum_degree(precision)
+        most = memory.available() // (8 * _COPIES)
+        if precision.shape[0] ** 2 / 2 > most:
+            order = _fill_reducing(precision, "COLAMD")
+            counts = _count_parents(precision, order, _QUICK_EXCESS * most)
+            if counts.sum() > _QUICK_EXCESS * most:
+                return cls(precision=precision, order=order, counts=counts // (_QUICK_EXCESS - 1))
+        order = _fill_reducing(precision, "MMD_AT_PLUS_A")
         order = order[_depth_first(kernels.elimination_tree(*_later_links(precision, order)))]
-        links, most = _later_links(precision, order), memory.available() // (8 * _COPIES)
-        counts = kernels.fill_in(*links, kernels.elimination_tree(*links), most)
+        counts = _count_parents(precision, order, 2 * most)
         return cls(precision=precision, order=order, counts=counts)
 
     def require_memory(self, what: str, remedy: str) -> None:

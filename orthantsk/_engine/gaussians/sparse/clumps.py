@@ -55,6 +55,10 @@ class SparseLines(Lines):
 
     gaussian: Autoregression
 
+    @property
+    def variance_error(self) -> float:
+        return 0.0 if self.gaussian.closed else 0.01
+
 
 @dataclass(frozen=True, kw_only=True)
 class SparseClumps(Clumps):
