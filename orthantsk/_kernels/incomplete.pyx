@@ -21,7 +21,7 @@ cdef enum:
     MAX_ITERATIONS = 30
 
 cdef double RESIDUAL = 1e-3  # of a solve, relative to the force; the solver's steps mend the rest
-cdef double ROUGH = 4.0  # set on `benchmarks/random_fields.py`, by the spread of the pass's misfit
+cdef double ROUGH = 4.0  # set by hand, for the least spread of the pass's misfit
 
 
 cdef void tilt_one(Pattern graph, const double* coef, const double* noise, const double* level,

@@ -23,7 +23,7 @@ cdef enum:
 TILE_SIZE = TILE
 
 # Sharp limits give the factors a law with exponential tails, and a normal proposal would leave the
-# weights unbounded there. This much stretch in all costs about a third of the points.
+# weights unbounded there. The stretch is shared among them; it was set by hand.
 cdef double STRETCH = 0.25
 
 
@@ -82,8 +82,8 @@ cdef class Pass:
     plus sums @ (rho, rho ** 2).
 
     These arrays are always doubles. They exist with `keep`, and otherwise from the first renewal.
-    On a graph that is no band there are no sums, and a `field` looks after `state`, which is then in
-    the precision of the pass.
+    On a graph that is no band there are no sums, and a `field` looks after `state`, which is then
+    in the precision of the pass.
     """
 
     cdef const double[:, :, ::1] factor, mean, beta, ahead

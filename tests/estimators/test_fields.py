@@ -97,7 +97,7 @@ def test_equal_points_without_a_nugget_are_one_variable():
     ids=lambda method: type(method).__name__,
 )
 def test_the_weights_make_up_for_an_incomplete_tilt(always_sparse, method):
-    """With three neighbours the tilt is far off, and every kind of run must still be unbiased."""
+    """With three neighbours most links are left out, and every run must still be unbiased."""
     problem = OrthantProblem.from_kernel(
         Matern(1.0), POINTS[:14], 0, 1.2, n_neighbors=3, nugget=0.03
     )
@@ -247,8 +247,8 @@ def test_draws_given_observed_values(always_sparse, kind, df, method):
 
 def test_sweeps_part_the_draws_of_a_wide_field():
     """Few particles leave one ancestor, whose early regions all the draws would share."""
-    tile = lattice(6, 1.0)
-    problem = OrthantProblem.from_precision(sparse.block_diag([lattice(40, 1.0), tile]), 0)
+    tile = lattice(6, 0.1)
+    problem = OrthantProblem.from_precision(sparse.block_diag([lattice(40, 0.3), tile]), 0)
     sampler = TruncatedMVTSampler(tilt=None, n_particles=64, random_state=0).fit(problem)
     draws = sampler.sample(200)
     assert sampler._drawer.box_sampler.samplers[0].n_moves > 1

@@ -17,7 +17,7 @@ from orthantsk._engine.proposal.strength import on_a_field
 from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
 
-# These were set on `benchmarks/random_fields.py`.
+# These were set by hand.
 _LEAST_CHANGE = 0.08  # in the slack: a smaller one gains less than its solve costs
 _MOST_SLACK = 1.5
 _N_SOLVES = 3

@@ -22,7 +22,7 @@ from orthantsk._kernels.solver import USABLE, solve
 from orthantsk._typing import Array, Poll
 
 _EP_TOLERANCE = 0.02  # a closer solve changes the variance by less than it costs; set by hand
-_THINNING_ROUNDS = 2
+_THINNING_ROUNDS = 2  # of giving sites back to redundant nodes; set by hand
 _LOG_LIKELY = -0.2  # sites alone leave a node's cavity inside its limits about this often
 _SADDLE_TOLERANCE = 1e-8  # the minimax bound holds only at the saddle point
 

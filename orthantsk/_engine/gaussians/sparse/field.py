@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from orthantsk._engine.proposal.plan import Plan
 
 # Nodes that have come through fewer resamplings, on average, gain less than a move costs. Both
-# numbers were set on `benchmarks/random_fields.py`.
+# numbers were set by hand.
 _STALE = 2.5
 _LEAD = 2  # resamplings: how long before it is read a node starts to be moved
 

@@ -15,7 +15,7 @@ from orthantsk._engine.stacks import replace
 from orthantsk._kernels import incomplete as kernels
 from orthantsk._typing import Array
 
-_DETERMINED = 0.15  # of a deviation; set on `benchmarks/random_fields.py`
+_DETERMINED = 0.15  # of a deviation; from 0.1 to 0.3 it made little difference
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,4 +1,4 @@
-"""The parts of Vecchia's approximation and of the sparse factorisation, against slow versions."""
+"""The parts of a field's graph, factorisation and pass, against slow versions."""
 
 import numpy as np
 import pytest
@@ -11,9 +11,16 @@ from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 from orthantsk import OrthantProblem
 from orthantsk._engine.gaussians.sparse.cholesky import Analysis
 from orthantsk._engine.gaussians.sparse.stored import from_arrays
+from orthantsk._engine.problem.standardise import standardise
+from orthantsk._engine.proposal.pilot import Reading
+from orthantsk._engine.proposal.planning import plan_for
+from orthantsk._engine.sampling.grow import grow
+from orthantsk._engine.scale.fit import _without_failures
+from orthantsk._engine.settings import Settings
 from orthantsk._input.kernels import Kernel
 from orthantsk._input.metric import isotropic
 from orthantsk._input.neighbors import coarse_to_fine, nearest_earlier, region_by_region
+from orthantsk._runtime.workers import numerics
 
 seeds = st.integers(0, 10**6)
 
@@ -91,3 +98,33 @@ def test_distance_follows_the_kernel(lengths):
     points = np.random.default_rng(0).random((500, 3)) * [1e6, 1, 5]
     weights = np.ptp(isotropic(Kernel(RBF(lengths)), points), axis=0) / np.ptp(points, axis=0)
     np.testing.assert_allclose(weights / weights[0], lengths[0] / np.array(lengths), rtol=0.05)
+
+
+@pytest.mark.parametrize("threshold", [0, 0.9])
+def test_the_misfit_is_that_of_the_whole_paths(instruction_set, threshold):
+    """Also after resamplings and moves, which update it in parts."""
+    points = np.random.default_rng(0).random((250, 2))
+    problem = OrthantProblem.from_kernel(Matern(0.2), points, lower=0, nugget=0.05)
+    settings = Settings(ess_threshold=threshold, move="gibbs", n_moves=1)
+    with numerics():
+        plan = plan_for(standardise(problem._event()).box, settings, lambda: None)
+        paths, _, runs = grow(plan, settings, 0, 150, lambda: None)
+    assert bool(runs.renewals) == bool(threshold)
+    x, factor = paths.state[:, :150], plan.factor
+    own, prior = (np.square(one.innovations() @ x) for one in (factor.gaussian, factor.prior))
+    expected = (own - prior - plan.tau.T * x**2).sum(axis=0) / 2
+    assert expected.std() > 0.01
+    np.testing.assert_allclose(paths.field.misfit, expected, atol=1e-8)
+
+
+def test_a_failed_reading_of_the_scale_gets_the_others_line():
+    scale = np.arange(1.0, 6)[None]
+    reading = Reading(
+        log_scale=np.log(scale),
+        log_prob=np.array([[-900, -8, -700, -4, -3.0]]),
+        noise=np.array([[np.inf, 0, np.inf, 0, 0]]),
+        to_come=scale[:, :, None],
+    )
+    mended = _without_failures(reading)
+    np.testing.assert_allclose(mended.log_prob, [[-10, -8, -5, -4, -3]])
+    np.testing.assert_array_equal(mended.to_come[0, :, 0], [2, 2, 2, 4, 5])
