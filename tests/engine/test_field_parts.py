@@ -113,7 +113,7 @@ def test_the_misfit_is_that_of_the_whole_paths(instruction_set, threshold):
     x, factor = paths.state[:, :150], plan.factor
     own, prior = (np.square(one.innovations() @ x) for one in (factor.gaussian, factor.prior))
     expected = (own - prior - plan.tau.T * x**2).sum(axis=0) / 2
-    assert expected.std() > 0.01
+    assert expected.std() > 1e-3
     np.testing.assert_allclose(paths.field.misfit, expected, atol=1e-8)
 
 

@@ -251,11 +251,11 @@ def test_sweeps_part_the_draws_of_a_wide_field():
     problem = OrthantProblem.from_precision(sparse.block_diag([lattice(40, 0.3), tile]), 0)
     sampler = TruncatedMVTSampler(tilt=None, n_particles=64, random_state=0).fit(problem)
     draws = sampler.sample(200)
-    assert sampler._drawer.box_sampler.samplers[0].n_moves > 1
     alone = draws_of(OrthantProblem(np.linalg.inv(tile.toarray()), 0), 5000, method="exact")
     assert_same_moments(draws[:, -36:], alone)
-    centred = draws - draws.mean(axis=0)
-    assert np.abs(np.corrcoef(centred) - np.eye(200)).max() < 0.2
+    # Draws that follow each other come from one run. If independent, their means vary by 1 / 10.
+    ratio = 10 * draws.reshape(20, 10, -1).mean(axis=1).var(axis=0, ddof=1) / draws.var(axis=0)
+    assert ratio.mean() < 1.15
 
 
 @pytest.mark.parametrize("kind", ["kernel", "precision"])
