@@ -248,14 +248,14 @@ def test_draws_given_observed_values(always_sparse, kind, df, method):
 def test_sweeps_part_the_draws_of_a_wide_field():
     """Few particles leave one ancestor, whose early regions all the draws would share."""
     tile = lattice(6, 0.1)
-    problem = OrthantProblem.from_precision(sparse.block_diag([lattice(40, 0.3), tile]), 0)
+    problem = OrthantProblem.from_precision(sparse.block_diag([lattice(40, 0.1), tile]), -0.5)
     sampler = TruncatedMVTSampler(tilt=None, n_particles=64, random_state=0).fit(problem)
     draws = sampler.sample(200)
-    alone = draws_of(OrthantProblem(np.linalg.inv(tile.toarray()), 0), 5000, method="exact")
+    alone = draws_of(OrthantProblem(np.linalg.inv(tile.toarray()), -0.5), 5000, method="exact")
     assert_same_moments(draws[:, -36:], alone)
-    # Draws that follow each other come from one run. If independent, their means vary by 1 / 10.
-    ratio = 10 * draws.reshape(20, 10, -1).mean(axis=1).var(axis=0, ddof=1) / draws.var(axis=0)
-    assert ratio.mean() < 1.15
+    # Two independent samples' means differ by this variance. With two sweeps it is about threefold.
+    gaps = draws.mean(axis=0) - sampler.sample(200).mean(axis=0)
+    assert np.mean(gaps**2 / (2 * draws.var(axis=0) / 200)) < 1.4
 
 
 @pytest.mark.parametrize("kind", ["kernel", "precision"])
