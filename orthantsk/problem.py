@@ -16,7 +16,7 @@ from orthantsk._engine.gaussians.sparse.stored import from_arrays
 from orthantsk._engine.problem.event import Event
 from orthantsk._engine.scale.laws import law_for
 from orthantsk._input import arrays, matrices, parameters, vecchia
-from orthantsk._input.kernels import Kernel, checked_nugget, checked_points
+from orthantsk._input.kernels import Kernel, checked_nugget
 from orthantsk._input.labels import Labels
 from orthantsk._input.laws import scale_law
 from orthantsk._input.precision import factorised
@@ -220,16 +220,8 @@ class OrthantProblem(Stored):
         self, labels = cls.__new__(cls), Labels()
         labels.name_by_rows("loadings", loadings)
         vector = labels.align("loadings", loadings) if np.ndim(loadings) == 1 else loadings
-        matrix = arrays.numbers("loadings", vector)
-        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-        if matrix.ndim != 2 or not matrix.size:
-            raise ValueError(
-                "loadings must be a vector, or a matrix with a row for each coordinate and a "
-                f"column for each factor; its shape is {matrix.shape}."
-            )
-        variances = arrays.vector("noise", labels.align("noise", noise), len(matrix))
-        if variances.ndim > 1:
-            raise ValueError(f"noise must be a scalar or a vector; its shape is {variances.shape}.")
+        matrix = arrays.table("loadings", vector, "factor")
+        variances = arrays.single_vector("noise", labels.align("noise", noise), len(matrix))
         if (variances <= 0).any():
             raise ValueError(
                 f"{arrays.place('noise', variances <= 0)} must be positive. For a coordinate "
@@ -287,7 +279,8 @@ class OrthantProblem(Stored):
         self, labels = cls.__new__(cls), Labels()
         function, n_neighbors = Kernel(kernel), parameters.count("n_neighbors", n_neighbors)
         labels.name_by_rows("points", points)
-        places = checked_points(labels.align("points", points) if np.ndim(points) == 1 else points)
+        aligned = labels.align("points", points) if np.ndim(points) == 1 else points
+        places = arrays.table("points", aligned, "feature")
         white = checked_nugget(labels.align("nugget", nugget), len(places))
         # The limits are checked first: the approximation takes a while, and it depends on them.
         self._complete(lower, upper, mean, df, mixing, labels, dim=len(places))

@@ -118,3 +118,23 @@ def limits_in_order(lower: Array, upper: Array) -> None:
             f"{place('lower', crossed)} = {low} is above {place('upper', crossed)} = {high}; "
             "swap them if they are reversed."
         )
+
+
+def table(name: str, value: Any, column: str) -> Array:
+    """A row for each coordinate, and a column for each `column`. A vector is one column."""
+    matrix = numbers(name, value)
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or not matrix.size:
+        raise ValueError(
+            f"{name} must be a vector, or a matrix with a row for each coordinate and a column for "
+            f"each {column}; its shape is {matrix.shape}."
+        )
+    return matrix
+
+
+def single_vector(name: str, value: Any, size: int) -> Array:
+    """As `vector`, but never a batch."""
+    array = vector(name, value, size)
+    if array.ndim > 1:
+        raise ValueError(f"{name} must be a scalar or a vector; its shape is {array.shape}.")
+    return array

@@ -14,23 +14,9 @@ from orthantsk._typing import Array
 _BLOCK = 64  # points whose diagonal is read at once: a call then costs about as much as its matrix
 
 
-def checked_points(value: Any) -> Array:
-    """(d, p). A vector holds points on a line."""
-    points = arrays.numbers("points", value)
-    points = points[:, None] if points.ndim == 1 else points
-    if points.ndim != 2 or not points.size:
-        raise ValueError(
-            "points must be a vector, or a matrix with a row for each coordinate; its shape is "
-            f"{points.shape}."
-        )
-    return points
-
-
 def checked_nugget(value: Any, size: int) -> Array:
     """(size,)."""
-    nugget = arrays.vector("nugget", value, size)
-    if nugget.ndim > 1:
-        raise ValueError(f"nugget must be a scalar or a vector; its shape is {nugget.shape}.")
+    nugget = arrays.single_vector("nugget", value, size)
     if (nugget < 0).any():
         raise ValueError(f"{arrays.place('nugget', nugget < 0)} is a variance, and is negative.")
     return nugget

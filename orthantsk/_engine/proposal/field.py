@@ -12,7 +12,7 @@ from orthantsk._engine.intervals import PINNED_WIDTH
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.pilot import measure
 from orthantsk._engine.proposal.plan import Proposal
-from orthantsk._engine.proposal.sites import Sites, ep_sites, solved_again, weakened
+from orthantsk._engine.proposal.sites import Sites, ep_from, ep_sites, weakened
 from orthantsk._engine.proposal.strength import on_a_field
 from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
@@ -48,7 +48,7 @@ def _without_overcount(
         rows = np.flatnonzero(sites.usable & (np.abs(wanted - slack) > _LEAST_CHANGE))
         if not len(rows):
             break
-        found = solved_again(_loosened(box, first, wanted).take(rows), sites.take(rows), poll)
+        found = ep_from(_loosened(box, first, wanted).take(rows), sites.take(rows), poll)
         solved = np.flatnonzero(found.usable)
         sites = sites.patched(rows[solved], found.take(solved))
         slack[rows[solved]] = wanted[rows[solved]]

@@ -124,17 +124,22 @@ def _solve(minimax: bool, poll: Poll, box: Box, start: Sites) -> Sites:
     return Sites(**found, scale=scale)
 
 
+def ep_from(box: Box, start: Sites, poll: Poll) -> Sites:
+    """The sites of EP at the scale of `start`, and from there."""
+    return _solve(False, poll, box, start)
+
+
 def _thinned(box: Box, start: Sites, poll: Poll) -> Sites:
     """Redundant nodes get no site, unless the others' sites leave them likely to fail."""
     skipped = box.gaussian.redundant(start.variance) & ~box.free & (box.width > PINNED_WIDTH)
-    sites = _solve(False, poll, box.without(skipped), start)
+    sites = ep_from(box.without(skipped), start, poll)
     for _ in range(_THINNING_ROUNDS):
         log_mass = sites.log_factors(box, sites.scale[:, None])[1][:, 0]
         needed = skipped & ((log_mass < _LOG_LIKELY) | ~box.gaussian.redundant(sites.variance))
         if not np.count_nonzero(needed):
             break
         skipped &= ~needed
-        found = _solve(False, poll, box.without(skipped), sites)
+        found = ep_from(box.without(skipped), sites, poll)
         solved = np.flatnonzero(found.usable)
         sites = sites.patched(solved, found.take(solved))
     return sites
@@ -143,12 +148,7 @@ def _thinned(box: Box, start: Sites, poll: Poll) -> Sites:
 def first_sites(box: Box, scale: Array, poll: Poll) -> Sites:
     """The sites of EP at their full strength, solved at a typical r (n,)."""
     start = Sites.none(box.gaussian.variances(), scale)
-    return _thinned(box, start, poll) if box.gaussian.is_field else _solve(False, poll, box, start)
-
-
-def solved_again(box: Box, start: Sites, poll: Poll) -> Sites:
-    """`first_sites`, starting from those of a similar box."""
-    return _solve(False, poll, box, start)
+    return _thinned(box, start, poll) if box.gaussian.is_field else ep_from(box, start, poll)
 
 
 def ep_sites(box: Box, first: Sites, poll: Poll) -> Sites:

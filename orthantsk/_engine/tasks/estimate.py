@@ -85,16 +85,11 @@ def _shared(
 ) -> tuple[Pooled, Runs | None]:
     """Estimate one problem, with one plan for all workers and all rounds."""
     n_tasks = min(max(workers.n_jobs, _PROGRESS_TASKS * bool(workers.verbose)), keys.shape[1])
-    if n_tasks == 1 and not workers.verbose:
-
-        def here(runner: Callable[..., Runs], plan: Any, keys: Array, span: range) -> Runs:
-            return _repeats(runner, settings, keys, span, plan, workers.poll)
-
-        return estimate_boxes(box, settings, keys, workers.poll, here)
-
     sent: list[Any] = []
 
     def spread(runner: Callable[..., Runs], plan: Any, keys: Array, span: range) -> Runs:
+        if n_tasks == 1 and not workers.verbose:
+            return _repeats(runner, settings, keys, span, plan, workers.poll)
         if span.start == 0:  # later rounds go on with the same plan
             sent[:] = [parcels.enter_context(workers.parcel(plan, n_tasks))]
         parts = np.array_split(keys, n_tasks, axis=1)
