@@ -245,11 +245,13 @@ def test_draws_given_observed_values(always_sparse, kind, df, method):
     assert_same_moments(draws[:, ~known], others, inflation=6 if method == "gibbs" else 2)
 
 
-def test_sweeps_part_the_draws_of_a_wide_field():
+@pytest.mark.parametrize("n_moves", ["auto", 1])
+def test_sweeps_part_the_draws_of_a_wide_field(n_moves):
     """Few particles leave one ancestor, whose early regions all the draws would share."""
     tile = lattice(6, 0.1)
     problem = OrthantProblem.from_precision(sparse.block_diag([lattice(40, 0.1), tile]), -0.5)
-    sampler = TruncatedMVTSampler(tilt=None, n_particles=64, random_state=0).fit(problem)
+    sampler = TruncatedMVTSampler(tilt=None, n_particles=64, n_moves=n_moves, random_state=0)
+    sampler.fit(problem)
     draws = sampler.sample(200)
     alone = draws_of(OrthantProblem(np.linalg.inv(tile.toarray()), -0.5), 5000, method="exact")
     assert_same_moments(draws[:, -36:], alone)

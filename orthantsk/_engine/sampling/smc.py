@@ -67,7 +67,8 @@ class SMCSampler:
         n = min(n, max(int(size * self.share), 1))
         # Shuffled, so that neighbours among the draws are not relatives.
         paths = paths.take(rng.permutation(resample(weights, n, "systematic", rng)))
-        n_moves = self.settings.n_moves or self.n_moves
+        # The yield counts on the sampler's own moves, so a caller can only add to them.
+        n_moves = max(self.settings.n_moves or 0, self.n_moves or 0) or None
         # Only a Gibbs sweep is sure to part every duplicate.
         paths.refresh(self.box.gaussian, Mover(Settings(n_moves=n_moves), rng, poll))
         return paths

@@ -45,7 +45,10 @@ class SparsePaths(Paths):
         nodes = np.flatnonzero(plan.width[0] > PINNED_WIDTH)
         laws = Conditionals.of(gaussian.precision[nodes], nodes, 1 / gaussian.noise[0])
         n_sweeps = _SWEEPS if mover.growth else mover.most
-        if plan.law.n_uniforms:
+        target, slots = (plan, 0, np.zeros(plan.size)), np.arange(plan.size)
+        if not plan.law.n_uniforms:
+            laws.sweep(self.state, slots, self.scale, target, n_sweeps, mover)
+            return
+        for _ in range(n_sweeps):
             self._move_scale(gaussian, mover.rng)
-        target = plan, 0, np.zeros(plan.size)
-        laws.sweep(self.state, np.arange(plan.size), self.scale, target, n_sweeps, mover)
+            laws.sweep(self.state, slots, self.scale, target, 1, mover)
