@@ -17,7 +17,7 @@ LAYERS = [
     "_engine.complement", "_engine.routes",
     "_engine.gradient", "_engine.latent", "_engine.sampling", "_engine.scale", "_engine.tasks",
     "_input", "estimate", "problem", "estimators", "probit",
-    "functions", "metrics", "datasets", "plotting",
+    "functions", "_autodiff", "jax", "torch", "metrics", "datasets", "plotting",
 ]  # fmt: skip
 
 
