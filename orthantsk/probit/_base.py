@@ -23,15 +23,16 @@ from orthantsk.estimators._automatic import AutomaticEstimator
 from orthantsk.estimators._base import BaseOrthantEstimator
 from orthantsk.estimators.probability import SMCEstimator
 from orthantsk.probit._columns import Columns, name_text_column
-from orthantsk.probit._covariances import Structure
+from orthantsk.probit._covariances import Block, Structure
 from orthantsk.probit._design import Design
 from orthantsk.probit._events import involved
 from orthantsk.probit._fit import Fit, Options, fit_model
 from orthantsk.probit._labels import columns_in
 from orthantsk.probit._likelihood import Family
 from orthantsk.probit._model import STORED_PARTS, Model, Parts, panel_columns
-from orthantsk.probit._predictions import Predictor, simulate
+from orthantsk.probit._predictions import Predictor
 from orthantsk.probit._sample import Sample, training_sample
+from orthantsk.probit._simulation import simulate
 
 _COV_TYPES = ("auto", "hessian", "opg", "sandwich", "cluster", "survey")
 
@@ -204,9 +205,9 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         return training_sample(replace(rows, weights=weights), groups, clusters, serial, is_survey)
 
     def _fit(
-        self, sample: Sample, design: Design, structure: Structure, note: str, shrinkage: float = 0
+        self, sample: Sample, design: Design, blocks: list[Block], note: str, shrinkage: float = 0
     ) -> Self:
-        """`note` tells the summary what the coefficients are about."""
+        """`blocks` make up the covariance. `note` tells the summary what the coefficients mean."""
         options = Options(
             alpha=parameters.number("alpha", self.alpha, 0, 1e300, "a non-negative number"),
             shrinkage=shrinkage,
@@ -216,7 +217,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             verbose=parameters.jobs(self.n_jobs, self.verbose)[1],
             settings=None if self.estimator is None else self.estimator._checked_settings(),
         )
-        self._effect_columns = structure.effect_columns
+        structure = Structure(blocks=blocks, effect_columns=self._effect_columns)
         workers = Workers(self._predictor().estimator.n_jobs)
         with numerics():
             fit = fit_model(

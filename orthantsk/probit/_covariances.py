@@ -124,10 +124,9 @@ class Serial(Block):
 
 @dataclass(frozen=True, kw_only=True)
 class Structure:
-    """The first block is of one row's errors. `base` and `effect_columns` are as in `Model`."""
+    """The first block is of one row's errors. `effect_columns` are as in `Model`."""
 
     blocks: list[Block]
-    base: int | None
     effect_columns: Array
 
     @property

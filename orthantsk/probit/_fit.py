@@ -13,11 +13,11 @@ from orthantsk._engine.tasks.likelihood import Settings
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 from orthantsk.probit._covariances import Entry
-from orthantsk.probit._likelihood import UNRELIABLE, Family, Likelihood, route_of
+from orthantsk.probit._likelihood import UNRELIABLE, Family, Likelihood
 from orthantsk.probit._maximise import Search, inverse
 from orthantsk.probit._model import Model
 from orthantsk.probit._penalty import Penalty
-from orthantsk.probit._routes import Latent, Route
+from orthantsk.probit._routes import Latent, Route, route_of
 from orthantsk.probit._sample import Sample
 from orthantsk.probit._start import starting_point
 from orthantsk.probit._uncertainty import ON_BOUNDARY, SINGULAR, uncertainty

@@ -17,13 +17,7 @@ from orthantsk._input import parameters
 from orthantsk._input.labels import aligned, labels_of
 from orthantsk._typing import Array, Seed
 from orthantsk.probit._base import all_or_nothing
-from orthantsk.probit._covariances import (
-    Autoregressive,
-    Block,
-    Exchangeable,
-    Structure,
-    Unstructured,
-)
+from orthantsk.probit._covariances import Autoregressive, Block, Exchangeable, Unstructured
 from orthantsk.probit._design import Design
 from orthantsk.probit._events import cuts_of, level_events
 from orthantsk.probit._factors import factor_block
@@ -182,11 +176,10 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         sample = self._training(rows, weights, clusters, groups)
         blocks = [self._error_block(design.outcomes)]
         blocks += [] if self.random is None else [self._effects_block(sample)]
-        structure = Structure(blocks=blocks, base=None, effect_columns=self._effect_columns)
         shrinkage = parameters.number(
             "shrinkage", self.shrinkage, 0, 1e300, "a non-negative number"
         )
-        self._fit(sample, design, structure, self._note(design.outcomes), shrinkage)
+        self._fit(sample, design, blocks, self._note(design.outcomes), shrinkage)
         if self.correlation == "factor":
             self.correlation_ = self._model().own_errors()
         self._remember(sample, groups, weights)

@@ -17,7 +17,7 @@ from orthantsk.probit._covariances import Structure, jacobians
 from orthantsk.probit._design import Design
 from orthantsk.probit._events import HIGH, LOW
 from orthantsk.probit._model import Model, Parts, with_constant
-from orthantsk.probit._routes import AnyOrder, Route, Terms, route_for
+from orthantsk.probit._routes import Route, Terms, tasks_of
 from orthantsk.probit._sample import Batch, Sample
 
 _MOST_SCORES = 2**21  # numbers held at one time
@@ -57,22 +57,10 @@ class Family:
             matrix=self.design.matrix(params[:size]),
             thresholds=params[self.design.n_slopes : size],
             parts=self.structure.parts(params[size:]),
-            base=self.structure.base,
+            base=self.design.base,
             effect_columns=self.structure.effect_columns,
             df=self.df,
         )
-
-
-def route_of(sample: Sample, model: Model, settings: Settings | None) -> Route:
-    if sample.tiers is not None:
-        return AnyOrder()
-    insists = settings is not None and settings.quadrature == "always"
-    return route_for(model, sample.groups is not None, insists)
-
-
-def tasks_of(sample: Sample, model: Model, route: Route, settings: Settings) -> list[Batch]:
-    batches = sample.batches(route.pads)
-    return [batch[span] for batch in batches for span in route.spans(batch, model, settings)]
 
 
 def _in_thresholds(batch: Batch, terms: Terms, n_thresholds: int) -> Array:

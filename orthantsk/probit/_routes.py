@@ -27,7 +27,7 @@ from orthantsk._engine.tasks.likelihood import (
 from orthantsk._typing import Array, Poll
 from orthantsk.probit._events import FIRST, LOW, contrasts, is_absent, limits
 from orthantsk.probit._model import Model, Parts
-from orthantsk.probit._sample import Batch
+from orthantsk.probit._sample import Batch, Sample
 
 _FEWEST_POINTS = 16  # for one order of a tied ranking
 
@@ -266,14 +266,22 @@ class GivenFactors(Latent):
         return {"in_means": -_flip(found.in_shift), "in_ingredients": slopes}
 
 
-def route_for(model: Model, grouped: bool, insists_on_quadrature: bool = False) -> Route:
+def route_of(sample: Sample, model: Model, settings: Settings | None) -> Route:
+    if sample.tiers is not None:
+        return AnyOrder()
     route: Route = Dense()
-    n_latents, block_size = 0, 1
+    grouped, n_latents, block_size = sample.groups is not None, 0, 1
     if model.df is not None or (grouped and model.is_serial):
         return route
     if grouped and model.n_effects and np.linalg.eigvalsh(model.own_errors())[0] > 1e-12:
         route, n_latents, block_size = GivenEffects(), model.n_effects, len(model.own_errors())
     elif not grouped and not model.n_effects and "loadings" in model.parts and model.n_outcomes > 3:
         route, n_latents = GivenFactors(), model.parts["loadings"].shape[1]
+    insists_on_quadrature = settings is not None and settings.quadrature == "always"
     # The dense route then finds a quadrature of its own, or says why there is none.
     return Dense() if insists_on_quadrature and not has_quadrature(n_latents, block_size) else route
+
+
+def tasks_of(sample: Sample, model: Model, route: Route, settings: Settings) -> list[Batch]:
+    batches = sample.batches(route.pads)
+    return [batch[span] for batch in batches for span in route.spans(batch, model, settings)]

@@ -112,7 +112,8 @@ def uncertainty(
     unavailable = np.append(np.zeros(size, dtype=bool), mapping[size:, size:][:, loose].any(axis=1))
     # The coefficients of choices are in units of the errors, so they are loose whenever those are:
     # their intervals would cover only 50 to 70%.
-    unavailable |= structure.base is not None and loose[: len(structure.blocks[0].reported)].any()
+    is_choice = search.likelihood.family.design.base is not None
+    unavailable |= is_choice and loose[: len(structure.blocks[0].reported)].any()
     return Uncertainty(
         covariance=mapping @ covariance @ mapping.T,
         unavailable=unavailable,

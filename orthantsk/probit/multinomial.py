@@ -16,7 +16,7 @@ from orthantsk._input import parameters
 from orthantsk._typing import Array, Seed
 from orthantsk.probit._base import all_or_nothing
 from orthantsk.probit._choice import BaseChoice
-from orthantsk.probit._covariances import Block, Serial, Structure
+from orthantsk.probit._covariances import Block, Serial
 from orthantsk.probit._design import Design
 from orthantsk.probit._events import choice_events
 from orthantsk.probit._grouped import History, WithGroups
@@ -205,8 +205,7 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         if self._effect_columns.size:
             blocks.append(self._effects_block(sample, is_panel))
         blocks += [Serial()] * is_serial
-        structure = Structure(blocks=blocks, base=design.base, effect_columns=self._effect_columns)
-        self._fit(sample, design, structure, self._note(design, differences))
+        self._fit(sample, design, blocks, self._note(design, differences))
         self._remember(sample, groups, weights)
         return self
 

@@ -17,7 +17,6 @@ from orthantsk._input.labels import labels_of
 from orthantsk._typing import Array, Seed
 from orthantsk.probit._base import all_or_nothing
 from orthantsk.probit._choice import BaseChoice
-from orthantsk.probit._covariances import Structure
 from orthantsk.probit._known import known_coef
 from orthantsk.probit._outcomes import as_table, distinct, encode
 from orthantsk.probit._sample import Sample, weights_of
@@ -174,10 +173,7 @@ class ThurstonianRanking(BaseChoice):
         weights = weights_of(sample_weight, len(table))
         sample = self._training(self._ranked(features, self._tiers(y)), weights, clusters)
         differences = self._differences(self.items_.tolist(), design)
-        structure = Structure(
-            blocks=[differences], base=design.base, effect_columns=self._effect_columns
-        )
-        return self._fit(sample, design, structure, self._note(design, differences))
+        return self._fit(sample, design, [differences], self._note(design, differences))
 
     @classmethod
     def from_params(
