@@ -10,7 +10,7 @@ from orthantsk._input import arrays
 from orthantsk._input.matrices import accept
 from orthantsk._typing import Array
 from orthantsk.probit._labels import columns_in
-from orthantsk.probit._model import Parts, lags
+from orthantsk.probit._model import Parts, factor_correlation
 
 
 def first_length(shared: Any, *given: Any) -> int | None:
@@ -44,8 +44,7 @@ def known_correlation(correlation: Any, loadings: Any, n_outcomes: int) -> Parts
     loadings = loadings.reshape(len(loadings), -1)
     if (too_large := np.square(loadings).sum(axis=1) >= 1).any():
         raise ValueError(f"The squares of loadings[{too_large.argmax()}] must sum to less than 1.")
-    corr = np.where(lags(len(loadings)), loadings @ loadings.T, 1)
-    return {"correlation": corr, "loadings": loadings}
+    return {"correlation": factor_correlation(loadings), "loadings": loadings}
 
 
 def known_thresholds(thresholds: Any) -> tuple[list[Array], bool]:

@@ -15,14 +15,15 @@ from orthantsk.probit._penalty import Penalty
 _MAX_THETA_STEP = 0.75  # the covariance parameters are of order 1
 _LEAST_REGULAR = 1e-8  # far enough from singular that a Hessian's differences stay inside
 _DIFFERENCE = 1e-4  # in standard errors; the gradient is smooth to many more digits
+_LEAST_EIGENVALUE = 1e-10  # of a matrix to be inverted, with its diagonal scaled to 1
 
 
-def inverse(information: Array, floor: float = 1e-10) -> Array:
+def inverse(information: Array) -> Array:
     """Of a symmetric matrix, with its eigenvalues made positive."""
     unit = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
     values, vectors = np.linalg.eigh(information / unit / unit[:, None])
     vectors /= unit[:, None]
-    return vectors / np.maximum(np.abs(values), floor) @ vectors.T
+    return vectors / np.maximum(np.abs(values), _LEAST_EIGENVALUE) @ vectors.T
 
 
 @dataclass
@@ -58,7 +59,7 @@ class Search:
         return found if np.isfinite(found.gradient).all() else None
 
     def _line_search(
-        self, now: Evaluation, step: Array, settings: Settings | None = None
+        self, now: Evaluation, step: Array, settings: Settings | None
     ) -> tuple[Array, Evaluation] | None:
         reach = np.abs(step[self.likelihood.n_coefficients :]).max(initial=0)
         step = step / max(reach / _MAX_THETA_STEP, 1)

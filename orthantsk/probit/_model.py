@@ -23,6 +23,11 @@ def powers(rho: Array, n: int) -> Array:
     return np.cumprod(np.append(1, np.full(n - 1, rho)))[lags(n)]
 
 
+def factor_correlation(loadings: Array) -> Array:
+    """The correlations (J, J) that loadings (J, factors) imply."""
+    return np.where(lags(len(loadings)), loadings @ loadings.T, 1)
+
+
 def with_constant(X: Array) -> Array:
     return np.concatenate([X, np.ones((*X.shape[:-1], 1))], axis=-1)
 
@@ -83,7 +88,7 @@ class Model:
             return self.parts["covariance"]
         if "correlation" in self.parts:
             return self.parts["correlation"]
-        return np.where(lags(self.n_outcomes), self.parts["loadings"] @ self.parts["loadings"].T, 1)
+        return factor_correlation(self.parts["loadings"])
 
     def regularity(self) -> float:
         """The least eigenvalue of `own_errors` over their mean."""
