@@ -10,8 +10,7 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.latent import rules
-from orthantsk._engine.latent.boxes import (
-    LatentBoxes,
+from orthantsk._engine.latent.algebra import (
     cholesky,
     flat,
     flip,
@@ -20,6 +19,7 @@ from orthantsk._engine.latent.boxes import (
     product,
     times,
 )
+from orthantsk._engine.latent.boxes import LatentBoxes
 from orthantsk._engine.latent.sites import Normal, Sites, fit_sites, normal_of, through_normal
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import take_rows

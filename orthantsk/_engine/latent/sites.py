@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthantsk._engine.latent.boxes import (
-    LatentBoxes,
+from orthantsk._engine.latent.algebra import (
     cholesky,
     flat,
     flip,
@@ -21,6 +20,7 @@ from orthantsk._engine.latent.boxes import (
     product,
     times,
 )
+from orthantsk._engine.latent.boxes import LatentBoxes
 from orthantsk._kernels.normal import match_moments
 from orthantsk._typing import Array, Poll
 
