@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import put_rows, take_rows
 from orthantsk._typing import Array
 
 SHIFT, LOWER, UPPER = range(3)  # a shift moves both limits of a coordinate together
@@ -34,6 +35,11 @@ def n_parts(settings: Settings) -> int:
 def table_of(shift: Array, lower: Array, upper: Array, cov: Array) -> Array:
     """From three arrays (..., d) and one (..., d, d)."""
     return np.concatenate([np.stack([shift, lower, upper], axis=-2), cov], axis=-2)
+
+
+def lines_of(coordinates: Array) -> Array:
+    """The rows (n, 3 + k) of tables that hold the derivatives for some `coordinates` (n, k)."""
+    return np.hstack([np.tile([SHIFT, LOWER, UPPER], (len(coordinates), 1)), 3 + coordinates])
 
 
 def length(values: Array, axis: int) -> Array:
@@ -82,19 +88,14 @@ class Slopes:
         return cls(value=value, deviations=tables, unseen=unseen)
 
     def take(self, rows: Array) -> Slopes:
-        return Slopes(
-            value=self.value[rows], deviations=self.deviations[rows], unseen=self.unseen[rows]
-        )
+        return take_rows(self, rows)
 
     def put(self, rows: Array, other: Slopes) -> None:
-        self.value[rows] = other.value
-        self.deviations[rows] = other.deviations
-        self.unseen[rows] = other.unseen
+        put_rows(self, rows, other)
 
     def embed(self, rows: Array, members: Array, other: Slopes) -> None:
         """Write the slopes of marginals: number i has the coordinates members[i] of rows[i]."""
-        lines = np.hstack([np.tile([SHIFT, LOWER, UPPER], (len(members), 1)), 3 + members])
-        place = rows[:, None, None], lines[:, :, None], members[:, None, :]
+        place = rows[:, None, None], lines_of(members)[:, :, None], members[:, None, :]
         self.value[place] = other.value
         self.unseen[place] = other.unseen
         np.moveaxis(self.deviations, 1, -1)[place] = np.moveaxis(other.deviations, 1, -1)

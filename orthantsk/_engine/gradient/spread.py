@@ -9,7 +9,16 @@ import numpy as np
 
 from orthantsk._engine.gradient import walls
 from orthantsk._engine.gradient.pathwise import Differentiator, freeze
-from orthantsk._engine.gradient.slopes import COV, LOWER, SHIFT, UPPER, Slopes, n_parts, table_of
+from orthantsk._engine.gradient.slopes import (
+    COV,
+    LOWER,
+    SHIFT,
+    UPPER,
+    Slopes,
+    lines_of,
+    n_parts,
+    table_of,
+)
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.pooling.repeats import pool
 from orthantsk._engine.problem.box import Box
@@ -111,8 +120,7 @@ def _rounding(value: Array, log_prob: Array) -> Array:
 def _restored(tables: Array, back: Array) -> Array:
     """Tables (problems, ..., 3 + d, d) with their coordinates in the order `back`."""
     n, size = back.shape
-    lines = np.hstack([np.tile([SHIFT, LOWER, UPPER], (n, 1)), 3 + back])
-    places = (lines[:, :, None] * size + back[:, None, :]).reshape(n, 1, -1)
+    places = (lines_of(back)[:, :, None] * size + back[:, None, :]).reshape(n, 1, -1)
     flat = tables.reshape(n, -1, places.shape[2])
     return np.take_along_axis(flat, places, axis=2).reshape(tables.shape)
 

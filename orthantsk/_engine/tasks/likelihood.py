@@ -105,9 +105,10 @@ class Boxes:
             return None
         if settings.quadrature == "cheaper" and self.df is not None:
             return None
-        gaussian, unit = Dense(self.cov).standardised()
-        lower, upper, width = (x / unit for x in self._box().limits)
-        box = replace(self._box(), gaussian=gaussian, lower=lower, upper=upper, width=width)
+        box = self._box()
+        gaussian, unit = box.gaussian.standardised()
+        lower, upper, width = (x / unit for x in box.limits)
+        box = replace(box, gaussian=gaussian, lower=lower, upper=upper, width=width)
         forms = forms_in(box, settings, small=box.size <= 3)
         if settings.quadrature == "cheaper":
             forms = [(rows, form) for rows, form in forms if not isinstance(form, Chained)]
@@ -117,10 +118,8 @@ class Boxes:
             return None
         if not unit.all() or not box.cholesky(poll).regular:
             raise SingularError("the covariance is singular")
-        (log_prob, error), table = (
-            np.empty((2, len(box))),
-            np.empty((len(box), 3 + box.size, box.size)),
-        )
+        log_prob, error = np.empty((2, len(box)))
+        table = np.empty((len(box), 3 + box.size, box.size))
         for rows, form in forms:
             log_prob[rows], error[rows] = integrals.integrate(form, False, poll)
             table[rows] = exact_slopes(box.take(rows), form, poll)[0]
