@@ -16,10 +16,14 @@ ASYMMETRY = 1e-7  # in a correlation; inverting an ill-conditioned matrix leaves
 _FEW = 10_000  # numbers, which surely fit in memory
 
 
+def indexed(name: str, index: tuple[Any, ...]) -> str:
+    """As in "cov[1, 2]". An empty index leaves the bare name."""
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
 def place(name: str, mask: Array) -> str:
     """The first entry where `mask` holds, as in "cov[1, 2]"."""
-    index = np.unravel_index(int(np.argmax(mask)), mask.shape)
-    return f"{name}[{', '.join(map(str, index))}]" if index else name
+    return indexed(name, np.unravel_index(int(np.argmax(mask)), mask.shape))
 
 
 def refuse_masked(name: str, value: Any) -> None:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from orthantsk._input.arrays import ASYMMETRY, place, square
+from orthantsk._input.arrays import ASYMMETRY, indexed, place, square
 from orthantsk._input.nearest import nearest_correlation
+from orthantsk._input.parameters import flag
 from orthantsk._input.rounding import ARITHMETIC, Rounding
 from orthantsk._kernels.dense import screen
 from orthantsk._runtime import memory
@@ -67,8 +68,7 @@ def _screen(cov: Array) -> tuple[Array, Array]:
 
 def _entry(name: str, index: tuple[int, ...], mask: Array) -> str:
     """The first entry where `mask` (d, d) holds, in the matrix at `index` of a batch."""
-    position = (*index, *np.argwhere(mask)[0])
-    return f"{name}[{', '.join(map(str, position))}]"
+    return indexed(name, (*index, *np.argwhere(mask)[0]))
 
 
 def _refuse_beyond_repair(name: str, index: tuple[int, ...], cov: Array, allowed: Array) -> None:
@@ -99,7 +99,7 @@ def _why_indefinite(name: str, index: tuple[int, ...], cov: Array, allowed: Arra
             f"a diagonal entry beside it is. {remedy}."
         )
     values, vectors = np.linalg.eigh(np.clip(_correlations(cov), -1e9, 1e9))
-    matrix = f"{name}[{', '.join(map(str, index))}]" if index else name
+    matrix = indexed(name, index)
     return (
         f"{matrix} is not positive semidefinite: scaled to a unit diagonal, it has the eigenvalue "
         f"{values[0]:.3g}, mostly along coordinate {np.abs(vectors[:, 0]).argmax()}, which "
@@ -146,8 +146,7 @@ def _warn_of_repair(distance: Array, repaired: Array) -> None:
 
 def accept(name: str, value: Any, repair: Any = False) -> Accepted:
     """Symmetric positive semidefinite matrices (..., d, d). Valid ones pass unchanged."""
-    if not isinstance(repair, bool | np.bool_):
-        raise ValueError(f"repair must be True or False; got {repair!r}.")
+    repair = flag("repair", repair)
     given = square(name, value)
     cov, valid = _screen(given)
     distance = np.zeros(valid.shape)
