@@ -1,6 +1,7 @@
 """Families of test problems, with their exact answers where one exists.
 
 The exact answers come from closed forms or deterministic quadrature, never from the estimators.
+A generator that takes `return_log_prob` returns ``(problem, exact log P)`` when it is true.
 """
 
 from __future__ import annotations
@@ -38,6 +39,20 @@ def _lags(d: int) -> Array:
     return np.abs(steps[:, None] - steps)
 
 
+def _equicorrelation(d: int) -> Array:
+    return np.where(_lags(d), 0.5, 1.0)
+
+
+def _probit_covariance(points: Array, variance: float, width: float) -> Array:
+    """Of a Gaussian process with a squared exponential kernel, plus the probit's unit noise."""
+    return variance * np.exp(-cdist(points, points, "sqeuclidean") / width) + np.eye(len(points))
+
+
+def _with_signs(cov: Array, signs: Array) -> OrthantProblem:
+    """The event that a centred normal vector has these signs."""
+    return OrthantProblem(cov * signs * signs[:, None], lower=0)
+
+
 def _answered(problem: OrthantProblem, wanted: bool, log_prob: Callable[[], float]) -> Any:
     return (problem, float(log_prob())) if wanted else problem
 
@@ -45,14 +60,12 @@ def _answered(problem: OrthantProblem, wanted: bool, log_prob: Callable[[], floa
 def make_equicorrelated(d: int, *, return_log_prob: bool = False) -> Any:
     """The positive orthant with all correlations 1/2, whose probability is 1 / (d + 1).
 
-    With `return_log_prob`, this and the next four generators return ``(problem, exact log P)``.
-
     Examples
     --------
     >>> make_equicorrelated(100)
     OrthantProblem(dim=100)
     """
-    problem = OrthantProblem(np.where(_lags(d), 0.5, 1.0), lower=0)
+    problem = OrthantProblem(_equicorrelation(d), lower=0)
     return _answered(problem, return_log_prob, lambda: -np.log(d + 1))
 
 
@@ -64,7 +77,7 @@ def make_random_walk(d: int, *, return_log_prob: bool = False) -> Any:
     >>> round(make_random_walk(200, return_log_prob=True)[1], 4)
     -3.2221
     """
-    times = _lags(d)[0] + 1.0
+    times = np.arange(parameters.count("d", d)) + 1.0
     problem = OrthantProblem(np.minimum(times[:, None], times), lower=0)
     return _answered(problem, return_log_prob, lambda: np.log1p(-0.5 / times).sum())
 
@@ -210,11 +223,11 @@ def make_narrow_box(d: int) -> OrthantProblem:
     >>> make_narrow_box(50)
     OrthantProblem(dim=50)
     """
-    return OrthantProblem.from_precision(np.where(_lags(d), 0.5, 1.0), 0.5, 1.0)
+    return OrthantProblem.from_precision(_equicorrelation(d), 0.5, 1.0)
 
 
 def make_banded_box(d: int) -> OrthantProblem:
-    """Botev's second example: the precision 2^-|i - j| up to lag d / 2, on the box [0, 1]^d.
+    """Botev's second example: the precision 2^-k at each lag k <= d / 2, on the box [0, 1]^d.
 
     Examples
     --------
@@ -248,9 +261,8 @@ def make_gp_classification(d: int, *, random_state: Any = 0) -> OrthantProblem:
     """
     rng = np.random.default_rng(random_state)
     points = rng.random((parameters.count("d", d), 2))
-    cov = 4 * np.exp(-cdist(points, points, "sqeuclidean") / 0.08) + np.eye(d)
-    signs = np.sign(np.linalg.cholesky(cov) @ rng.standard_normal(d))
-    return OrthantProblem(cov * signs * signs[:, None], lower=0)
+    cov = _probit_covariance(points, 4, 0.08)
+    return _with_signs(cov, np.sign(np.linalg.cholesky(cov) @ rng.standard_normal(d)))
 
 
 def make_panel_probit(n_choices: int, n_periods: int, *, random_state: Any = 0) -> OrthantProblem:
@@ -288,6 +300,4 @@ def load_breast_cancer_gp() -> OrthantProblem:
     from sklearn.datasets import load_breast_cancer  # slow to import, and only needed here
 
     features, labels = load_breast_cancer(return_X_y=True)
-    features, signs = stats.zscore(features), 2 * labels - 1
-    cov = 16 * np.exp(-cdist(features, features, "sqeuclidean") / 60) + np.eye(len(labels))
-    return OrthantProblem(cov * signs * signs[:, None], lower=0)
+    return _with_signs(_probit_covariance(stats.zscore(features), 16, 60), 2 * labels - 1)
