@@ -8,7 +8,7 @@ KERNELS := $(wildcard orthantsk/_kernels/*.pyx orthantsk/_kernels/*.pxd orthants
 INSTALL := $(BIN)/python -m pip install -q --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test sanitize clean
+.PHONY: demo test test-autodiff api sanitize clean
 
 demo: $(VENV)/.built
 	$(BIN)/python examples/breast_cancer.py
@@ -18,6 +18,15 @@ test: $(VENV)/.checks
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+# Apart from `test`, since the two libraries are large. pip keeps any release that is installed.
+test-autodiff: $(VENV)/.checks
+	$(INSTALL) jax torch
+	$(BIN)/pytest -q tests/autodiff orthantsk/jax.py orthantsk/torch.py \
+		"tests/system/test_examples.py::test_page[autodiff.md]"
+
+api: $(VENV)/.checks
+	$(BIN)/python tools/write_api.py
 
 sanitize: $(VENV)/.checks
 	PYTHON=$(abspath $(BIN)/python) tools/sanitize.sh

@@ -48,9 +48,12 @@ def test_released_snippets_still_run(text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     text = page.read_text(encoding="utf-8")
-    run_snippets(text)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
+    if page.name == "autodiff.md":
+        pytest.importorskip("jax")
+        pytest.importorskip("torch")
+    run_snippets(text)
 
 
 @pytest.mark.parametrize("module", [orthantsk, orthantsk.datasets, orthantsk.metrics, plotting])

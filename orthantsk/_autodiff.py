@@ -1,0 +1,311 @@
+"""What the JAX and PyTorch wrappers share: their arguments, and values and slopes in NumPy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from orthantsk._input import arrays, parameters
+from orthantsk._input.labels import LabelledMatrix, Labels, labels_of
+from orthantsk._input.scipy_objects import unpack
+from orthantsk._input.seeds import key_from
+from orthantsk._typing import Array
+from orthantsk.estimators._automatic import AutomaticEstimator
+from orthantsk.estimators.quadrature import QuadratureEstimator
+from orthantsk.problem import OrthantProblem
+
+DIFFERENTIABLE = ("upper", "lower", "mean", "cov")
+FIRST_ORDER_ONLY = (
+    "orthantsk's logcdf has first derivatives only. For a Hessian, take finite differences of the "
+    "gradient, or sum the outer products of the rows' gradients."
+)
+
+# In a correlation. Single precision and the steps of gradient checkers stay below this, while a
+# Cholesky factor or a half-filled matrix does not.
+_ASYMMETRY = 1e-3
+_LIMITS = ("lower", "upper")
+_ALWAYS_EXACT = 2  # coordinates, whatever the options
+
+
+class Library(NamedTuple):
+    """What `prepare` needs to know of JAX or PyTorch."""
+
+    module: Any
+    """It has NumPy's `stack`, `diag` and `broadcast_to`."""
+    tensor: type
+    widened: Callable[[Any], Any]
+    """From a tensor or an array to a tensor of the widest real type."""
+    is_complex: Callable[[Any], bool]
+
+
+def tensors_in(value: Any, library: Library) -> list[Any]:
+    """The value if it is a tensor, or those in a nested list such as ``[[1, rho], [rho, 1]]``."""
+    if isinstance(value, list | tuple):
+        return [tensor for part in value for tensor in tensors_in(part, library)]
+    return [value] if isinstance(value, library.tensor) else []
+
+
+def _numbers(name: str, value: Any, library: Library) -> Any:
+    """A tensor if `value` holds any. Constants stay in NumPy, where they keep all their digits."""
+    if isinstance(value, library.tensor):
+        if library.is_complex(value):
+            raise ValueError(f"{name} must hold real numbers, but it is complex.")
+        return library.widened(value)
+    if not tensors_in(value, library):
+        return arrays.numbers(name, value, finite=name not in _LIMITS)
+    parts = [library.widened(_numbers(name, part, library)) for part in value]
+    if len({part.shape for part in parts}) > 1:
+        raise ValueError(f"{name} must be a rectangular array, but its parts differ in shape.")
+    return library.module.stack(parts)
+
+
+def _by_label(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments, with any tables among them in one order, as `OrthantProblem` has it."""
+    labels, cov = Labels(), given["cov"]
+    if (names := labels_of(cov)) is not None:
+        cov = labels.square("cov", cov if len(cov.shape) == 2 else LabelledMatrix(cov, names))
+    return {name: cov if name == "cov" else labels.align(name, x) for name, x in given.items()}
+
+
+def n_own_axes(name: str) -> int:
+    """How many axes an argument has in a single problem."""
+    return 2 if name == "cov" else 1
+
+
+def batch_shape(given: dict[str, Any]) -> tuple[int, ...]:
+    """Of arguments that `prepare` returned."""
+    shapes = {name: tuple(x.shape[: -n_own_axes(name)]) for name, x in given.items()}
+    return arrays.batch_shape(shapes)
+
+
+def _in_full(name: str, value: Any, size: int, library: Library) -> Any:
+    """A vector or a matrix with `size` coordinates, by the conventions of `orthantsk.logcdf`."""
+    module, shape = np if isinstance(value, np.ndarray) else library.module, tuple(value.shape)
+    if name == "cov" and (size == 0 or (len(shape) > 1 and shape[-2] != size)):
+        raise ValueError(f"cov must be a non-empty square matrix, but its shape is {shape}.")
+    if not shape:
+        value = module.broadcast_to(value, (size,))
+    elif shape[-1] != size:
+        if size == 1 and name in _LIMITS:  # in one dimension, every entry is a separate limit
+            return value[..., None]
+        raise ValueError(f"{name} has length {shape[-1]}, but the dimension is {size}.")
+    return module.diag(value) if name == "cov" and len(shape) < 2 else value
+
+
+def _seed(random_state: Any) -> int:
+    if random_state is None:
+        return 0
+    if isinstance(random_state, np.random.SeedSequence):
+        return key_from(random_state)
+    if isinstance(random_state, Integral) and int(random_state) >= 0:
+        return int(random_state)
+    raise ValueError(
+        "random_state must be None, a non-negative integer or a SeedSequence, so that the same "
+        f"arguments give the same value; got {random_state!r}. From a generator, draw an integer."
+    )
+
+
+def prepare(
+    library: Library,
+    x: Any,
+    mean: Any,
+    cov: Any,
+    lower_limit: Any,
+    static: dict[str, Any],
+) -> tuple[LogCdf, dict[str, Any]]:
+    """The function that the static arguments fix, and its arrays under the problem's names.
+
+    The arrays are reshaped by the library, which thus takes their gradients back to the caller's
+    shapes. They all get as many batch axes, so that `vmap` can put another in front.
+    """
+    for name, value in static.items():
+        if tensors_in(value, library):
+            raise TypeError(
+                f"{name} is static and has no derivative: pass plain numbers, not a tensor."
+            )
+    options = dict(static)  # the estimator's, once those of the problem are taken out
+    repair = parameters.flag("repair", options.pop("repair", False))
+    cov, mean, df = unpack(1.0 if cov is None else cov, mean, options.pop("df", None))
+    lower = -math.inf if lower_limit is None else lower_limit
+    given = {"cov": cov, "lower": lower, "upper": x, "mean": 0.0 if mean is None else mean}
+    if (noncentrality := options.pop("noncentrality", None)) is not None:
+        given["noncentrality"] = noncentrality
+
+    # Checked now, since under `jit` a later error would come wrapped in one of JAX's.
+    seed, df = _seed(options.pop("random_state", None)), OrthantProblem(1.0, df=df).df
+    AutomaticEstimator(**options)._checked_settings()
+    function = LogCdf(df, repair, seed, tuple(options.items()))
+
+    found = {name: _numbers(name, value, library) for name, value in given.items()}
+    size = next((v.shape[-1] for name, v in found.items() if name not in _LIMITS and v.shape), 1)
+    if size > 1 and any(labels_of(value) for value in given.values()):
+        found = {name: _numbers(name, value, library) for name, value in _by_label(given).items()}
+    found = {name: _in_full(name, value, size, library) for name, value in found.items()}
+    n_axes = len(batch_shape(found))
+    return function, {
+        name: value[(None,) * (n_axes + n_own_axes(name) - value.ndim)]
+        for name, value in found.items()
+    }
+
+
+def _symmetric(cov: Array) -> Array:
+    """Entries near their mirror images are averaged. The rest are left for the problem to name."""
+    with np.errstate(all="ignore"):
+        sd, mirror = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1)), cov.swapaxes(-1, -2)
+        near = np.abs(cov - mirror) <= _ASYMMETRY * sd[..., None] * sd[..., None, :]
+        return np.where(near, cov / 2 + mirror / 2, cov)
+
+
+def _block_labels(cov: Array, limited: Array, normal: bool) -> Array:
+    """(rows, d): the number of each coordinate's independent block, or -1 if it has no limit."""
+    if not normal or cov.all():  # a Student's scale ties all the coordinates together
+        return np.where(limited, 0, -1)
+    links = (cov != 0) & limited[:, :, None] & limited[:, None, :]
+    known: dict[bytes, Array] = {}  # most rows share their pattern
+    labels = np.empty(limited.shape, dtype=int)
+    for row, linked in enumerate(links):
+        pattern = np.packbits(linked).tobytes()
+        if pattern not in known:
+            known[pattern] = connected_components(linked, directed=False)[1]
+        labels[row] = known[pattern]
+    return np.where(limited, labels, -1)
+
+
+class _Blocks(NamedTuple):
+    """Independent blocks of one size, from any rows, that are estimated in one batch."""
+
+    rows: Array
+    members: Array
+    """(blocks, size): their coordinates."""
+    place: int
+    """Among the blocks of a row that may be simulated. Each place has its own points."""
+    n_places: int
+
+    def take(self, chosen: Array) -> _Blocks:
+        return self._replace(rows=self.rows[chosen], members=self.members[chosen])
+
+    def entries(self, name: str) -> tuple[Array, ...]:
+        """Their index into an argument that has one batch axis."""
+        if name == "cov":
+            return self.rows[:, None, None], self.members[:, :, None], self.members[:, None, :]
+        return self.rows[:, None], self.members
+
+
+def _split(labels: Array) -> Iterator[_Blocks]:
+    n_rows, dim = labels.shape
+    if not labels.any():
+        yield _Blocks(np.arange(n_rows), np.broadcast_to(np.arange(dim), labels.shape), 0, 1)
+        return
+    sizes = np.zeros((n_rows, dim + 1), dtype=int)
+    np.add.at(sizes, (np.arange(n_rows)[:, None], labels), 1)
+    sizes = sizes[:, :-1]  # the last column has counted the label -1
+    large = sizes > _ALWAYS_EXACT
+    places = np.where(large, large.cumsum(axis=1) - 1, 0)
+    n_places = np.where(large, large.sum(axis=1, keepdims=True), 1)
+    # Sorted by label, a row has its free coordinates and then one block after another.
+    order = np.argsort(labels, axis=1, kind="stable")
+    starts = (labels < 0).sum(axis=1, keepdims=True) + sizes.cumsum(axis=1) - sizes
+    kinds = np.stack([sizes, places, n_places], axis=-1)
+    for size, place, count in np.unique(kinds[sizes > 0], axis=0).tolist():
+        rows, own = np.nonzero((kinds == (size, place, count)).all(axis=-1))
+        members = order[rows[:, None], starts[rows, own, None] + np.arange(size)]
+        yield _Blocks(rows, members, place, count)
+
+
+class _Rows:
+    """Checked problems along one axis, split into independent blocks.
+
+    The estimators split a single problem, which often makes it exact, but not the rows of a
+    batch. Splitting here, and always passing a batch, gives a row one value in any company.
+    """
+
+    def __init__(self, function: LogCdf, given: dict[str, Array]) -> None:
+        self.function, self.shape = function, batch_shape(given)
+        given = given | {"cov": _symmetric(given["cov"])}
+        # Without the axes that only pad it, an argument's errors point to the caller's entry.
+        bare = {name: _unpadded(name, x) for name, x in given.items()}
+        problem = OrthantProblem(**bare, df=function.df, repair=function.repair)
+        assert problem.cov is not None
+        self.cov, self.arrays = problem.cov, {}
+        for name, x in (given | {"cov": problem.cov}).items():
+            own = (problem.dim,) * n_own_axes(name)
+            self.arrays[name] = np.broadcast_to(x, self.shape + own).reshape(-1, *own)
+        limited = (self.arrays["lower"] > -np.inf) | (self.arrays["upper"] < np.inf)
+        self.labels = _block_labels(self.arrays["cov"], limited, normal=function.df is None)
+
+    def _problem(self, blocks: _Blocks) -> OrthantProblem:
+        # One matrix for all the rows is not copied to each.
+        shared = self.cov.shape == (blocks.members.shape[1],) * 2
+        parts: dict[str, Any] = {
+            name: self.cov if name == "cov" and shared else x[blocks.entries(name)]
+            for name, x in self.arrays.items()
+        }
+        return OrthantProblem(**parts, df=self.function.df)
+
+    def _estimator(self, blocks: _Blocks) -> AutomaticEstimator:
+        options = dict(self.function.options)
+        if options.get("rtol") is not None:  # the blocks' squared errors add up
+            options["rtol"] /= math.sqrt(blocks.n_places)
+        return AutomaticEstimator(**options, random_state=self.function.seed + blocks.place)
+
+    def estimate(self) -> tuple[Array, list[tuple[_Blocks, Array]]]:
+        """Each row's log P, and the blocks with a mask of those that took a quadrature."""
+        log_prob, routes = np.zeros(len(self.labels)), []
+        for blocks in _split(self.labels):
+            found = self._estimator(blocks).estimate(self._problem(blocks))
+            np.add.at(log_prob, blocks.rows, found.log_prob)
+            routes.append((blocks, found.n_points == 0))
+        return log_prob, routes
+
+    def slopes(self, possible: Array, routes: list[tuple[_Blocks, Array]]) -> dict[str, Array]:
+        """The derivatives of log P, which are left at 0 in the rows that are not `possible`."""
+        slopes = {name: np.zeros(self.arrays[name].shape) for name in DIFFERENTIABLE}
+        for blocks, exact in routes:
+            # The automatic estimator would simulate the slopes of a factor or of a chain.
+            simulation = self._estimator(blocks)
+            quadrature = QuadratureEstimator(n_jobs=simulation.n_jobs)
+            for estimator, chosen in ((simulation, ~exact), (quadrature, exact)):
+                some = blocks.take(chosen & possible[blocks.rows])
+                if len(some.rows):
+                    found = estimator.gradient(self._problem(some))
+                    for name, slope in slopes.items():
+                        slope[some.entries(name)] = getattr(found, name)
+        if self.labels.max() > 0:
+            # A slope in cov is half a second derivative in the means. Across blocks, P factorises.
+            across = self.labels[:, :, None] != self.labels[:, None, :]
+            slopes["cov"] += across * slopes["mean"][:, :, None] * slopes["mean"][:, None, :] / 2
+        return slopes
+
+
+def _unpadded(name: str, value: Array) -> Array:
+    while value.ndim > n_own_axes(name) and len(value) == 1:
+        value = value[0]
+    return value
+
+
+@dataclass(frozen=True)
+class LogCdf:
+    """log P as a function of arrays of doubles. Equal ones share what JAX has compiled."""
+
+    df: float | None
+    repair: bool
+    seed: int
+    options: tuple[tuple[str, Any], ...]
+
+    def value(self, given: dict[str, Array]) -> Array:
+        rows = _Rows(self, given)
+        return rows.estimate()[0].reshape(rows.shape)
+
+    def value_and_slopes(self, given: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+        """The same value, and each row's derivatives in the `DIFFERENTIABLE` arguments."""
+        rows = _Rows(self, given)
+        log_prob, routes = rows.estimate()
+        slopes = rows.slopes(log_prob > -np.inf, routes)
+        shaped = {name: x.reshape(rows.shape + x.shape[1:]) for name, x in slopes.items()}
+        return log_prob.reshape(rows.shape), shaped

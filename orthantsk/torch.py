@@ -1,0 +1,162 @@
+"""`logcdf` as a PyTorch function."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import Any, NoReturn
+
+from orthantsk import _autodiff
+from orthantsk._typing import Array
+
+try:
+    import torch
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        'orthantsk.torch needs the extra "torch": run pip install ".[torch]" in the checkout.',
+        name=error.name,
+    ) from error
+
+__all__ = ["logcdf"]
+
+
+def _widened(value: Any) -> torch.Tensor:
+    # Moved first, since some devices have no doubles.
+    return (
+        value.cpu().double() if isinstance(value, torch.Tensor) else torch.from_numpy(value.copy())
+    )
+
+
+_TORCH = _autodiff.Library(
+    module=torch, tensor=torch.Tensor, widened=_widened, is_complex=torch.is_complex
+)
+
+
+def _in_numpy(names: tuple[str, ...], tensors: tuple[torch.Tensor, ...]) -> dict[str, Array]:
+    return {name: tensor.numpy(force=True) for name, tensor in zip(names, tensors)}
+
+
+def _as_batch(in_dims: tuple[int | None, ...], inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The inputs of either function below, with the axis that `vmap` maps over in front."""
+    pairs = zip(inputs[2:], in_dims[2:])
+    return *inputs[:2], *(x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs)
+
+
+class _Slopes(torch.autograd.Function):
+    """A node of its own in the graph, so that a second derivative meets an error and not a 0."""
+
+    @staticmethod
+    def forward(function: _autodiff.LogCdf, names: tuple[str, ...], *tensors: Any) -> Any:
+        slopes = function.value_and_slopes(_in_numpy(names, tensors))[1]
+        return tuple(torch.from_numpy(slopes[name]) for name in _autodiff.DIFFERENTIABLE)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *changes: Any) -> NoReturn:
+        raise NotImplementedError(_autodiff.FIRST_ORDER_ONLY)
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> Any:
+        return _Slopes.apply(*_as_batch(in_dims, inputs)), 0
+
+
+class _Value(torch.autograd.Function):
+    """The slopes are left to the backward pass, which may never come."""
+
+    @staticmethod
+    def forward(function: _autodiff.LogCdf, names: tuple[str, ...], *tensors: Any) -> torch.Tensor:
+        return torch.from_numpy(function.value(_in_numpy(names, tensors)))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.function, ctx.names, *tensors = inputs
+        ctx.save_for_backward(*tensors)
+
+    @staticmethod
+    def backward(ctx: Any, weight: torch.Tensor) -> Any:
+        tensors = ctx.saved_tensors
+        slopes = dict(
+            zip(_autodiff.DIFFERENTIABLE, _Slopes.apply(ctx.function, ctx.names, *tensors))
+        )
+        gradients = []
+        for name, tensor, needed in zip(ctx.names, tensors, ctx.needs_input_grad[2:]):
+            spread = weight.reshape(weight.shape + (1,) * _autodiff.n_own_axes(name))
+            gradients.append((spread * slopes[name]).sum_to_size(tensor.shape) if needed else None)
+        return None, None, *gradients
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> NoReturn:
+        # PyTorch does not differentiate this rule, so forward mode twice would silently give 0.
+        raise NotImplementedError(
+            f"Use reverse mode, such as backward, grad or jacrev. {_autodiff.FIRST_ORDER_ONLY}"
+        )
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> Any:
+        return _Value.apply(*_as_batch(in_dims, inputs)), 0
+
+
+def logcdf(
+    x: Any,
+    mean: Any = None,
+    cov: Any = 1.0,
+    *,
+    lower_limit: Any = None,
+    df: float | None = None,
+    noncentrality: Any = None,
+    repair: bool = False,
+    **options: Any,
+) -> torch.Tensor:
+    """`orthantsk.logcdf`, with first derivatives in `x`, `mean`, `cov` and `lower_limit`.
+
+    It works with autograd and with ``torch.func``'s ``grad``, ``jacrev`` and ``vmap``, and
+    computes in doubles on the CPU. The same arguments always give the same value.
+
+    Parameters
+    ----------
+    x : tensor or array-like of shape (..., d)
+        Upper limits. In one dimension, every entry is a separate limit.
+    mean : tensor or array-like of shape (..., d), optional
+    cov : float, tensor or array-like, default=1
+        A covariance matrix, its diagonal, or a variance for every coordinate. Derivatives need a
+        regular one.
+    lower_limit : tensor or array-like of shape (..., d), optional
+    df : float, optional
+        Degrees of freedom of a Student vector. It is a constant, as are the arguments below.
+    noncentrality : array-like of shape (..., d), optional
+        Makes a Student vector noncentral.
+    repair : bool, default=False
+        Replace an indefinite `cov` by the nearest valid one, which has a value but no derivatives.
+    **options
+        Those of `orthantsk.logcdf`. `random_state` is 0 by default, and cannot be a generator.
+
+    Returns
+    -------
+    torch.Tensor of shape (...)
+        On the device of the tensors among the arguments, and of the floating type that they
+        promote to. A row of probability 0 is ``-inf``, and its derivatives are 0.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from orthantsk.torch import logcdf
+    >>> rho = torch.tensor(0.0, requires_grad=True)
+    >>> logcdf([0, 0], cov=[[1, rho], [rho, 1]]).backward()
+    >>> rho.grad  # 2 / pi
+    tensor(0.6366)
+    """
+    static = {"df": df, "noncentrality": noncentrality, "repair": repair, **options}
+    if torch.compiler.is_compiling():  # it would try to translate our NumPy into PyTorch
+        return torch.compiler.disable(logcdf)(x, mean, cov, lower_limit=lower_limit, **static)
+    function, given = _autodiff.prepare(_TORCH, x, mean, cov, lower_limit, static)
+    log_prob = _Value.apply(function, tuple(given), *map(_widened, given.values()))
+    tensors = _autodiff.tensors_in([x, mean, cov, lower_limit], _TORCH)
+    dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    dtype = reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
+    # A scalar on the CPU may stand beside tensors on another device.
+    device = next((tensor.device for tensor in tensors if not tensor.is_cpu), "cpu")
+    return log_prob.to(dtype).to(device)

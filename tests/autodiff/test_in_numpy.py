@@ -1,0 +1,173 @@
+"""The part of the wrappers that needs neither JAX nor PyTorch."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from exact_gradients import NAMES, factor_covariance, factor_gradient
+from scipy import linalg, stats
+
+import orthantsk
+from orthantsk import _autodiff
+
+NO_TENSORS = _autodiff.Library(np, type("Tensor", (), {}), np.asarray, np.iscomplexobj)
+PAIR = np.array([[2.0, 0.6], [0.6, 1.0]])
+LOADING = np.array([0.8, -0.5, 0.6, 0.3, 0.7])
+UPPER = np.array([0.5, 1.0, -0.3, 2.0, 0.1])
+ROOT = np.random.default_rng(0).standard_normal((5, 8))
+GENERAL = ROOT @ ROOT.T / 8  # it has no quadrature
+
+
+def prepared(x, mean=None, cov=1.0, lower_limit=None, **static):
+    return _autodiff.prepare(NO_TENSORS, x, mean, cov, lower_limit, static)
+
+
+def value(*arguments, **keywords):
+    function, given = prepared(*arguments, **keywords)
+    return function.value(given)
+
+
+def everything(*arguments, **keywords):
+    function, given = prepared(*arguments, **keywords)
+    log_prob, slopes = function.value_and_slopes(given)
+    return {"log_prob": log_prob} | slopes
+
+
+def run(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+
+
+def test_import_loads_neither_library_and_a_missing_one_names_its_extra():
+    printed = run(
+        "import sys, orthantsk\n"
+        "print({'jax', 'torch'} & set(sys.modules))\n"
+        "for name in ('jax', 'torch'):\n"
+        "    sys.modules[name] = None\n"
+        "    try:\n"
+        "        __import__(f'orthantsk.{name}')\n"
+        "    except ImportError as error:\n"
+        "        print(error)\n"
+    )
+    loaded, for_jax, for_torch = printed.splitlines()
+    assert loaded == "set()" and '".[jax]"' in for_jax and '".[torch]"' in for_torch
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"x": 0.3},
+        {"x": [0.3, 1, -2], "lower_limit": [-3], "cov": None},
+        {"x": [[0.3, 1], [2, 0]], "mean": [0.5], "cov": [[2]], "lower_limit": [-1, -2]},
+        {"x": [[0.3], [1]], "cov": 4},
+        {"x": 1, "mean": [[0, 1, 2], [1, 1, 1]], "cov": 2},
+        {"x": [0, 1], "cov": [2, 3], "df": 4},
+        {"x": np.ones((3, 1, 2)), "cov": [PAIR, 2 * PAIR], "lower_limit": -1},
+        {"x": np.inf, "cov": PAIR},
+        {"x": [0, 1], "cov": np.ones((2, 2))},
+        {"x": [0, 1], "cov": stats.multivariate_t([1, 2], PAIR, df=3)},
+        {"x": pd.Series({"b": 1, "a": 0}), "cov": pd.Series({"a": 2, "b": 3})},
+        {"x": pd.Series({"b": 1, "a": 0}), "cov": pd.DataFrame(PAIR, [*"ab"], [*"ab"])},
+        {"x": UPPER, "cov": GENERAL, "n_particles": 64, "random_state": 3},
+    ],
+)
+def test_the_conventions_are_those_of_logcdf(arguments):
+    found, expected = value(**arguments), orthantsk.logcdf(**arguments)
+    assert found.shape == np.shape(expected)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_repair_is_passed_on():
+    with pytest.warns(UserWarning, match="repair=True"):
+        assert value(0, cov=[[1, 1.2], [1.2, 1]], repair=True) == pytest.approx(np.log(0.5))
+
+
+@pytest.mark.parametrize("df", [None, 4])
+def test_a_factor_has_exact_slopes(df):
+    lower = np.array([-1, -np.inf, -2, -np.inf, -np.inf])
+    found = everything(UPPER, cov=factor_covariance(LOADING), lower_limit=lower, df=df)
+    for name, exact in factor_gradient(LOADING, lower, UPPER, df).items():
+        np.testing.assert_allclose(found[name], exact, atol=1e-7, err_msg=name)
+
+
+def test_interleaved_blocks_stay_exact_in_a_batch():
+    loadings, order = (LOADING[:3], LOADING[1:]), np.array([3, 0, 6, 1, 4, 5, 2])
+    cov = linalg.block_diag(*map(factor_covariance, loadings))[np.ix_(order, order)]
+    found = everything([[0.5] * 7, [1] * 7], cov=cov)
+    first, second = (factor_gradient(loading, -np.inf, 1.0) for loading in loadings)
+    across = np.outer(first["mean"], second["mean"]) / 2
+    exact = np.block([[first["cov"], across], [across.T, second["cov"]]])
+    assert found["log_prob"][1] == pytest.approx(first["log_prob"] + second["log_prob"], abs=1e-9)
+    np.testing.assert_allclose(found["cov"][1], exact[np.ix_(order, order)], atol=1e-7)
+
+
+def test_simulated_slopes_are_within_their_errors():
+    options = {"tilt": None, "random_state": 1}  # without a tilt, a factor takes no quadrature
+    cov = factor_covariance(LOADING)
+    found, exact = everything(UPPER, cov=cov, **options), factor_gradient(LOADING, -np.inf, UPPER)
+    errors = orthantsk.SMCEstimator(**options).gradient(cov, upper=UPPER)
+    assert 0 < abs(found["log_prob"] - exact["log_prob"]) < min(5 * errors.std_error, 1e-3)
+    for name in NAMES:
+        allowed = np.minimum(5 * getattr(errors, f"{name}_std_error"), 1e-2)
+        assert (np.abs(found[name] - exact[name]) <= allowed).all(), name
+
+
+def test_simulated_blocks_have_their_own_points():
+    one, two = value(1, cov=GENERAL), value(1, cov=linalg.block_diag(GENERAL, GENERAL))
+    assert 0 < abs(two - 2 * one) < 1e-3
+
+
+def test_a_row_is_the_same_in_any_company():
+    covs = [GENERAL, GENERAL, GENERAL, GENERAL, factor_covariance(LOADING), np.eye(5)]
+    limits = np.tile(UPPER, (6, 1))
+    limits[1] += 4  # near P = 1
+    limits[2, 0], limits[3, 0] = np.inf, -np.inf
+    together = everything(limits, cov=covs)
+    assert (together["log_prob"] == value(limits, cov=covs)).all()
+    for row, (x, cov) in enumerate(zip(limits, covs)):
+        for name, alone in everything(x, cov=cov).items():
+            assert (together[name][row] == alone).all(), (row, name)
+    assert together["log_prob"][3] == -np.inf and not any(together[x][3].any() for x in NAMES)
+
+
+def test_seeds():
+    seeds = [None, 0, np.int64(1), np.random.SeedSequence(2)]
+    first, again = ([value(UPPER, cov=GENERAL, random_state=s).item() for s in seeds] for _ in "ab")
+    assert first == again and first[0] == first[1] and len(set(first)) == 3
+
+
+def test_without_tilt_ordering_or_resampling_the_slopes_are_the_values_own():
+    options = {"tilt": None, "reorder": False, "ess_threshold": 0, "n_particles": 64}
+    steps = 1e-2 * np.eye(5)
+    above, below = (value(UPPER + step, cov=GENERAL, **options) for step in (steps, -steps))
+    found = everything(UPPER, cov=GENERAL, **options)["upper"]
+    np.testing.assert_allclose(found, (above - below) / 2e-2, atol=1e-4)
+
+
+def test_slight_asymmetry_is_averaged():
+    skew = np.array([[0, 1e-4], [-1e-4, 0]])
+    assert value([0, 1], cov=PAIR + skew) == pytest.approx(value([0, 1], cov=PAIR), abs=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"cov": np.linalg.cholesky(PAIR)}, "not symmetric"),
+        ({"cov": 1e-8 * np.array([[1, 0.5], [0.51, 1]])}, "not symmetric"),
+        ({"cov": [[1, 2], [2, 1]]}, "not positive semidefinite"),
+        ({"cov": [1, -1]}, "negative"),
+        ({"cov": np.ones((2, 2))}, "singular"),
+        ({"cov": np.ones((3, 2))}, "square"),
+        ({"mean": [0, 0, 0]}, "mean has length 3"),
+        ({"mean": [0, np.nan]}, r"mean\[1\] is NaN"),
+        ({"mean": np.zeros((3, 2)), "x": np.zeros((4, 2))}, "do not broadcast"),
+        ({"lower_limit": 2}, "is above"),
+        ({"df": -1}, "df"),
+        ({"n_particles": 0}, "n_particles"),
+        ({"random_state": np.random.default_rng(0)}, "same value"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        everything(**{"x": [0, 1], "cov": PAIR} | arguments)
