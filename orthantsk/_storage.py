@@ -5,6 +5,7 @@
 3. Problems may hold factors, and there is a `QuadratureEstimator`.
 4. Probit models have random effects, factors and thresholds, and summaries have intervals.
 5. Problems may hold a graph, from a kernel or a sparse precision.
+6. Problems have a noncentrality, and a sampler's moments have errors.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.
@@ -12,7 +13,7 @@ To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a 
 
 from typing import Any
 
-FORMAT = 5
+FORMAT = 6
 _STAMP = "_format"
 
 

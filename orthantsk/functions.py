@@ -35,11 +35,12 @@ def _problem(
     lower: ArrayLike,
     df: float | None,
     repair: bool,
+    noncentrality: ArrayLike | None = None,
 ) -> OrthantProblem:
     """From arguments in SciPy's manner."""
     cov, mean, df = unpack(1.0 if cov is None else cov, mean, df)
     shape = cov.shape if isinstance(cov, np.ndarray) else np.shape(cov)
-    size = (shape or np.shape(mean) or (1,))[-1]  # type: ignore[arg-type]
+    size = (shape or np.shape(mean) or np.shape(noncentrality) or (1,))[-1]  # type: ignore[arg-type]
     if len(shape) < 2:
         names, cov = labels_of(cov), np.diag(arrays.vector("cov", cov, size))
         if names is not None:
@@ -48,7 +49,10 @@ def _problem(
     for name, value in limits.items():
         if size == 1 and np.ndim(value) and np.shape(value)[-1] != 1:
             limits[name] = arrays.numbers(name, value, finite=False)[..., None]
-    return OrthantProblem(cov, mean=0.0 if mean is None else mean, df=df, repair=repair, **limits)
+    mean = 0.0 if mean is None else mean
+    return OrthantProblem(
+        cov, mean=mean, df=df, repair=repair, noncentrality=noncentrality, **limits
+    )
 
 
 def _exp(log_prob: Any) -> Any:
@@ -62,16 +66,19 @@ def _log_prob(
     lower_limit: ArrayLike | None,
     df: float | None,
     repair: bool,
+    noncentrality: ArrayLike | None,
     options: dict[str, Any],
     complement: bool,
 ) -> Any:
     lower, seed = -math.inf if lower_limit is None else lower_limit, options.get("random_state")
     plain_seed = seed is None or (type(seed) is int and seed >= 0)
-    if df is None and repair is False and plain_seed and options.keys() <= {"random_state"}:
+    plain_law = df is None and noncentrality is None and repair is False
+    if plain_law and plain_seed and options.keys() <= {"random_state"}:
         found = plain_log_prob(lower, x, 0.0 if mean is None else mean, cov, complement)
         if found is not None:
             return found
-    problem, estimator = _problem(x, mean, cov, lower, df, repair), AutomaticEstimator(**options)
+    problem = _problem(x, mean, cov, lower, df, repair, noncentrality)
+    estimator = AutomaticEstimator(**options)
     return (estimator.estimate_complement if complement else estimator.estimate)(problem).log_prob
 
 
@@ -83,6 +90,7 @@ def logcdf(
     lower_limit: ArrayLike | None = None,
     df: float | None = None,
     repair: bool = False,
+    noncentrality: ArrayLike | None = None,
     **options: Any,
 ) -> Any:
     """The logarithm of ``P(lower_limit < X < x)``, which stays accurate where `cdf` underflows.
@@ -103,6 +111,8 @@ def logcdf(
         Degrees of freedom of a Student vector.
     repair : bool, default=False
         Replace an indefinite `cov` by the nearest valid one, as in `OrthantProblem`.
+    noncentrality : array-like of shape (..., d), optional
+        Makes a Student vector noncentral, as in `OrthantProblem`.
     **options
         Parameters of `SMCEstimator`, such as `rtol` and `random_state`.
 
@@ -116,7 +126,9 @@ def logcdf(
     >>> round(orthantsk.logcdf([-40, -40], cov=[[1, 0.5], [0.5, 1]]), 4)
     -1074.9303
     """
-    return _log_prob(x, mean, cov, lower_limit, df, repair, options, complement=False)
+    return _log_prob(
+        x, mean, cov, lower_limit, df, repair, noncentrality, options, complement=False
+    )
 
 
 def cdf(
@@ -147,6 +159,7 @@ def logccdf(
     lower_limit: ArrayLike | None = None,
     df: float | None = None,
     repair: bool = False,
+    noncentrality: ArrayLike | None = None,
     **options: Any,
 ) -> Any:
     """The logarithm of ``1 - cdf``, which stays accurate where `ccdf` underflows.
@@ -159,7 +172,7 @@ def logccdf(
     >>> round(orthantsk.logccdf([40, 40], cov=[[1, 0.5], [0.5, 1]]), 4)
     -803.9153
     """
-    return _log_prob(x, mean, cov, lower_limit, df, repair, options, complement=True)
+    return _log_prob(x, mean, cov, lower_limit, df, repair, noncentrality, options, complement=True)
 
 
 def ccdf(

@@ -34,9 +34,9 @@ class OrthantProblem(Stored):
     """The event ``lower < X < upper``, for ``X = mean + S Z`` with ``Z ~ N(0, cov)``.
 
     ``S`` is 1 for the normal, ``sqrt(df / chi2)`` for the Student, or a draw from `mixing`. A
-    problem is immutable and keeps its own copy of every argument. Leading axes on any of `cov`,
-    `lower`, `upper` and `mean` make a batch, and results take that shape. Pandas and Polars
-    arguments are aligned by label.
+    problem is immutable and keeps its own copy of every argument. Leading axes on any of the
+    arrays make a batch, and results take that shape. Pandas and Polars arguments are aligned by
+    label.
 
     Parameters
     ----------
@@ -57,6 +57,9 @@ class OrthantProblem(Stored):
     repair : bool, default=False
         Whether to replace a `cov` that is indefinite beyond rounding by the nearest positive
         semidefinite matrix with the same variances, with a warning. Otherwise it is refused.
+    noncentrality : float or array-like of shape (..., d), optional
+        Makes ``X = mean + S (Z + noncentrality)``: the law of t statistics under an alternative,
+        which gives the power of a test. For the normal it just adds to `mean`.
 
     Attributes
     ----------
@@ -72,6 +75,7 @@ class OrthantProblem(Stored):
     lower, upper, mean : ndarray
     df : float or None
     mixing : frozen distribution or None
+    noncentrality : ndarray or None
     constraints : ndarray or None
         The matrix ``A`` of `from_constraints`.
     batch_shape : tuple of int
@@ -96,6 +100,7 @@ class OrthantProblem(Stored):
     mean: Array
     df: float | None
     mixing: Any
+    noncentrality: Array | None
     constraints: Array | None
     batch_shape: tuple[int, ...]
     _chain: Array | None
@@ -115,10 +120,13 @@ class OrthantProblem(Stored):
         df: float | None = None,
         mixing: Any = None,
         repair: bool = False,
+        noncentrality: ArrayLike | None = None,
     ) -> None:
         labels, (cov, mean, df) = Labels(), unpack(cov, mean, df)
         accepted = matrices.accept("cov", labels.square("cov", cov), repair)
-        self._complete(lower, upper, mean, df, mixing, labels, cov=self._keep(accepted))
+        self._complete(
+            lower, upper, mean, df, mixing, noncentrality, labels, cov=self._keep(accepted)
+        )
         accepted.warn_of_limits(self.lower, self.upper, self.mean)
 
     @classmethod
@@ -130,6 +138,7 @@ class OrthantProblem(Stored):
         mean: ArrayLike = 0.0,
         df: float | None = None,
         mixing: Any = None,
+        noncentrality: ArrayLike | None = None,
     ) -> OrthantProblem:
         """The problem whose covariance is the inverse of `precision`.
 
@@ -153,7 +162,7 @@ class OrthantProblem(Stored):
             structure = {"graph": found, "dim": len(found["coordinates"])}
         else:
             structure = {"chain": found["band"]}
-        self._complete(lower, upper, mean, df, mixing, labels, **structure)
+        self._complete(lower, upper, mean, df, mixing, noncentrality, labels, **structure)
         return self
 
     @classmethod
@@ -166,6 +175,7 @@ class OrthantProblem(Stored):
         mean: ArrayLike = 0.0,
         df: float | None = None,
         mixing: Any = None,
+        noncentrality: ArrayLike | None = None,
     ) -> OrthantProblem:
         """The chain ``x[t] - mean[t] = coef[t] (x[t-1] - mean[t-1]) + scale[t] noise``.
 
@@ -193,7 +203,7 @@ class OrthantProblem(Stored):
             [arrays.vector("coef", coef, lengths[0]), arrays.vector("scale", scale, lengths[0])]
         )
         chain[0, 0] = 0
-        self._complete(lower, upper, mean, df, mixing, labels, chain=chain)
+        self._complete(lower, upper, mean, df, mixing, noncentrality, labels, chain=chain)
         return self
 
     @classmethod
@@ -206,6 +216,7 @@ class OrthantProblem(Stored):
         mean: ArrayLike = 0.0,
         df: float | None = None,
         mixing: Any = None,
+        noncentrality: ArrayLike | None = None,
     ) -> OrthantProblem:
         """The problem with ``cov = loadings @ loadings.T + diag(noise)``, which is never formed.
 
@@ -228,7 +239,7 @@ class OrthantProblem(Stored):
                 "without noise, pass the covariance matrix to OrthantProblem."
             )
         factors = np.column_stack([matrix, np.sqrt(variances)])
-        self._complete(lower, upper, mean, df, mixing, labels, factors=factors)
+        self._complete(lower, upper, mean, df, mixing, noncentrality, labels, factors=factors)
         return self
 
     @classmethod
@@ -243,6 +254,7 @@ class OrthantProblem(Stored):
         mixing: Any = None,
         n_neighbors: int = 30,
         nugget: ArrayLike = 0.0,
+        noncentrality: ArrayLike | None = None,
     ) -> OrthantProblem:
         """A Gaussian process at some points, by Vecchia's approximation, in linear time and memory.
 
@@ -283,7 +295,7 @@ class OrthantProblem(Stored):
         places = arrays.table("points", aligned, "feature")
         white = checked_nugget(labels.align("nugget", nugget), len(places))
         # The limits are checked first: the approximation takes a while, and it depends on them.
-        self._complete(lower, upper, mean, df, mixing, labels, dim=len(places))
+        self._complete(lower, upper, mean, df, mixing, noncentrality, labels, dim=len(places))
         observed = (self.lower == self.upper).reshape(-1, len(places)).all(axis=0)
         graph, error = vecchia.approximate(function, places, white, observed, n_neighbors)
         vars(self).update(_graph=graph, _n_neighbors=n_neighbors, approximation_error=error)
@@ -301,6 +313,7 @@ class OrthantProblem(Stored):
         df: float | None = None,
         mixing: Any = None,
         repair: bool = False,
+        noncentrality: ArrayLike | None = None,
     ) -> OrthantProblem:
         """The event ``lower < A X < upper``, for any number of rows in `A`.
 
@@ -330,7 +343,9 @@ class OrthantProblem(Stored):
         # As plain arrays, since their labels are those of the rows and not of X.
         lower = arrays.numbers("lower", row_labels.align("lower", lower), finite=False)
         upper = arrays.numbers("upper", row_labels.align("upper", upper), finite=False)
-        self._complete(lower, upper, mean, df, mixing, labels, cov=matrix, constraints=rows)
+        self._complete(
+            lower, upper, mean, df, mixing, noncentrality, labels, cov=matrix, constraints=rows
+        )
         return self
 
     def _keep(self, accepted: matrices.Accepted) -> Array:
@@ -346,6 +361,7 @@ class OrthantProblem(Stored):
         mean: Any,
         df: Any,
         mixing: Any,
+        noncentrality: Any,
         labels: Labels,
         cov: Array | None = None,
         chain: Array | None = None,
@@ -361,6 +377,10 @@ class OrthantProblem(Stored):
         upper = arrays.vector("upper", labels.align("upper", upper), size, finite=False)
         mean = arrays.vector("mean", labels.align("mean", mean), dim)
         shapes = {"lower": lower.shape[:-1], "upper": upper.shape[:-1], "mean": mean.shape[:-1]}
+        if noncentrality is not None:
+            aligned = labels.align("noncentrality", noncentrality)
+            noncentrality = arrays.vector("noncentrality", aligned, dim)
+            shapes["noncentrality"] = noncentrality.shape[:-1]
         shape = arrays.batch_shape({"cov": () if cov is None else cov.shape[:-2], **shapes})
         arrays.limits_in_order(lower, upper)
         df = scale_law(df, mixing)
@@ -369,6 +389,7 @@ class OrthantProblem(Stored):
         state.update(lower=lower, upper=upper, mean=mean, batch_shape=shape, _labels=labels.names)
         state.update(df=df, mixing=None if mixing is None else deepcopy(mixing))
         state.update(_graph=graph, _n_neighbors=None, approximation_error=0.0)
+        state.update(noncentrality=noncentrality)
         state.setdefault("repair_distance", 0.0)
         self._freeze()
 
@@ -391,13 +412,17 @@ class OrthantProblem(Stored):
             gaussian, shape = Sparse.from_band(self._chain), ()
         else:
             gaussian, shape = Dense(self.cov.reshape(-1, self.dim, self.dim)), self.cov.shape[:-2]
+        law, mean, shift = law_for(self.df, self.mixing), self.mean, self.noncentrality
+        if shift is not None and not (law.n_uniforms and shift.any()):
+            mean, shift = mean + shift, None
         return Event(
             gaussian=gaussian,
             gaussian_shape=shape,
-            law=law_for(self.df, self.mixing),
+            law=law,
             lower=self.lower,
             upper=self.upper,
-            mean=self.mean,
+            mean=mean,
+            shift=shift,
             constraints=self.constraints,
             batch_shape=self.batch_shape,
         )
@@ -410,6 +435,8 @@ class OrthantProblem(Stored):
             state["_factors"] = None
         if found < 5:
             state.update(_graph=None, _n_neighbors=None, approximation_error=0.0)
+        if found < 6:
+            state["noncentrality"] = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -434,6 +461,7 @@ class OrthantProblem(Stored):
             "n_neighbors": self._n_neighbors,
             "df": self.df and f"{self.df:g}",
             "mixing": self.mixing.dist.name if hasattr(self.mixing, "dist") else self.mixing,
+            "noncentral": self.noncentrality is not None,
             "batch_shape": self.batch_shape,
         }
         return f"OrthantProblem({', '.join(f'{k}={v}' for k, v in details.items() if v)})"

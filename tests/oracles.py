@@ -36,6 +36,8 @@ def reject(problem, n, rng, cov=None):
     """The draws, out of n from the whole law, that satisfy the limits."""
     cov = problem.cov if cov is None else cov
     x = rng.multivariate_normal(np.zeros(problem.dim), cov, n, method="eigh")
+    if problem.noncentrality is not None:
+        x += problem.noncentrality
     if problem.df:
         x /= np.sqrt(rng.chisquare(problem.df, (n, 1)) / problem.df)
     if problem.mixing:

@@ -18,4 +18,5 @@ ASAN_OPTIONS=detect_leaks=0 \
     tests/estimators/test_{awkward_inputs,batches_and_gradients,markov,properties}.py \
     tests/estimators/test_{complement,fields,gradient_errors,student_scale}.py \
     tests/estimators/test_quadrature{,_gradients}.py \
+    tests/estimators/test_{batch_draws,moments,noncentral}.py \
     tests/probit/test_{random_effects,ordered_and_factors}.py

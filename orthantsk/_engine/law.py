@@ -78,6 +78,13 @@ class ScaleLaw:
     """About how many values of r a `rule` takes."""
     far_tail = 30.0
     """Deviations. From here a density over P is a ratio of numbers that have lost three digits."""
+    own_log_bound = 0.0
+    """The largest log weight of an r from `own_proposal`."""
+
+    @property
+    def tail_index(self) -> float:
+        """The order from which the moments of 1 / r are infinite."""
+        return np.inf
 
     # Integrals over r.
 

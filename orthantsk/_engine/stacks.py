@@ -1,6 +1,6 @@
 """Records whose arrays have a row for each problem."""
 
-from dataclasses import fields
+from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,7 +19,7 @@ def replace(record: Record, **changes: Any) -> Record:
     return result
 
 
-def take_rows(record: Record, rows: Array) -> Record:
+def take_rows(record: Record, rows: Array | tuple[Array, ...]) -> Record:
     """A dataclass with only these rows of its arrays, and of its fields that have a `take`."""
     changes = {}
     for field in fields(record):
@@ -29,6 +29,17 @@ def take_rows(record: Record, rows: Array) -> Record:
         elif hasattr(value, "take"):
             changes[field.name] = value.take(rows)
     return replace(record, **changes)
+
+
+def joined(records: list[Record]) -> Record:
+    """The rows of all these dataclasses, in order. Their fields are arrays or more such records."""
+    if len(records) == 1:
+        return records[0]
+    changes = {}
+    for field in fields(records[0]):
+        values = [getattr(record, field.name) for record in records]
+        changes[field.name] = joined(values) if is_dataclass(values[0]) else np.concatenate(values)
+    return replace(records[0], **changes)
 
 
 def put_rows(record: Any, rows: Array, other: Any) -> None:

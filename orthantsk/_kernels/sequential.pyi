@@ -39,4 +39,5 @@ class Pass:
         watcher: Any,
         trace: Array | None = None,
         progress: Array | None = None,
+        kept: Array | None = None,
     ) -> Array: ...

@@ -6,6 +6,7 @@ cimport cython
 from libc.math cimport INFINITY, exp, log, sqrt
 from libc.stdint cimport int32_t, uint64_t, uintptr_t
 from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy
 
 from .blas cimport gemm, single_gemm
 from .dispatch cimport THIN_COLUMNS, PassLoops, Row, Weights, loops
@@ -419,6 +420,13 @@ cdef class Pass:
                           <double*>self.partial(0), self.now.stride, <double*>self.at(SCALE),
                           <double*>self.at(WEIGHT), log_sum, self.count)
 
+    cdef void hand_over(self, double* out) noexcept nogil:
+        cdef Py_ssize_t k, size = self.n * sizeof(double)
+        memcpy(out, self.at(LOG_WEIGHT), size)
+        memcpy(out + self.n, self.at(SCALE), size)
+        for k in range(self.n_steps):
+            memcpy(out + (2 + k) * self.n, self.at(STATE + k), size)
+
     cdef int one_run(self, Points points, const double* start, Py_ssize_t apart, double threshold,
                      double* trace, double* progress, object watcher,
                      Weights* total) except -1 nogil:
@@ -444,7 +452,8 @@ cdef class Pass:
         return 0
 
     def run(self, const uint64_t[:, ::1] keys, Points points, const double[:, :, :, ::1] start,
-            double threshold, watcher, double[:, ::1] trace=None, double[:, :, ::1] progress=None):
+            double threshold, watcher, double[:, ::1] trace=None, double[:, :, ::1] progress=None,
+            double[:, :, :, ::1] kept=None):
         """One run for each plan (row of `keys`) and repeat (column).
 
         `start` holds each particle's log weight, scale and position in the scale's table, or is
@@ -452,6 +461,8 @@ cdef class Pass:
         `watcher.renew(row, steps_done)` resamples in place. `watcher.finish()` then gives that
         run's last two results. `trace` receives the first plan's effective shares. For at most one
         tile, `progress` (plans, repeats, steps) receives every run's log mean weight at each step.
+        With `keep`, `kept` (plans, repeats, 2 + steps, n) receives every run's log weights, scales
+        and state.
 
         Returns each run's log mean weight, sum of squared normalised weights, and concentration:
         the same sum once the weights of particles with a common ancestor are pooled.
@@ -475,6 +486,8 @@ cdef class Pass:
                     out[0, row, repeat] = total.top + log(total.sum / self.n)
                     out[1, row, repeat] = 1.0 / max(self.n * share_of(total), 1.0)
                     out[2, row, repeat] = out[1, row, repeat]
+                    if kept is not None:
+                        self.hand_over(&kept[row, repeat, 0, 0])
                     if self.n_renewals:
                         self.exchange(0, True)
                         with gil:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, replace
 from typing import Any, ClassVar, Self
 
@@ -14,10 +15,8 @@ from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.problem.event import Event
 from orthantsk._engine.settings import DEFAULT_SMC, Settings
 from orthantsk._engine.streams import Branch
-from orthantsk._engine.tasks.draws import EventSampler, weighted_particles
+from orthantsk._engine.tasks import jobs
 from orthantsk._engine.tasks.efficiency import efficiency
-from orthantsk._engine.tasks.estimate import evaluate
-from orthantsk._engine.tasks.gradient import gradient_of
 from orthantsk._input import parameters
 from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import Workers, numerics
@@ -36,7 +35,7 @@ from orthantsk.problem import OrthantProblem
 
 Problems = OrthantProblem | list[OrthantProblem]
 
-_KEYWORDS = ("lower", "upper", "mean", "df", "mixing", "repair")
+_KEYWORDS = ("lower", "upper", "mean", "df", "mixing", "repair", "noncentrality")
 
 
 def _problems(X: Any, keywords: dict[str, Any]) -> Problems:
@@ -67,8 +66,7 @@ def _keyed(problems: Problems, key: int) -> list[tuple[Event, int]]:
 class BaseOrthantEstimator(Stored, BaseEstimator):
     """In every method, `X` is a covariance matrix, an `OrthantProblem` or a list of problems.
 
-    With a matrix, the keywords `lower`, `upper`, `mean`, `df`, `mixing` and `repair` complete the
-    problem.
+    With a matrix, the other arguments of `OrthantProblem` complete it, as keywords.
     """
 
     n_jobs: int | None
@@ -92,7 +90,8 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     ) -> Estimate:
         workers = self._workers()
         with numerics():
-            results = [evaluate(one, settings, own, workers) for one, own in _keyed(problems, key)]
+            keyed = _keyed(problems, key)
+            results = [jobs.estimate(one, settings, own, workers) for one, own in keyed]
         if warn:
             warn_if_unreliable(Pooled.stack([pooled for pooled, _ in results]), settings)
         return report(results, None if isinstance(problems, list) else problems.batch_shape)
@@ -110,8 +109,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         X : array-like, OrthantProblem or list of OrthantProblem, optional
             A covariance matrix or problems. Without it, the fitted result is returned.
         **problem
-            With a matrix: `lower`, `upper`, `mean`, `df`, `mixing` and `repair`, as in
-            `OrthantProblem`.
+            With a matrix: the other arguments of `OrthantProblem`, such as `lower` and `df`.
 
         Returns
         -------
@@ -167,7 +165,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         self.problem_, self._settings, self._key = problems, asdict(settings), key
         self._n_calls = 0
         self._results: dict[str, Any] = {} if estimate is None else {"estimate": estimate}
-        self._drawer: EventSampler | None = None
+        self._drawer: jobs.Sampler | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -189,6 +187,12 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         return [
             name for name in object.__dir__(self) if name not in pending and hasattr(self, name)
         ]
+
+    def _unlisted(self, purpose: str, error: type[Exception] = ValueError) -> OrthantProblem:
+        check_is_fitted(self, "problem_")
+        if isinstance(self.problem_, list):
+            raise error(f"{purpose} needs a fit on one problem or a batch, not on a list.")
+        return self.problem_
 
     def _single(self, purpose: str, error: type[Exception] = ValueError) -> OrthantProblem:
         check_is_fitted(self, "problem_")
@@ -221,7 +225,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         problem = self._single("particles_", AttributeError)
         if "particles" not in self._results:
             with numerics():
-                self._results["particles"] = weighted_particles(
+                self._results["particles"] = jobs.particles(
                     problem._event(), Settings(**self._settings), self._key, self._workers()
                 )
         return self._results["particles"]
@@ -237,21 +241,23 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     def _how_to_draw(self) -> tuple[str, Settings]:
         return "auto", DEFAULT_SMC
 
-    def _ready_drawer(self) -> EventSampler:
-        problem = self._single("Sampling")
+    def _new_drawer(self, event: Event) -> jobs.Sampler:
+        key = streams.subkey(self._key, Branch.SAMPLER)
+        with numerics():
+            return jobs.sampler(event, *self._how_to_draw(), key, self._workers())
+
+    def _ready_drawer(self) -> jobs.Sampler:
+        problem = self._unlisted("Sampling")
         if self._drawer is None:
-            key = streams.subkey(self._key, Branch.SAMPLER)
-            with numerics():
-                self._drawer = EventSampler(
-                    problem._event(), *self._how_to_draw(), key, self._workers()
-                )
+            self._drawer = self._new_drawer(problem._event())
         return self._drawer
 
-    def _draw(self, n_samples: int, key: int) -> Array:
-        drawer = self._ready_drawer()
-        if drawer.box_sampler.collapsed:
+    def _draw(self, drawer: jobs.Sampler, n_samples: int, key: int) -> Array:
+        with numerics():
+            draws = drawer.draw(n_samples, key, self._workers())
+        if drawer.collapsed:
             warn_of_collapse()
-        return drawer.draw(n_samples, key, self._workers())
+        return draws
 
     def _fresh_key(self, random_state: Seed) -> int:
         if random_state is not None:
@@ -259,22 +265,28 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         self._n_calls += 1
         return streams.subkey(self._key, Branch.DRAWS + self._n_calls)
 
-    def sample(self, n_samples: int = 1, random_state: Seed = None) -> Array:
+    def sample(self, n_samples: int | tuple[int, ...] = 1, random_state: Seed = None) -> Array:
         """Equally weighted draws from the fitted problem's truncated law.
+
+        The problems of a batch each get their own, independent of the others'.
 
         Parameters
         ----------
-        n_samples : int, default=1
+        n_samples : int or tuple of int, default=1
+            A tuple gives the leading axes of the result.
         random_state : int, RandomState, Generator or SeedSequence, optional
             Without it, each call continues a stream that the fit's seed determines.
 
         Returns
         -------
-        ndarray of shape (n_samples, d)
+        ndarray of shape (n_samples, ..., d)
+            The axes in between are those of the batch.
         """
-        n_samples = parameters.count("n_samples", n_samples)
-        self._ready_drawer()
-        return self._draw(n_samples, self._fresh_key(random_state))
+        sizes = n_samples if isinstance(n_samples, tuple) else (n_samples,)
+        shape = tuple(parameters.count("n_samples", size, " or a tuple of them") for size in sizes)
+        drawer = self._ready_drawer()
+        draws = self._draw(drawer, math.prod(shape), self._fresh_key(random_state))
+        return draws.reshape(shape + draws.shape[1:])
 
     def score_samples(self, X: Any, **problem: Any) -> Array:
         """An array of the problems' log probabilities. The arguments are those of `estimate`."""
@@ -313,7 +325,8 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         workers = self._workers()
         problems = _problems(X, problem)
         with numerics():
-            found = [gradient_of(one, settings, own, workers) for one, own in _keyed(problems, key)]
+            keyed = _keyed(problems, key)
+            found = [jobs.gradient(one, settings, own, workers) for one, own in keyed]
         warn_if_unreliable(Pooled.stack([one.pooled for one in found]), settings)
         warn_if_noisy(np.concatenate([one.noise for one in found]), settings)
         if isinstance(problems, list):

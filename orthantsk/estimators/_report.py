@@ -124,3 +124,11 @@ def warn_of_collapse() -> None:
         ConvergenceWarning,
         stacklevel=4,
     )
+
+
+def warn_of_tails(attribute: str) -> None:
+    warnings.warn(
+        f"With tails this heavy and unbounded limits, {attribute} is infinite or undefined; the "
+        "value is that of one sample. Use quantiles of the draws.",
+        stacklevel=4,
+    )

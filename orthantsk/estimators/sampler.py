@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -11,27 +10,30 @@ from numpy.typing import ArrayLike
 
 from orthantsk._docs import completed_from
 from orthantsk._engine import streams
-from orthantsk._engine.sampling.blocks import METHODS
+from orthantsk._engine.problem.frame import Frame
+from orthantsk._engine.sampling.blocks import METHODS, BoxSampler
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
+from orthantsk._engine.streams import Branch
+from orthantsk._engine.tasks import jobs
 from orthantsk._engine.tasks.density import log_density
-from orthantsk._engine.tasks.draws import Frame
+from orthantsk._engine.tasks.draws import EventSampler
 from orthantsk._engine.tasks.estimate import evaluate_box
+from orthantsk._engine.tasks.moments import moments_of, tail_index
 from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import aligned
 from orthantsk._input.seeds import key_from
-from orthantsk._runtime import memory
 from orthantsk._runtime.workers import numerics
 from orthantsk._typing import Array, Seed
 from orthantsk.estimate import Expectation, _plain
 from orthantsk.estimators._base import BaseOrthantEstimator, _problems
-from orthantsk.estimators._report import warn_if_unreliable
+from orthantsk.estimators._report import warn_if_unreliable, warn_of_tails
 from orthantsk.estimators.probability import SMCEstimator
 
 __all__ = ["TruncatedMVTSampler"]
 
 _N_GROUPS = 20  # of independent draws behind an expectation
-_MOMENT_DRAWS = 40_000  # a mean is then good to 0.005 deviations
-_MOMENT_NUMBERS = 2**26  # fewer draws in thousands of dimensions
+_MOMENTS = {"mean": 1, "covariance": 2}  # and their orders
 
 
 @completed_from(SMCEstimator)
@@ -53,17 +55,21 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
     Attributes
     ----------
     method_ : str
-        The method in use.
+        The method in use, for one central problem.
     acceptance_rate_ : float or None
         The predicted acceptance rate, if that method is "exact".
-    mean_ : ndarray of shape (d,)
-    covariance_ : ndarray of shape (d, d)
-        Moments of the truncated law, from 40,000 draws (fewer above d = 1,600). `expect` gives
-        them with a standard error.
+    mean_ : ndarray of shape (..., d)
+    covariance_ : ndarray of shape (..., d, d)
+        Moments of the truncated law, for one problem or a batch. They are exact for the structures
+        of `QuadratureEstimator`, and otherwise simulated.
+    mean_std_error_, covariance_std_error_ : ndarray
+        The standard error of each entry.
 
     References
     ----------
     J. Ridgway (2016). Computation of Gaussian orthant probabilities in high dimension.
+
+    G. Tallis (1961). The moment generating function of the truncated multi-normal distribution.
 
     Z. Botev (2017). The normal law under linear restrictions: simulation and estimation via
     minimax tilting.
@@ -129,7 +135,8 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
 
     def _pending(self) -> set[str]:
         known = getattr(self, "_results", {})
-        pending = {f"{name}_" for name in ("mean", "covariance") if name not in known}
+        names = [name + suffix for name in _MOMENTS for suffix in ("", "_std_error")]
+        pending = {f"{name}_" for name in names if name not in known}
         if getattr(self, "_drawer", None) is None:
             pending |= {"method_", "acceptance_rate_"}
         return pending | super()._pending()
@@ -137,20 +144,25 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
     def _how_to_draw(self) -> tuple[str, Settings]:
         return self._method, Settings(**self._settings)
 
+    def _box_sampler(self, attribute: str) -> BoxSampler:
+        self._single(attribute, AttributeError)
+        drawer = self._ready_drawer()
+        if not isinstance(drawer, EventSampler):
+            raise AttributeError(f"A noncentral problem has no {attribute}: each draw has its own.")
+        return drawer.box_sampler
+
     @property
     def method_(self) -> str:
-        self._single("method_", AttributeError)
-        return self._ready_drawer().box_sampler.method
+        return self._box_sampler("method_").method
 
     @property
     def acceptance_rate_(self) -> float | None:
-        self._single("acceptance_rate_", AttributeError)
-        return self._ready_drawer().box_sampler.acceptance
+        return self._box_sampler("acceptance_rate_").acceptance
 
-    def _groups(self, n_samples: int, key: int) -> Iterator[Array]:
-        self._ready_drawer().box_sampler.check(n_samples)
+    def _groups(self, drawer: jobs.Sampler, n_samples: int, key: int) -> Iterator[Array]:
+        drawer.check(n_samples)
         for group in range(_N_GROUPS):
-            yield self._draw(-(-n_samples // _N_GROUPS), streams.subkey(key, group))
+            yield self._draw(drawer, -(-n_samples // _N_GROUPS), streams.subkey(key, group))
 
     def expect(
         self, f: Callable[[Array], ArrayLike], n_samples: int = 20_000, random_state: Seed = None
@@ -162,7 +174,8 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         Parameters
         ----------
         f : callable
-            Takes draws of shape (n, d), and returns one value or array for each.
+            Takes draws of shape (n, ..., d), as `sample` gives them, and returns one value or
+            array for each.
         n_samples : int, default=20_000
         random_state : int, RandomState, Generator or SeedSequence, optional
 
@@ -171,10 +184,10 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         Expectation
         """
         n_samples, means = parameters.count("n_samples", n_samples), []
-        self._single("expect")
+        self._unlisted("expect")
         if not callable(f):
             parameters.refuse("f", f, "a function of an array of draws")
-        for draws in self._groups(n_samples, self._fresh_key(random_state)):
+        for draws in self._groups(self._ready_drawer(), n_samples, self._fresh_key(random_state)):
             values = arrays.numbers("f(draws)", f(draws))
             if values.shape[:1] != draws.shape[:1]:
                 raise ValueError(
@@ -185,39 +198,45 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         error = np.std(means, axis=0, ddof=1) / np.sqrt(_N_GROUPS)
         return Expectation(value=_plain(np.mean(means, axis=0)), std_error=_plain(error))
 
-    def _moment_draws(self, name: str, order: int) -> Iterator[Array]:
-        problem = self._single(name, AttributeError)
-        open_sides = np.isinf(problem.lower) | np.isinf(problem.upper)
-        # Each coordinate held within finite limits thins the others' tails like one more df.
-        if open_sides.any() and (problem.df or np.inf) + np.count_nonzero(~open_sides) <= order:
-            warnings.warn(
-                f"With df={problem.df:g} and unbounded limits, {name} is infinite or undefined; "
-                "the value is that of one sample. Use quantiles of the draws.",
-                stacklevel=3,
-            )
-        n_samples = min(_MOMENT_DRAWS, _MOMENT_NUMBERS // problem.dim + 1)
-        return self._groups(n_samples, streams.subkey(self._key, streams.Branch.MOMENTS))
+    def _moment(self, name: str, suffix: str = "") -> Array:
+        problem = self._unlisted(f"{name}{suffix}_", AttributeError)
+        if name + suffix in self._results:
+            return self._results[name + suffix]
+        event, order = problem._event(), _MOMENTS[name]
+
+        def groups(row: int, n_samples: int, key: int) -> Iterator[Array]:
+            batch = event.batch_shape
+            drawer = self._new_drawer(event.single(row)) if batch else self._ready_drawer()
+            return self._groups(drawer, n_samples, key)
+
+        settings, key = Settings(**self._settings), streams.subkey(self._key, Branch.MOMENTS)
+        with numerics():
+            value, error = moments_of(event, order, settings, key, self._workers(), groups)
+            infinite = tail_index(event) <= order
+        if infinite.any():
+            warn_of_tails(f"{name}_")
+            error[infinite] = np.inf
+        value, error = (x.reshape(event.batch_shape + x.shape[1:]) for x in (value, error))
+        # A value that was stored without its error is kept, and judged by the new one.
+        kept = self._results.setdefault(name, value)
+        self._results[f"{name}_std_error"] = np.hypot(error, kept - value)
+        return self._results[name + suffix]
 
     @property
     def mean_(self) -> Array:
-        self._single("mean_", AttributeError)
-        if "mean" not in self._results:
-            means = [draws.mean(axis=0) for draws in self._moment_draws("mean_", 1)]
-            self._results["mean"] = np.mean(means, axis=0)
-        return self._results["mean"]
+        return self._moment("mean")
+
+    @property
+    def mean_std_error_(self) -> Array:
+        return self._moment("mean", "_std_error")
 
     @property
     def covariance_(self) -> Array:
-        size = self._single("covariance_", AttributeError).dim
-        if "covariance" not in self._results:
-            memory.require(2 * size**2, f"covariance_ in {size} dimensions", "Use expect.")
-            total, count = np.zeros((size, size)), 0
-            for draws in self._moment_draws("covariance_", 2):
-                draws -= self.mean_
-                total += draws.T @ draws
-                count += len(draws)
-            self._results["covariance"] = total / (count - 1)
-        return self._results["covariance"]
+        return self._moment("covariance")
+
+    @property
+    def covariance_std_error_(self) -> Array:
+        return self._moment("covariance", "_std_error")
 
     def logpdf(self, x: ArrayLike) -> Any:
         """The log density of the truncated law, with the error of the estimated probability.
@@ -239,7 +258,7 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         x = aligned("x", x, problem._labels, "the problem")
         points = arrays.vector("x", x, problem.dim, finite=False)
         event = problem._event().dense_up_to(2)
-        standard = Frame(event).standard
+        standard = Frame(replace(event, shift=None)).standard
         with numerics():
             if standard.pinned.any() and "log_slab" not in self._results:
                 settings = Settings(**self._settings)

@@ -92,7 +92,7 @@ def test_draws_and_density_on_a_graph_with_latent_nodes(df):
     # Resampling at every step, so that the paths are traced back through each.
     settings = replace(DEFAULT_SMC, tilt=None, ess_threshold=1.0)
     with numerics():
-        draws = EventSampler(event, "smc", settings, 0, Workers()).draw(5000, 1, Workers())
+        draws = EventSampler(event, "smc", settings, 0, Workers().poll).draw(5000, 1, Workers())
         particles, weights = weighted_particles(event, settings, 0, Workers())
     assert_same_moments(draws, others, inflation=2)
     assert_same_moments(particles[rng.choice(len(weights), 2000, p=weights)], others, inflation=2)

@@ -33,6 +33,9 @@ def objects():
     problem, options = o.OrthantProblem(COV, 0), {"n_particles": 32, "random_state": 0}
     sampler = o.TruncatedMVTSampler(**options).fit(problem)
     _ = sampler.sample(), sampler.mean_, sampler.particles_
+    shifts = [[0.0], [1.0]]
+    noncentral = o.TruncatedMVTSampler(**options).fit([[1]], lower=1, df=5, noncentrality=shifts)
+    _ = noncentral.sample(), noncentral.mean_
     utility = X + np.random.default_rng(1).standard_normal(X.shape)
     choices = o.MultinomialProbit(shared={"x": [0, 1, 2]}, covariance="independent", random_state=0)
     groups, ratings = np.arange(len(X)) // 6, np.digitize(utility, [-1, 1])
@@ -41,6 +44,7 @@ def objects():
     mixed = o.OrderedProbit(random=["intercept"], random_state=0)
     return {
         "fields": fields(),
+        "noncentral": noncentral,
         "grouped": [
             mixed.fit(X, np.digitize(utility[:, 0] + effects[:, 0], [-1, 1]), groups=groups),
             panel.fit(X, utility[:, 0] + effects[:, 0] > 0, groups=groups),

@@ -15,7 +15,8 @@ LAYERS = [
     "_engine.chunking", "_engine.moves", "_engine.gaussians", "_engine.problem", "_engine.proposal",
     "_engine.sequential", "_engine.pooling", "_engine.precision", "_engine.exact",
     "_engine.complement", "_engine.routes",
-    "_engine.gradient", "_engine.latent", "_engine.sampling", "_engine.scale", "_engine.tasks",
+    "_engine.gradient", "_engine.latent", "_engine.sampling", "_engine.moments", "_engine.scale",
+    "_engine.tasks",
     "_input", "estimate", "problem", "estimators", "probit",
     "functions", "_autodiff", "jax", "torch", "metrics", "datasets", "plotting",
 ]  # fmt: skip
@@ -66,7 +67,10 @@ def test_the_probit_models_use_one_door():
     ("hidden", "allowed"),
     [
         ("_engine.gaussians.sparse", ["_engine.gaussians", "_engine.scale", "_input", "problem"]),
-        ("_engine.scale", ["_engine.scale", "_engine.tasks.likelihood", "problem"]),
+        (
+            "_engine.scale",
+            ["_engine.scale", "_engine.tasks.likelihood", "_engine.tasks.noncentral", "problem"],
+        ),
     ],
 )
 def test_the_rest_sees_only_the_interface(hidden, allowed):

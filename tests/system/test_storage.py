@@ -49,6 +49,10 @@ def test_stored_objects_hold_only_public_classes_and_still_work(source):
         estimate = orthantsk.SMCEstimator(random_state=0).estimate(field)
         assert estimate.prob == pytest.approx(1 / 4, rel=0.02) and field.approximation_error < 0.05
     assert all(problem.approximation_error == 0 for problem in kept["problems"])
+    assert all(problem.noncentrality is None for problem in kept["problems"])
+    if noncentral := kept.get("noncentral"):  # from format 6 on
+        np.testing.assert_allclose(noncentral.prob_, stats.nct.sf(1, 5, [0, 1]), rtol=1e-9)
+        assert noncentral.sample(3).min() >= 1 and noncentral.mean_std_error_.shape == (2, 1)
     gradient, expectation, summary = kept["records"]
     assert (summary.lower < summary.estimate).all()
     assert (
@@ -69,6 +73,9 @@ def test_release_0_1_0_gives_its_old_values():
     ghk, *_, sampler = kept["estimators"]
     assert (ghk.log_prob_, ghk.std_error_) == (-1.3856916071063001, 0.0009018136558746726)
     assert (sampler.log_prob_, sampler.mean_[0]) == (-1.386608349951599, 1.3792326880398582)
+    mean = 4 * (1 / 4 + np.arcsin(1 / 3) / (2 * np.pi)) / np.sqrt(4 * np.pi) / (1 / 4)
+    assert sampler.mean_std_error_[0] == pytest.approx(sampler.mean_[0] - mean)
+    assert sampler.mean_[0] == 1.3792326880398582
     firsts = [0.12225962692238238, 1.0008468438743408, -0.24538696388372502]
     assert [model.params_[0] for model in kept["models"]] == firsts
     scores = [model.log_likelihood(X, model.predict(X)).sum() for model in kept["models"]]
@@ -105,9 +112,9 @@ def test_every_pickle_is_stamped_and_a_later_format_is_refused():
     ]
     for one in kinds:
         state = one.__getstate__()
-        assert state["_format"] == 5
-        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 6"):
-            copy.copy(one).__setstate__(state | {"_format": 6})
+        assert state["_format"] == 6
+        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 7"):
+            copy.copy(one).__setstate__(state | {"_format": 7})
 
 
 def test_labels_are_stored_as_plain_data():

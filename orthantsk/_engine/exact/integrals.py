@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orthantsk._engine.exact.forms import Form, Small
-from orthantsk._engine.law import Extent, Rule, to_scale
+from orthantsk._engine.law import Extent, LogValue, Rule, to_scale
 from orthantsk._engine.pooling.pooled import log_opposite
 from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._typing import Array, Poll
@@ -37,13 +37,17 @@ def _extent(form: Form, complement: bool) -> Extent:
     )
 
 
-def scale_rule(form: Form, complement: bool, poll: Poll) -> Rule:
-    """The integral over r of the chance, with the form's own errors added to the rule's."""
+def scale_rule(
+    form: Form, complement: bool, poll: Poll, log_weight: LogValue | None = None
+) -> Rule:
+    """The integral over r of the chance, times any weight. Its error includes the form's own."""
     n = len(form.lower)
     largest, largest_error = np.full((2, n), -1e300)
 
     def log_value(rows: Array, t: Array) -> Array:
         log_prob, error = take_rows(form, rows).log_probs(to_scale(t), complement, poll)
+        if log_weight is not None:
+            log_prob = log_prob + log_weight(rows, t)
         log_term = log_prob + form.law.log_density(t)
         np.maximum.at(largest, rows, log_term.max(axis=1))
         np.maximum.at(largest_error, rows, (log_term + np.log(error)).max(axis=1))

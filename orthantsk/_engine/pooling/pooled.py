@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthantsk._engine.stacks import put_rows, replace
+from orthantsk._engine.stacks import joined, put_rows, replace, take_rows
 from orthantsk._typing import Array
 
 _LINEAR = -40.0  # below this log, a probability q equals -log(1 - q) to rounding
@@ -72,10 +72,7 @@ class Pooled:
     @classmethod
     def stack(cls, parts: list[Pooled]) -> Pooled:
         """The problems of all the parts, in order."""
-        if len(parts) == 1:
-            return parts[0]
-        names = vars(parts[0])
-        return cls(**{name: np.concatenate([vars(p)[name] for p in parts]) for name in names})
+        return joined(parts)
 
     @classmethod
     def gathered(cls, n: int, parts: list[tuple[Array, Pooled]]) -> Pooled:
@@ -87,6 +84,9 @@ class Pooled:
         for rows, part in parts:
             result.put(rows, part)
         return result
+
+    def take(self, rows: Array | tuple[Array, ...]) -> Pooled:
+        return take_rows(self, rows)
 
     def put(self, rows: Array, other: Pooled) -> None:
         put_rows(self, rows, other)

@@ -26,6 +26,8 @@ class Event:
     mean: Array
     constraints: Array | None
     batch_shape: tuple[int, ...]
+    shift: Array | None = None
+    """The mean of Z under a noncentral mixture. No box holds it: see `tasks/noncentral.py`."""
 
     @property
     def dim(self) -> int:
@@ -47,6 +49,32 @@ class Event:
         """Quadrature in few dimensions needs the matrices."""
         small = self.dim <= size and not self.gaussian.has_matrices
         return self.dense("A small problem") if small else self
+
+    def part(self, rows: range) -> Event:
+        """Some problems, as a batch with one axis."""
+        shared = not self.gaussian_shape
+        return replace(
+            self,
+            gaussian=self.gaussian if shared else self.gaussians(rows),
+            gaussian_shape=() if shared else (len(rows),),
+            batch_shape=(len(rows),),
+            **{name: self.vectors(x, rows) for name, x in self._arrays().items()},
+        )
+
+    def single(self, row: int) -> Event:
+        """One problem of the batch."""
+        rows = range(row, row + 1)
+        return replace(
+            self,
+            gaussian=self.gaussians(rows),
+            gaussian_shape=(),
+            batch_shape=(),
+            **{name: self.vectors(x, rows)[0] for name, x in self._arrays().items()},
+        )
+
+    def _arrays(self) -> dict[str, Array]:
+        arrays = {"lower": self.lower, "upper": self.upper, "mean": self.mean}
+        return arrays if self.shift is None else arrays | {"shift": self.shift}
 
     def _places(self, rows: range) -> tuple[Array, ...]:
         return np.unravel_index(np.arange(rows.start, rows.stop), self.batch_shape)

@@ -71,6 +71,7 @@ def standardise(
     `complement` keeps remote limits, which count under heavy tails. Otherwise, unless `widened` is
     off, a very thin region between constraints gets a prior of its own size.
     """
+    assert event.shift is None
     lower, upper, centre = (event.vectors(x, rows) for x in (event.lower, event.upper, event.mean))
     gaussian, mapping = event.gaussians(rows), event.constraints
     if mapping is None:

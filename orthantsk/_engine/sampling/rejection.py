@@ -13,6 +13,8 @@ from orthantsk._engine.sampling.grow import grow, largest_run
 from orthantsk._engine.settings import Settings
 from orthantsk._typing import Array, Poll
 
+BROKEN_BOUND = 1.01  # a chance of acceptance that rounding can give, at absurdly remote limits
+
 _INDEPENDENT = Settings(qmc=False)
 _PILOT = 256  # proposals: enough to tell a rate of 10% from one of 5%
 _MAX_WORK = 3e9  # coordinates proposed: about a minute
@@ -32,8 +34,8 @@ class RejectionSampler:
         self.most = largest_run(box, int(np.clip(2**16 // box.size, 512, 4096)))
         if math.isfinite(self.log_bound):
             chances = self._propose(key, _PILOT, poll)[1]
-            # Rounding can break the bound on absurdly remote limits.
-            self.acceptance = min(float(chances.mean()), 1.0) if chances.max() < 1.01 else 0.0
+            if chances.max() < BROKEN_BOUND:
+                self.acceptance = min(float(chances.mean()), 1.0)
         if not self.acceptance and is_empty(self.plan, 0):
             raise ValueError(EMPTY)
 

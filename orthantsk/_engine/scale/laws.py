@@ -49,6 +49,10 @@ class Student(Mixture):
     df: float
     n_nodes = 60
 
+    @property
+    def tail_index(self) -> float:
+        return self.df
+
     @cached_property
     def _log_peak(self) -> float:
         half = self.df / 2
@@ -128,6 +132,12 @@ class Mixing(Mixture):
     def _quantile(self, level: Any) -> Any:
         law = self.distribution
         return law.ppf(level) if hasattr(law, "ppf") else law.icdf(np.asarray(level))
+
+    @property
+    def tail_index(self) -> float:
+        # A power law has long been reached at e**30 times the median.
+        near, far = self.log_density(-np.log(self._quantile(0.5)) - np.array([30.0, 31.0]))
+        return round(near - far, 6) if far > -np.inf else math.inf
 
     def log_density(self, t: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -118,6 +118,10 @@ class Mixture(ScaleLaw, ABC):
     def own_proposal(self, n: int) -> ScaleProposal:
         return TabledScale(law=self, table=self._own_table.take(np.zeros(n, dtype=np.intp)))
 
+    @cached_property
+    def own_log_bound(self) -> float:  # type: ignore[override]
+        return float(self._own_table.log_bound(self.log_density)[0])
+
     def first_proposal(self, box: Box, proposal: Proposal) -> ScaleProposal:
         table, ahead = sites.first_table(self, box, proposal)
         return TabledScale(law=self, table=table, ahead=ahead)

@@ -127,8 +127,5 @@ def envelope(law: Mixture, box: Box, proposal: Proposal) -> tuple[Table, Array]:
         return law.log_density(t) + intercept + slope * to_scale(t)
 
     table = Table.fit(log_density, *law.bracket(log_density, len(box)))
-    edge = np.logspace(-16, -3, 60)
-    probes = np.concatenate([edge, np.linspace(1e-3, 1 - 1e-3, 1000), 1 - edge])
-    t, _, log_proposal = table.invert(np.tile(probes, (len(box), 1)))
-    bound = (log_density(t) - log_proposal).max(axis=1) + 5e-3  # for the gaps between the probes
+    bound = table.log_bound(log_density)
     return table, np.where(proposal.at_saddle & np.isfinite(bound), bound, np.inf)

@@ -13,6 +13,9 @@ from orthantsk._typing import Array
 LogDensity = Callable[[Array], Array]
 """Evaluates each problem's unnormalised log density on its own row of points."""
 
+_EDGE = np.logspace(-16, -3, 60)
+_PROBES = np.concatenate([_EDGE, np.linspace(1e-3, 1 - 1e-3, 1000), 1 - _EDGE])
+
 
 def bracket(log_density: LogDensity, knots: Array) -> tuple[Array, Array]:
     """Evenly spaced knots over the range that matters, with the relative log density at each.
@@ -52,6 +55,11 @@ class Table:
     def mode(self) -> Array:
         """The knot of highest density, as a column (problems, 1)."""
         return self.knots[np.arange(len(self.knots)), self.values.argmax(axis=1), None]
+
+    def log_bound(self, log_density: LogDensity) -> Array:
+        """(n,): the log of the most by which another density exceeds this one."""
+        t, _, log_proposal = self.invert(np.tile(_PROBES, (len(self.knots), 1)))
+        return (log_density(t) - log_proposal).max(axis=1) + 5e-3  # for the gaps between the probes
 
     def invert(self, uniforms: Array) -> Array:
         """For uniforms (n, k): draws, their positions among the knots, and their log densities."""

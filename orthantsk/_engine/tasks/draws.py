@@ -7,16 +7,17 @@ from scipy.special import softmax
 
 from orthantsk._engine import streams
 from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.standardise import given_pins, standardise, without_redundant_pins
+from orthantsk._engine.problem.frame import Frame
 from orthantsk._engine.proposal.feasibility import EMPTY
 from orthantsk._engine.proposal.planning import plan_for
 from orthantsk._engine.sampling.blocks import BoxSampler
 from orthantsk._engine.sampling.grow import grow, largest_run
 from orthantsk._engine.settings import Settings
-from orthantsk._engine.tasks.estimate import require_memory
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
+
+OVERFLOW = "The draws overflow: the limits are too remote, or df is too small."
 
 _TASK_DRAWS = 2**15  # enough to make a task's overhead negligible
 # A field's draws cost more, so a task has this many numbers, or the draws of a few small runs.
@@ -24,29 +25,12 @@ _FIELD_NUMBERS = 2**21
 _FIELD_DRAWS = 50
 
 
-class Frame:
-    """A single problem's box, with the way back to the caller's coordinates."""
-
-    def __init__(self, event: Event) -> None:
-        self.event = event
-        standard = without_redundant_pins(standardise(event, with_values=True))
-        self.standard, self.offset = given_pins(standard)
-
-    def restore(self, values: Array) -> Array:
-        """From the box's values (k, d) to those of X (k, dim), in place where possible."""
-        event = self.event
-        own = event.gaussian.coordinates if event.constraints is None else slice(-event.dim, None)
-        values = np.ascontiguousarray(values[:, own])
-        if self.offset is not None:
-            values += self.offset[own]
-        values *= self.standard.unit[0, own]
-        if event.mean.any():
-            values += event.mean
-        if event.constraints is None:  # rounding may leave a value just outside
-            for limit, clip in ((event.lower, np.maximum), (event.upper, np.minimum)):
-                if np.isfinite(limit).any():
-                    clip(values, limit, out=values)
-        return values
+def require_room_for_draws(n: int, numbers_each: int, copies: int) -> None:
+    memory.require(
+        n * numbers_each * copies,
+        f"n_samples={n}, of {numbers_each} numbers each,",
+        "Call sample several times for fewer draws; each call gives fresh ones.",
+    )
 
 
 def _draw(n: int, key: int, source: BoxSampler, poll: Poll) -> Array:
@@ -56,13 +40,10 @@ def _draw(n: int, key: int, source: BoxSampler, poll: Poll) -> Array:
 class EventSampler:
     """Draws from one problem, in the caller's coordinates."""
 
-    def __init__(
-        self, event: Event, method: str, settings: Settings, key: int, workers: Workers
-    ) -> None:
+    def __init__(self, event: Event, method: str, settings: Settings, key: int, poll: Poll) -> None:
         self.frame = Frame(event.dense('method="hmc"') if method == "hmc" else event)
         if self.frame.standard.impossible[0]:
             raise ValueError(EMPTY)
-        require_memory(event, settings, workers)
         box = self.frame.standard.box
         if box.gaussian.is_field:
             memory.require(
@@ -70,26 +51,34 @@ class EventSampler:
                 f"Drawing in {event.dim} dimensions",
                 "Use fewer coordinates.",
             )
-        self.box_sampler = BoxSampler(box, method, settings, key, workers.poll)
+        self.box_sampler = BoxSampler(box, method, settings, key, poll)
+        self.collapsed = self.box_sampler.collapsed
+
+    def check(self, n: int) -> None:
+        """Refuse n draws if they would take too long."""
+        self.box_sampler.check(n)
 
     def draw(self, n: int, key: int, workers: Workers) -> Array:
         """An array (n, dim)."""
         source, step = self.box_sampler, _TASK_DRAWS
         if self.frame.standard.box.gaussian.is_field:
             step = max(_FIELD_NUMBERS // source.size, _FIELD_DRAWS)
-        memory.require(
-            n * source.size * (2 if n > step else 1),
-            f"n_samples={n} in {source.size} dimensions",
-            "Call sample several times for fewer draws; each call gives fresh ones.",
-        )
-        source.check(n)
+        require_room_for_draws(n, source.size, copies=2 if n > step else 1)
+        self.check(n)
         starts = range(0, n, step)
         tasks = (partial(_draw, min(step, n - at), streams.subkey(key, at)) for at in starts)
         with workers.parcel(source, len(starts)) as sent:
             parts = workers.map(tasks, len(starts), "Draws", sent)
-        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return self._restored(parts[0] if len(parts) == 1 else np.concatenate(parts))
+
+    def draw_here(self, n: int, key: int, poll: Poll) -> Array:
+        """As `draw`, from inside a task."""
+        self.check(n)
+        return self._restored(self.box_sampler.draw(n, key, poll))
+
+    def _restored(self, values: Array) -> Array:
         if not np.isfinite(values).all():
-            raise ValueError("The draws overflow: the limits are too remote, or df is too small.")
+            raise ValueError(OVERFLOW)
         return self.frame.restore(values)
 
 

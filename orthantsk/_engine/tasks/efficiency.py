@@ -9,7 +9,7 @@ from orthantsk._engine.pooling.pooled import Pooled, Verdict
 from orthantsk._engine.problem.event import Event
 from orthantsk._engine.settings import DEFAULT_SMC, Settings
 from orthantsk._engine.stacks import replace
-from orthantsk._engine.tasks.estimate import evaluate
+from orthantsk._engine.tasks import jobs
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 
@@ -35,8 +35,10 @@ def efficiency(event: Event, settings: Settings, key: int) -> Array:
     """One score for each problem of a batch. It runs in this thread, whose CPU time it counts."""
     streams.points(settings.qmc, event.n_limits + 1, 0, settings.n_particles)  # a one-off
     start = time.thread_time()
-    found = evaluate(event, settings, key, Workers())[0]
+    found = jobs.estimate(event, settings, key, Workers())[0]
     seconds = max(time.thread_time() - start, 1e-6) / len(found.log_prob)
     own_key = streams.subkey(key, streams.Branch.REFERENCE)
-    reference = evaluate(event, replace(DEFAULT_SMC, quadrature="cheaper"), own_key, Workers())[0]
+    reference = jobs.estimate(
+        event, replace(DEFAULT_SMC, quadrature="cheaper"), own_key, Workers()
+    )[0]
     return -np.log(_squared_error(found, reference) * seconds)

@@ -1,0 +1,115 @@
+"""Weighted particles and exact draws for every problem of a dense stack at once."""
+
+import math
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from orthantsk._engine import streams
+from orthantsk._engine.gaussians.dense.factor import DenseFactor
+from orthantsk._engine.problem.box import Box
+from orthantsk._engine.proposal.plan import Plan
+from orthantsk._engine.proposal.planning import bounded_plan, plain_bounded_plan
+from orthantsk._engine.sampling.rejection import BROKEN_BOUND
+from orthantsk._engine.sequential.ghk import new_watcher
+from orthantsk._engine.settings import Settings
+from orthantsk._kernels.points import Points
+from orthantsk._typing import Array, Poll
+
+LARGEST_STACKED = 200  # coordinates: a larger problem costs more than a loop in Python adds to it
+AT_ONCE = 2**17  # numbers in the particles of one call, so that they stay in cache
+
+# Each budget is about the number of proposals that cost as much as the next, better sampler's
+# set-up: a tilt, a tilt with a table for the scale, and a sampler of one problem.
+_PLAIN_BUDGET = 32
+_PLAIN_BUDGET_WITH_SCALE = 1000
+_TILTED_BUDGET = 20_000
+_PROPOSALS_FOR_A_DRAW = 20  # beyond its set-up, the sampler of one problem costs as much as these
+_FAIR_TRIAL = 0.1  # of a budget: enough to predict whether the rest of it will do
+_LANES = 8  # fewer proposals take as long as these
+
+
+class Particles(NamedTuple):
+    """Of n problems, with m particles in each run."""
+
+    values: Array
+    """(n, runs, d, m), in the order and units of the box."""
+    log_weight: Array
+    """(n, runs, m)."""
+
+
+def particles_of(plan: Plan, keys: Array, points: Points, m: int, poll: Poll) -> Particles:
+    """One run without resampling for each of `keys` (n, runs)."""
+    matrix = cast(DenseFactor, plan.factor).matrix
+    kept = np.zeros((*keys.shape, 2 + matrix.shape[2], m))
+    watcher = new_watcher(plan, Settings(), m, poll, whole=True)
+    start = plan.scale.start(plan, keys, points, m)
+    watcher.particles.run(keys, points, start, 0.0, watcher, kept=kept)
+
+    rows, back = np.arange(len(keys))[:, None], plan.factor.order.argsort(axis=1)
+    values = matrix[rows, back][:, None] @ kept[:, :, 2:]
+    constant, slope = (plan.mean[rows, k, back][:, None, :, None] for k in (0, 1))
+    if start is None:
+        values += constant + slope
+    else:
+        values += constant
+        values /= kept[:, :, 1:2]
+        values += slope
+    log_constant = np.reshape(plan.scale.log_constant(plan), (-1, 1, 1))
+    return Particles(values=values, log_weight=kept[:, :, 0] + log_constant)
+
+
+class StackDraws:
+    """Accept-reject under a cheap plan, then under a tilted one for the problems that need it.
+
+    Whichever plan proposed it, an accepted draw is exact. Problem i gets the first `filled[i]` of
+    its `values` (problems, n, d). It is left short if the rest would cost too much.
+    """
+
+    def __init__(self, box: Box, n: int, keys: Array, poll: Poll) -> None:
+        self.n, self.keys, self.poll = n, keys, poll
+        self.values = np.zeros((len(box), n, box.size))
+        self.filled = np.zeros(len(box), dtype=np.intp)
+        self.n_points = 0  # that any problem has used so far
+        budget = _PLAIN_BUDGET_WITH_SCALE if box.law.n_uniforms else _PLAIN_BUDGET
+        if 4 * n < budget:
+            self._reject(np.arange(len(box)), plain_bounded_plan(box, poll), budget)
+        if len(rows := np.flatnonzero(self.filled < n)):
+            plan = bounded_plan(box.take(rows), poll)
+            self._reject(rows, plan, _TILTED_BUDGET + _PROPOSALS_FOR_A_DRAW * n)
+
+    def _reject(self, rows: Array, plan: Plan, budget: int) -> None:
+        """Rounds of proposals, for the problems that are still short and within `budget`."""
+        going, wanted = np.isfinite(plan.log_bound), float(self.n)
+        spent, chances = 0, np.zeros(len(rows))
+        while going.any() and spent < budget:
+            rows, plan, chances = rows[going], plan.take(np.flatnonzero(going)), chances[going]
+            m = _LANES * math.ceil(min(wanted, budget, AT_ONCE / plan.size) / _LANES)
+            step = max(AT_ONCE // (m * plan.size), 1)
+            for some in np.split(np.arange(len(rows)), range(step, len(rows), step)):
+                self.poll()
+                chances[some] += self._propose(rows[some], plan.take(some), m)
+            self.n_points, spent = self.n_points + m, spent + m
+
+            broken = np.isnan(chances)
+            self.filled[rows[broken]] = 0
+            needed = (self.n - self.filled[rows]) * spent / np.maximum(chances, 1e-300)
+            hopeless = (needed > budget) & (spent >= _FAIR_TRIAL * budget)
+            going = (needed > 0) & ~broken & ~hopeless
+            if going.any():
+                wanted = min(np.median(needed[going]), 4 * spent)
+
+    def _propose(self, rows: Array, plan: Plan, m: int) -> Array:
+        """Keep what is accepted of m proposals each.
+
+        Returns the sum of each problem's chances of acceptance, or NaN if its bound failed to hold.
+        """
+        keys, points = self.keys[rows], streams.points(False, 0, self.n_points, m)
+        values, log_weight = particles_of(plan, keys[:, None].copy(), points, m, self.poll)
+        chances = np.exp(log_weight[:, 0] - plan.log_bound[:, None])
+        accepted = points.uniforms(keys, plan.size + 1, m) < chances  # the pass reads the others
+        slots = accepted.cumsum(axis=1) + self.filled[rows, None]
+        own, proposal = np.nonzero(accepted & (slots <= self.n))
+        self.values[rows[own], slots[own, proposal] - 1] = values[own, 0, :, proposal]
+        self.filled[rows] = np.minimum(slots[:, -1], self.n)
+        return np.where(chances < BROKEN_BOUND, chances, np.nan).sum(axis=1)

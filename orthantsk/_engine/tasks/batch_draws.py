@@ -1,0 +1,118 @@
+"""Draws for every problem of a batch, each independent of the others'."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+
+from orthantsk._engine import streams
+from orthantsk._engine.problem.event import Event
+from orthantsk._engine.problem.frame import own_nodes, restore
+from orthantsk._engine.problem.standardise import standardise
+from orthantsk._engine.sampling.stack import LARGEST_STACKED, StackDraws
+from orthantsk._engine.settings import Settings
+from orthantsk._engine.tasks.draws import EventSampler, require_room_for_draws
+from orthantsk._runtime.workers import Workers
+from orthantsk._typing import Array, Poll
+
+_TASK_NUMBERS = 2**18  # in one task's matrices and draws
+_TASK_ROWS_WITH_SCALE = 1024  # each may need a table, which is probed at a thousand points
+
+
+def n_nodes(event: Event) -> int:
+    """In the matrices of a box that is standardised `with_values`."""
+    return event.dim + (0 if event.constraints is None else event.n_limits)
+
+
+def stacked_spans(event: Event, numbers_each: int) -> list[range]:
+    """Ranges of problems, each small enough for one task."""
+    n, step = event.n_problems, max(_TASK_NUMBERS // (n_nodes(event) ** 2 + numbers_each), 1)
+    step = min(step, _TASK_ROWS_WITH_SCALE) if event.law.n_uniforms else step
+    return [range(start, min(start + step, n)) for start in range(0, n, step)]
+
+
+@contextmanager
+def naming(position: int | None) -> Iterator[None]:
+    """Say which problem of a batch an error is about."""
+    try:
+        yield
+    except ValueError as error:
+        if position is None:
+            raise
+        raise ValueError(f"At position {position} of the batch: {error}") from None
+
+
+def by_draw(parts: Sequence[Array], event: Event) -> Array:
+    """From arrays (some problems, n, dim) to one (n, *batch, dim)."""
+    values = np.concatenate([part.swapaxes(0, 1) for part in parts], axis=1)
+    return np.ascontiguousarray(values).reshape(-1, *event.batch_shape, event.dim)
+
+
+def _stacked(event: Event, n: int, keys: Array, poll: Poll) -> tuple[Array, Array]:
+    """Draws (problems, n, dim), and how many of each problem's have been made."""
+    event = event.dense("A small problem")
+    standard = standardise(event, range(event.n_problems), with_values=True)
+    found = StackDraws(standard.box, n, keys, poll)
+    values = np.ascontiguousarray(found.values[:, :, own_nodes(event)])
+    failed = standard.impossible | ~np.isfinite(values).all(axis=(1, 2))
+    return restore(event, standard.unit, values), np.where(failed, 0, found.filled)
+
+
+def draw_rows(
+    event: Event,
+    positions: Array | None,
+    method: str,
+    settings: Settings,
+    n: int,
+    keys: Array,
+    poll: Poll,
+) -> tuple[Array, bool]:
+    """Draws (problems, n, dim) under `keys` (problems,), and whether any particles collapsed.
+
+    What the stack leaves undone goes to the sampler of one problem. An error names the problem's
+    entry in `positions`.
+    """
+    values, filled = np.empty((len(keys), n, event.dim)), np.zeros(len(keys), dtype=np.intp)
+    if method in ("auto", "exact") and n_nodes(event) <= LARGEST_STACKED:
+        values, filled = _stacked(event, n, keys, poll)
+    collapsed = False
+    for row in np.flatnonzero(filled < n).tolist():
+        first, second = streams.spawn(keys[row], streams.Branch.SAMPLER + np.arange(2))[0].tolist()
+        with naming(None if positions is None else positions[row]):
+            sampler = EventSampler(event.single(row), method, settings, first, poll)
+            values[row, filled[row] :] = sampler.draw_here(n - int(filled[row]), second, poll)
+        collapsed |= sampler.collapsed
+    return values, collapsed
+
+
+class BatchSampler:
+    """It keeps no plans, which would outweigh the draws. `collapsed` is of the latest ones."""
+
+    def __init__(self, event: Event, method: str, settings: Settings) -> None:
+        self.event, self.method, self.settings = event, method, settings
+        self.collapsed = False
+
+    def check(self, n: int) -> None:
+        """Only a problem that has been tried can be found too costly."""
+
+    def draw(self, n: int, key: int, workers: Workers) -> Array:
+        """An array (n, *batch, dim)."""
+        event = self.event
+        require_room_for_draws(n, event.n_problems * n_nodes(event), copies=2)
+        spans = stacked_spans(event, n * event.dim)
+        tasks = (
+            partial(
+                draw_rows,
+                event.part(rows),
+                np.array(rows),
+                self.method,
+                self.settings,
+                n,
+                streams.spawn(key, rows)[0],
+            )
+            for rows in spans
+        )
+        values, collapses = zip(*workers.map(tasks, len(spans), "Draws"))
+        self.collapsed = any(collapses)
+        return by_draw(values, event)

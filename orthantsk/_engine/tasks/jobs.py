@@ -1,0 +1,53 @@
+"""What the estimators ask for, sent to the task that suits the event."""
+
+import numpy as np
+
+from orthantsk._engine.pooling.pooled import Pooled
+from orthantsk._engine.problem.event import Event
+from orthantsk._engine.sequential.runs import Runs
+from orthantsk._engine.settings import Settings
+from orthantsk._engine.tasks.batch_draws import BatchSampler
+from orthantsk._engine.tasks.draws import EventSampler, weighted_particles
+from orthantsk._engine.tasks.estimate import evaluate, require_memory
+from orthantsk._engine.tasks.gradient import Differentiated, gradient_of
+from orthantsk._engine.tasks.noncentral import (
+    NoncentralSampler,
+    evaluate_noncentral,
+    gradient_of_noncentral,
+)
+from orthantsk._runtime.workers import Workers
+from orthantsk._typing import Array
+
+Sampler = EventSampler | BatchSampler | NoncentralSampler
+"""Each has `check(n)`, `draw(n, key, workers)` and `collapsed`."""
+
+
+def estimate(
+    event: Event, settings: Settings, key: int, workers: Workers
+) -> tuple[Pooled, Runs | None]:
+    """The answer for each problem, flattened, and the first runs if there is a single one."""
+    if event.shift is None:
+        return evaluate(event, settings, key, workers)
+    return evaluate_noncentral(event, settings, key, workers), None
+
+
+def gradient(event: Event, settings: Settings, key: int, workers: Workers) -> Differentiated:
+    task = gradient_of if event.shift is None else gradient_of_noncentral
+    return task(event, settings, key, workers)
+
+
+def sampler(event: Event, method: str, settings: Settings, key: int, workers: Workers) -> Sampler:
+    require_memory(event, settings, workers)
+    if event.shift is not None:
+        return NoncentralSampler(event, method, settings, key, workers)
+    if event.batch_shape:
+        return BatchSampler(event, method, settings)
+    return EventSampler(event, method, settings, key, workers.poll)
+
+
+def particles(event: Event, settings: Settings, key: int, workers: Workers) -> tuple[Array, Array]:
+    """Of one problem, as rows, and weights that sum to 1."""
+    if event.shift is None:
+        return weighted_particles(event, settings, key, workers)
+    n = settings.n_particles * settings.n_repeats
+    return sampler(event, "auto", settings, key, workers).draw(n, key, workers), np.full(n, 1 / n)

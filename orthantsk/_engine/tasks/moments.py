@@ -1,0 +1,114 @@
+"""The mean or covariance of one problem or a batch, by the best route that each problem allows."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from orthantsk._engine import streams
+from orthantsk._engine.moments.exact import MOST_ENTRIES, exact_moments
+from orthantsk._engine.moments.simulated import MomentSums, weighted_moments
+from orthantsk._engine.problem.event import Event
+from orthantsk._engine.problem.frame import own_nodes, restore
+from orthantsk._engine.problem.standardise import standardise
+from orthantsk._engine.sampling.stack import LARGEST_STACKED
+from orthantsk._engine.sequential.runs import BLOCK
+from orthantsk._engine.settings import Settings
+from orthantsk._engine.tasks.batch_draws import n_nodes, naming, stacked_spans
+from orthantsk._runtime import memory
+from orthantsk._runtime.workers import Workers
+from orthantsk._typing import Array, Poll
+
+DrawGroups = Callable[[int, int, int], Iterator[Array]]
+"""From a problem's position, a number of draws and a key, to independent groups (k, dim)."""
+
+_DRAWS = 40_000  # a mean is then good to 0.005 deviations
+_DRAWN_NUMBERS = 2**26  # fewer draws in thousands of dimensions
+_LEAST_GROUPS = 10  # of particles, to judge their error by
+_SINGLE_PARTICLES = 4096  # in each group, so that one problem has about as many as `_DRAWS`
+# The effective share of particles below which draws are used. In a batch those cost far more.
+_SINGLE_SHARE, _BATCH_SHARE = 0.5, 0.1
+
+
+def tail_index(event: Event) -> Array:
+    """For each problem (n,), the order from which the moments of X are infinite."""
+    rows = range(event.n_problems)
+    bounded = np.isfinite(event.vectors(event.upper - event.lower, rows)).sum(axis=1)
+    # Each limited interval thins the tails of the rest like one more degree of freedom.
+    return np.where(bounded >= event.dim, np.inf, event.law.tail_index + bounded)
+
+
+def _suits_matrices(event: Event) -> bool:
+    gaussian = event.gaussian
+    if gaussian.has_matrices or event.dim <= LARGEST_STACKED:
+        return True
+    affordable = event.dim**2 * event.law.n_nodes <= MOST_ENTRIES
+    return affordable and any(gaussian.links(as_chain) for as_chain in (True, False))
+
+
+def _without_draws(
+    event: Event, order: int, settings: Settings, single: bool, keys: Array, poll: Poll
+) -> tuple[Array, Array]:
+    """By quadrature, or else from weighted particles. Where both fail the errors are infinite."""
+    event = event.dense("A moment")
+    standard = standardise(event, range(event.n_problems), with_values=True)
+    box, value = standard.box, np.zeros((len(keys),) + (n_nodes(event),) * order)
+    error = np.full(value.shape, np.inf)
+    if len(rows := np.flatnonzero(~standard.impossible & (tail_index(event) > order))):
+        value[rows], error[rows] = exact_moments(box.take(rows), order, poll)
+
+    rows = np.flatnonzero(~standard.impossible & ~_is_known(error))
+    if len(rows) and box.size <= LARGEST_STACKED:
+        m = min(max(settings.n_particles, _SINGLE_PARTICLES * single), BLOCK)
+        n_groups = max(settings.n_particles * settings.n_repeats // m, _LEAST_GROUPS)
+        groups = streams.spawn(keys[rows], range(n_groups))
+        value[rows], error[rows], share = weighted_moments(box.take(rows), order, groups, m, poll)
+        error[rows[~(share >= (_SINGLE_SHARE if single else _BATCH_SHARE))]] = np.inf
+
+    own = own_nodes(event)
+    unit = standard.unit[:, own]
+    if order == 1:
+        return restore(event, standard.unit, value[:, None, own])[:, 0], error[:, own] * unit
+    units = unit[:, :, None] * unit[:, None]
+    return value[:, own, own] * units, error[:, own, own] * units
+
+
+def _is_known(error: Array) -> Array:
+    return error.reshape(len(error), -1).max(axis=1) < np.inf
+
+
+def _from_draws(groups: Iterator[Array], order: int) -> tuple[Array, Array]:
+    sums = MomentSums(order)
+    for draws in groups:
+        sums.add(draws.T[None], np.ones((1, len(draws))))
+    value, error = sums.result()
+    if not np.isfinite(value).all():
+        raise ValueError("The moment overflows: the limits are too remote, or df is too small.")
+    return value[0], np.where(np.isnan(error[0]), np.inf, error[0])
+
+
+def moments_of(
+    event: Event, order: int, settings: Settings, key: int, workers: Workers, draw: DrawGroups
+) -> tuple[Array, Array]:
+    """The moment and its errors, with a row for each problem."""
+    n, single = event.n_problems, not event.batch_shape
+    memory.require(
+        (4 * n + 12) * event.dim**order,
+        f"That moment of {n} problem(s) in {event.dim} dimensions",
+        "Use expect, or pass the batch in parts.",
+    )
+    keys = streams.spawn(key, range(n))[0]
+    if event.shift is None and _suits_matrices(event):
+        spans = stacked_spans(event, settings.n_particles // 4)
+        tasks = (
+            partial(_without_draws, event.part(rows), order, settings, single, keys[rows])
+            for rows in spans
+        )
+        value, error = map(np.concatenate, zip(*workers.map(tasks, len(spans), "Moments")))
+    else:
+        value, error = np.full((2, n) + (event.dim,) * order, np.inf)
+    n_draws = min(_DRAWS, _DRAWN_NUMBERS // event.dim + 1)
+    for row in np.flatnonzero(~_is_known(error)).tolist():
+        with naming(None if single else row):
+            value[row], error[row] = _from_draws(draw(row, n_draws, int(keys[row])), order)
+    return value, error
