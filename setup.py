@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import sys
 import sysconfig
+from importlib import resources
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -45,9 +46,23 @@ def shared_module():
     return Extension(SHARED, [source], extra_compile_args=compiler_flags(False))
 
 
+def blas_integer_folder():
+    """Declare the integer that SciPy's BLAS takes. From 1.18 on, it may have 64 bits."""
+    declarations = (resources.files("scipy") / "linalg/cython_blas.pxd").read_text()
+    line = "ctypedef int blas_int\n"
+    if "blas_int" in declarations:
+        line = "from scipy.linalg.cython_blas cimport blas_int\n"
+    path = Path("build/include/blas_integer.pxd")
+    if not path.exists() or path.read_text() != line:  # a newer file would rebuild the kernels
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(line)
+    return path.parent.as_posix()
+
+
 setup(
     ext_modules=cythonize(
         [*map(extension, sorted(KERNELS.glob("*.pyx"))), shared_module()],
+        include_path=[".", blas_integer_folder()],
         shared_utility_qualified_name=SHARED,
         build_dir="build/checked" if CHECKED else "build/cython",
         # Elsewhere the workers are not forked, and would run this file again.

@@ -22,7 +22,7 @@ from orthantsk.probit.ranking import ThurstonianRanking
 from orthantsk.probit.summary import ChiSquareTest, Summary
 from orthantsk.problem import OrthantProblem
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ChiSquareTest",

@@ -121,8 +121,8 @@ def logcdf(
     *,
     lower_limit: Any = None,
     df: float | None = None,
-    noncentrality: Any = None,
     repair: bool = False,
+    noncentrality: Any = None,
     **options: Any,
 ) -> jax.Array:
     """`orthantsk.logcdf`, with first derivatives in `x`, `mean`, `cov` and `lower_limit`.

@@ -107,8 +107,8 @@ def logcdf(
     *,
     lower_limit: Any = None,
     df: float | None = None,
-    noncentrality: Any = None,
     repair: bool = False,
+    noncentrality: Any = None,
     **options: Any,
 ) -> torch.Tensor:
     """`orthantsk.logcdf`, with first derivatives in `x`, `mean`, `cov` and `lower_limit`.

@@ -10,7 +10,7 @@ from orthantsk._engine.sequential.ghk import is_periodised
 from orthantsk._engine.sequential.runs import Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
-from orthantsk._kernels.errors import single_rounding
+from orthantsk._kernels.rounding import single_rounding
 from orthantsk._typing import Array
 
 _MARGIN = 5  # the error must be this many times the rounding, which then adds 2% to it

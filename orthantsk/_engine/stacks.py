@@ -42,6 +42,13 @@ def joined(records: list[Record]) -> Record:
     return replace(records[0], **changes)
 
 
+def sums_by_row(rows: Array, n: int, terms: Array, weights: Array | float = 1.0) -> Array:
+    """For each of n problems, the weighted sum of the terms (k, ...) whose `rows` (k,) name it."""
+    total = np.zeros((n, *terms.shape[1:]))
+    np.add.at(total, rows, (terms.T * weights).T)
+    return total
+
+
 def put_rows(record: Any, rows: Array, other: Any) -> None:
     """Overwrite these rows of a dataclass of arrays with those of another."""
     for field in fields(record):

@@ -14,7 +14,7 @@ from orthantsk._input.arrays import ASYMMETRY, indexed, place, square
 from orthantsk._input.nearest import nearest_correlation
 from orthantsk._input.parameters import flag
 from orthantsk._input.rounding import ARITHMETIC, Rounding
-from orthantsk._kernels.dense import screen
+from orthantsk._kernels.screening import screen
 from orthantsk._runtime import memory
 from orthantsk._typing import Array
 

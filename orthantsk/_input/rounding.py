@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthantsk._kernels.dense import is_positive_definite
+from orthantsk._kernels.screening import is_positive_definite
 from orthantsk._typing import Array
 
 ARITHMETIC = 1e-11  # of a variance: what a few operations in double precision can leave

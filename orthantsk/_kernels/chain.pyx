@@ -16,6 +16,7 @@ from libc.math cimport INFINITY, NAN, ceil, exp, fabs, floor, log, pow, sqrt
 from .blas cimport gemv
 from .dispatch cimport PANEL_NODES, loops
 from .interval cimport LOG_SQRT_2PI, larger, smaller
+from .one_factor cimport nearest_to_zero
 
 cdef double[PANEL_NODES] NODES = (np.polynomial.legendre.leggauss(PANEL_NODES)[0] + 1) / 2
 cdef double[PANEL_NODES] WEIGHTS = np.polynomial.legendre.leggauss(PANEL_NODES)[1] / 2
@@ -315,8 +316,7 @@ cdef class Chain:
             self.load(row, scales[row], complement)
             self.set_effort(True)
             for k in range(self.size):  # a rough mode will do
-                self.table[MODE, k] = smaller(larger(0.0, self.table[LOWER, k]),
-                                              self.table[UPPER, k])
+                self.table[MODE, k] = nearest_to_zero(self.table[LOWER, k], self.table[UPPER, k])
             out[row] = 1.7 * self.cost()
         return result
 

@@ -6,7 +6,7 @@ from libc.math cimport fabs, log, sqrt
 from scipy.linalg.cython_blas cimport ddot, dsyrk, dtrmm, dtrmv, dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dtpqrt
 
-from .blas cimport gemm, gemv
+from .blas cimport blas_int, gemm, gemv
 from .interval cimport larger
 from .solver cimport Conditioner
 
@@ -15,8 +15,8 @@ cdef enum:
     QR_BLOCK = 32
 
 
-cdef bint small_cholesky(double* a, int m, int stride) noexcept nogil:
-    cdef int i, j, k
+cdef bint small_cholesky(double* a, blas_int m, blas_int stride) noexcept nogil:
+    cdef blas_int i, j, k
     cdef double total
     for i in range(m):
         for j in range(i + 1):
@@ -29,18 +29,18 @@ cdef bint small_cholesky(double* a, int m, int stride) noexcept nogil:
     return True
 
 
-cdef bint cholesky(double* a, int m) noexcept nogil:
-    cdef int info
+cdef bint cholesky(double* a, blas_int m) noexcept nogil:
+    cdef blas_int info
     if m <= SMALL:
         return small_cholesky(a, m, m)
     dpotrf(b"U", &m, a, &m, &info)
     return info == 0
 
 
-cdef bint invert(double* a, int m, int stride, bint factorise) noexcept nogil:
+cdef bint invert(double* a, blas_int m, blas_int stride, bint factorise) noexcept nogil:
     # Of a lower triangle, or of a matrix's Cholesky factor. By halves, so that the time goes to
     # dtrmm, which is far faster than dtrsm.
-    cdef int i, j, k, top = m // 2, rest = m - top
+    cdef blas_int i, j, k, top = m // 2, rest = m - top
     cdef double total, inverse, one = 1.0, minus = -1.0
     cdef double* below = a + <Py_ssize_t>top * stride
     if m > SMALL:
@@ -65,55 +65,6 @@ cdef bint invert(double* a, int m, int stride, bint factorise) noexcept nogil:
             a[i * stride + j] = -total * inverse
         a[i * stride + i] = inverse
     return True
-
-
-def is_positive_definite(const double[:, :, ::1] matrices, double jitter):
-    """Whether each matrix is positive definite once `jitter` is added to its diagonal."""
-    cdef Py_ssize_t row, i, j, m = matrices.shape[1]
-    cdef double[:, ::1] work = np.empty((m, m))
-    result = np.empty(matrices.shape[0], dtype=np.uint8)
-    cdef unsigned char[::1] out = result
-    with nogil:
-        for row in range(matrices.shape[0]):
-            for i in range(m):
-                for j in range(i + 1):
-                    work[i, j] = matrices[row, i, j]
-                work[i, i] += jitter
-            out[row] = cholesky(&work[0, 0], m)
-    return result.view(bool)
-
-
-def screen(const double[:, :, ::1] matrices, double asymmetry, double jitter):
-    """The matrices made symmetric, and which of them are covariances as they stand.
-
-    In units of the variances, mirrored entries may differ by `asymmetry`, and the diagonal gains
-    `jitter`. Beside a variance that is not positive, all must be 0.
-    """
-    cdef Py_ssize_t row, i, j, m = matrices.shape[1]
-    result, verdicts = np.empty((matrices.shape[0], m, m)), np.empty(len(matrices), dtype=np.uint8)
-    cdef double[:, :, ::1] out = result
-    cdef unsigned char[::1] valid = verdicts
-    cdef double[:, ::1] work = np.empty((m + 1, m))
-    cdef double* inverse = &work[m, 0]
-    cdef double entry, mirror
-    with nogil:
-        for row in range(matrices.shape[0]):
-            valid[row] = True
-            for i in range(m):
-                inverse[i] = 1.0 / sqrt(matrices[row, i, i]) if matrices[row, i, i] > 0.0 else 0.0
-                for j in range(i + 1):
-                    entry, mirror = matrices[row, i, j], matrices[row, j, i]
-                    if inverse[i] == 0.0 or inverse[j] == 0.0:
-                        valid[row] &= entry == 0.0 and mirror == 0.0
-                    if entry != mirror:
-                        if fabs((entry - mirror) * inverse[i] * inverse[j]) > asymmetry:
-                            valid[row] = False
-                        entry = 0.5 * entry + 0.5 * mirror
-                    out[row, i, j] = out[row, j, i] = entry
-                    work[i, j] = entry * inverse[i] * inverse[j]
-                work[i, i] += jitter
-            valid[row] = valid[row] and cholesky(&work[0, 0], m)
-    return result, verdicts.view(bool)
 
 
 def invert_lower(double[:, :, ::1] factors):
@@ -163,7 +114,7 @@ cdef class DenseConditioner(Conditioner):
         return total
 
     cdef void respond(self, const double* force, double* mean, double* beta) noexcept nogil:
-        cdef int i, j, m = self.size, unit = 1
+        cdef blas_int i, j, m = self.size, unit = 1
         cdef double* factor = &self.inverse[0, 0]
         cdef double total
         for i in range(m):
@@ -184,7 +135,7 @@ cdef class DenseConditioner(Conditioner):
 
     cdef void covariances(self, const Py_ssize_t* nodes, Py_ssize_t count, double* out,
                           double* spare) noexcept nogil:
-        cdef int i, k, m = self.size, n_rows = count
+        cdef blas_int i, k, m = self.size, n_rows = count
         cdef double one = 1.0
         for k in range(count):
             for i in range(m):
@@ -196,12 +147,13 @@ cdef class DenseConditioner(Conditioner):
         gemm(False, False, n_rows, m, m, spare, m, &self.cov[self.row, 0, 0], m, 0.0, out, m)
 
 
-cdef void tilt_small(const double* prior, const double* tau, int m, double* out) noexcept nogil:
+cdef void tilt_small(const double* prior, const double* tau, blas_int m,
+                     double* out) noexcept nogil:
     # Takes in one site at a time by Givens rotations, then solves G R = L.
     cdef double[SMALL][SMALL] r
     cdef double[SMALL] site
     cdef double length, cosine, sine, kept
-    cdef int i, j, k
+    cdef blas_int i, j, k
     for i in range(m):
         length = sqrt(tau[i])
         for j in range(i + 1):
@@ -228,7 +180,7 @@ def squared_lengths(const double[:, :, ::1] matrices):
     result = np.empty((matrices.shape[0], matrices.shape[1]))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t row, i
-    cdef int n = matrices.shape[2], unit = 1
+    cdef blas_int n = matrices.shape[2], unit = 1
     for row in range(matrices.shape[0]):
         for i in range(matrices.shape[1]):
             out[row, i] = ddot(&n, <double*>&matrices[row, i, 0], &unit,
@@ -273,8 +225,8 @@ def tilt_factors(const double[:, :, ::1] factors, const double[:, ::1] tau, bint
     product would square the rounding error of a large tau.
     """
     cdef Py_ssize_t row, i, j, n = factors.shape[0]
-    cdef int m = factors.shape[1], rank = factors.shape[2], info, n_rows, n_columns
-    cdef int block = min(rank, QR_BLOCK), trapezoid = m if triangular else 0
+    cdef blas_int m = factors.shape[1], rank = factors.shape[2], info, n_rows, n_columns
+    cdef blas_int block = min(rank, QR_BLOCK), trapezoid = m if triangular else 0
     cdef double[:, :, ::1] out = np.empty((n, m, rank))
     cdef double[:, ::1] top = np.empty((rank, rank)), work = np.empty((2, block * rank))
     cdef double* flat = &top[0, 0]

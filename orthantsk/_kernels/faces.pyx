@@ -200,7 +200,8 @@ cdef class Faces:
         result = np.empty((rows.shape[0], self.pool.shape[1], n))
         cdef double[:, :, ::1] out = result
         cdef const double[::1] ones = np.ones(n)
-        cdef const double[::1] least = np.ones(len(rows)) if scale is None else np.min(scale, (1, 2))
+        cdef const double[::1] least = (
+            np.ones(len(rows)) if scale is None else np.min(scale, (1, 2)))
         cdef const double[::1] usual = least if scale is None else np.mean(scale, (1, 2))
         cdef bint scaled = scale is not None
         cdef Py_ssize_t c, part

@@ -32,7 +32,7 @@ def last_among_relatives(const Py_ssize_t[::1] starts, const int32_t[::1] parent
 
 def assign_slots(const Py_ssize_t[::1] last):
     """A row of storage for each node, which it hands on once node `last` has read it."""
-    cdef Py_ssize_t k, node, at = 0, n_free = 0, n_slots = 0, size = last.shape[0]
+    cdef Py_ssize_t k, at = 0, n_free = 0, n_slots = 0, size = last.shape[0]
     cdef const Py_ssize_t[::1] by_end = np.argsort(last, kind="stable")
     cdef Py_ssize_t[::1] slots = np.empty(size, np.intp), free = np.empty(size, np.intp)
     for k in range(size):

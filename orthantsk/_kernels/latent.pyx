@@ -50,7 +50,7 @@ cdef class Blocks:
 
     cdef void forward(self, Py_ssize_t i, Points points, uint64_t key, Py_ssize_t coordinate,
                       Py_ssize_t skip, double* log_weight, Py_ssize_t n) noexcept nogil:
-        # `partial` comes holding loadings u. A coordinate without limits is independent of the rest.
+        # `partial` comes holding loadings u. A coordinate without limits is independent of others.
         cdef Row row
         cdef Py_ssize_t j, k, place
         cdef double* uniform
@@ -91,7 +91,8 @@ cdef class Blocks:
             out[k, 1] += adjoint.upper
             out[k, 2 + place] += adjoint.gain
             if place:
-                gemv(place, n, 1, &self.zeta[k - place, 0], TILE, &self.partial[k, 0], 1, &out[k, 2])
+                gemv(place, n, 1, &self.zeta[k - place, 0], TILE, &self.partial[k, 0], 1,
+                     &out[k, 2])
             for j in range(place):
                 self.add(self.factor[i, k, j], &self.partial[k, 0], &self.zeta_bar[j, 0], n)
 

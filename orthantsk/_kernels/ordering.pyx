@@ -5,7 +5,7 @@ import numpy as np
 from libc.math cimport INFINITY, sqrt
 from scipy.linalg.cython_blas cimport ddot, dger, dswap, dsyrk
 
-from .blas cimport gemv
+from .blas cimport blas_int, gemv
 from .dispatch cimport loops
 from .interval cimport interval_moments
 from .solver cimport Conditioner
@@ -17,7 +17,7 @@ cdef enum:
 cdef double SINGULAR = 1e-11
 # Orthogonalising a root resolves far less; ignoring this much changes no variance visibly.
 cdef double DEPENDENT = 1e-15
-cdef double PINNED = 1e-90
+cdef double PINNED = 1e-90  # a width below this stands for equal limits: see `PINNED_WIDTH`
 # With less than this share of its variance left, any node explains as much as any other.
 cdef double NEARLY_DETERMINED = 1e-3
 # Neighbours on a smooth curve explain as much as each other, and the one whose limit binds should
@@ -26,7 +26,8 @@ cdef double OWN_BONUS = 0.2
 cdef double CLEAR_LEAD = 1.005  # so that nodes alike by symmetry keep their order under rounding
 
 
-cdef inline void swap(double* x, int x_step, double* y, int y_step, int n) noexcept nogil:
+cdef inline void swap(double* x, blas_int x_step, double* y, blas_int y_step,
+                      blas_int n) noexcept nogil:
     dswap(&n, x, &x_step, y, &y_step)
 
 
@@ -93,7 +94,7 @@ cdef class Chooser:
 
 
 cdef int factor_matrix(Chooser chooser, double[:, ::1] a, object poll) except -1 nogil:
-    cdef int m = a.shape[0], panel = 0, done = PANEL, rest
+    cdef blas_int m = a.shape[0], panel = 0, done = PANEL, rest
     cdef Py_ssize_t i, k, best
     cdef double pivot, minus = -1.0, one = 1.0
     for i in range(m):
@@ -162,7 +163,7 @@ cdef void exchange_rows(Chooser chooser, double[:, ::1] root, double[:, ::1] fac
 cdef int factor_root(Chooser chooser, double[:, ::1] root, double[:, ::1] factor,
                      Py_ssize_t[::1] starts, object poll) except -1 nogil:
     # Modified Gram-Schmidt, which unlike Cholesky is stable in any order.
-    cdef int m = root.shape[0], rank = root.shape[1], unit = 1, rest
+    cdef blas_int m = root.shape[0], rank = root.shape[1], unit = 1, rest
     cdef Py_ssize_t i, k = 0, step = 0
     cdef double pivot, times
     for i in range(m):
@@ -213,7 +214,7 @@ def order_roots(double[:, :, ::1] roots, limits, preset, reorder, poll):
 cdef bint explain_greedily(double[:, ::1] cov, const double* tau, Py_ssize_t* order,
                            double* spare) noexcept nogil:
     # Overwrites `cov`. The nodes from position k on are left, and `weight` moves with them.
-    cdef int k, i, best, rest, unit = 1, m = cov.shape[0]
+    cdef blas_int k, i, best, rest, unit = 1, m = cov.shape[0]
     cdef double score, top, times
     cdef double* weight = spare
     cdef double* least = spare + m

@@ -7,7 +7,7 @@ cannot hide anything between two nodes that look smooth.
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs, log, sqrt
+from libc.math cimport INFINITY, fabs, log
 
 from .dispatch cimport loops
 from .interval cimport larger, smaller

@@ -327,8 +327,10 @@ cdef class Pass:
     cdef void absorb_jacobian(self) noexcept nogil:
         # Into the doubles that are shown. The later points are then plain.
         cdef Py_ssize_t i
-        cdef double* log_weight = &self.shown[LOG_WEIGHT, 0] if self.single else <double*>self.at(0)
-        cdef double* slope = &self.shown[JACOBIAN, 0] if self.single else <double*>self.at(JACOBIAN)
+        cdef double* log_weight = <double*>self.at(LOG_WEIGHT)
+        cdef double* slope = <double*>self.at(JACOBIAN)
+        if self.single:
+            log_weight, slope = &self.shown[LOG_WEIGHT, 0], &self.shown[JACOBIAN, 0]
         for i in range(self.count * self.periodised):
             log_weight[i] += log(slope[i])
         self.periodised = False

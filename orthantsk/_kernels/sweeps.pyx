@@ -1,7 +1,7 @@
 """Gibbs sweeps on values whose precision is sparse.
 
-`state` has a row for each node, in either precision, and a column for each particle. A sparse matrix
-here has a row for each of the state's rows in `own`, and its columns are rows of the state too.
+`state` has a row for each node, in either precision, and a column for each particle. A sparse
+matrix here has a row for each of the state's rows in `own`, and its columns are state rows too.
 """
 
 import numpy as np

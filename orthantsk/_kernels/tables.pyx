@@ -18,8 +18,6 @@ cdef enum:
 
 cdef double DEPTH = 50.0  # a density this far below its peak is cut off
 
-N_KNOTS = KNOTS
-
 
 def relative(const double[:, ::1] values):
     """Log densities less each row's largest. NaN counts as no density."""

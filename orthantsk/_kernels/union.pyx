@@ -22,7 +22,7 @@ cdef enum:
     PANEL = 128  # rows of the factor for each dgemm, which skips the zeros beyond them
     POLL_WORK = 1 << 21  # coordinates drawn between looks for an interrupt
 
-# The coordinates of a point, the scale first, as in the pass. Each point gives a draw and its mirror image.
+# The coordinates of a point, the scale first, as in the pass. It gives a draw and its mirror image.
 cdef enum:
     SCALE, WALL, EXCESS, MIRROR_WALL, MIRROR_EXCESS, FIRST_NOISE
 

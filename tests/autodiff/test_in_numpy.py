@@ -39,6 +39,12 @@ def run(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
 
 
+def test_a_noncentrality_is_a_constant():
+    found, law = everything(2.0, df=7, noncentrality=1.5), stats.nct(7, 1.5)
+    assert found["log_prob"] == pytest.approx(law.logcdf(2), abs=1e-9)
+    assert found["upper"].item() == pytest.approx(law.pdf(2) / law.cdf(2), abs=1e-8)
+
+
 def test_import_loads_neither_library_and_a_missing_one_names_its_extra():
     printed = run(
         "import sys, orthantsk\n"

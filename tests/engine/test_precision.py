@@ -13,7 +13,7 @@ from orthantsk._engine.proposal.planning import plan_for
 from orthantsk._engine.sequential.ghk import run
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
-from orthantsk._kernels.errors import single_rounding
+from orthantsk._kernels.rounding import single_rounding
 from orthantsk._runtime.workers import numerics
 
 

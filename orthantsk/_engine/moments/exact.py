@@ -20,7 +20,7 @@ from orthantsk._engine.law import to_scale
 from orthantsk._engine.problem.box import NORMAL, Box
 from orthantsk._engine.problem.structure import independent_blocks
 from orthantsk._engine.settings import Settings
-from orthantsk._engine.stacks import put_rows, replace, take_rows
+from orthantsk._engine.stacks import put_rows, replace, sums_by_row, take_rows
 from orthantsk._kernels.normal import match_moments
 from orthantsk._typing import Array, Poll
 
@@ -111,9 +111,7 @@ def _of_mixture(box: Box, form: Form, power: Array, poll: Poll) -> _Moments:
 
     def mean_of(values: Array, order: int) -> Array:
         """Of values / r**order, over each problem's scales."""
-        total = np.zeros((len(box), *values.shape[1:]))
-        np.add.at(total, rows, (values.T * np.exp(log_shares - order * t)).T)
-        return total
+        return sums_by_row(rows, len(box), values, np.exp(log_shares - order * t))
 
     mean, slack = mean_of(each.mean, 1), rule.error[rows, None]
     apart = each.mean - mean[rows] * r[:, None]

@@ -8,7 +8,7 @@ from orthantsk._engine.gaussians.dense.gaussian import correlations, deviations
 from orthantsk._engine.gaussians.dense.rank import roots
 from orthantsk._engine.law import ScaleLaw
 from orthantsk._engine.problem.thin import WIDE, widen
-from orthantsk._kernels.dense import is_positive_definite
+from orthantsk._kernels.screening import is_positive_definite
 from orthantsk._typing import Array
 
 

@@ -27,7 +27,7 @@ class Event:
     constraints: Array | None
     batch_shape: tuple[int, ...]
     shift: Array | None = None
-    """The mean of Z under a noncentral mixture. No box holds it: see `tasks/noncentral.py`."""
+    """The mean of Z under a noncentral mixture. No box holds it: see `tasks/noncentral/`."""
 
     @property
     def dim(self) -> int:

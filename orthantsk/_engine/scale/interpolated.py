@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 from orthantsk._engine.pooling.pooled import Pooled, Verdict
 from orthantsk._engine.scale.mixture import Mixture
-from orthantsk._engine.stacks import joined, replace, take_rows
+from orthantsk._engine.stacks import joined, replace, sums_by_row, take_rows
 from orthantsk._typing import Array
 
 Read = Callable[[Array, Array], Pooled]
@@ -172,25 +172,23 @@ class ScaleIntegral:
             shares=shares,
         )
 
-    def sums(self, terms: Array) -> Array:
+    def _sums(self, terms: Array) -> Array:
         """From an array (p, nodes, ...) to each problem's sum."""
-        total = np.zeros((self.n, *terms.shape[2:]))
-        np.add.at(total, self.rows, terms.sum(axis=1))
-        return total
+        return sums_by_row(self.rows, self.n, terms.sum(axis=1))
 
     def _errors(self) -> tuple[Array, Array]:
         """Each repeat's ratio to the answer (n, repeats), and the noise in the answer (n,)."""
         readings, used = self.panels.readings, self.weights != 0
         apart = np.expm1(readings.repeats - readings.log_prob[:, :, None])
         apart[~used] = 0
-        ratios = 1 + self.sums(self.weights[:, :, None] * apart)
+        ratios = 1 + self._sums(self.weights[:, :, None] * apart)
         n_repeats = ratios.shape[1]
         # The readings share their points, so it takes whole repeats to show the error of a sum.
         # What the repeats do not show of a reading's error is added up in full.
         shown = apart.std(axis=2) ** 2 / max(n_repeats - 1, 1)
         hidden = np.sqrt(np.maximum(np.minimum(readings.std_error, 1e3) ** 2 - shown, 0))
         random = ratios.std(axis=1) / np.sqrt(max(n_repeats - 1, 1))
-        return ratios, np.hypot(random, self.sums(np.abs(self.weights) * hidden))
+        return ratios, np.hypot(random, self._sums(np.abs(self.weights) * hidden))
 
     def pooled(self) -> Pooled:
         """A problem whose readings were all 0 is `EXTINCT`, since it need not be empty."""

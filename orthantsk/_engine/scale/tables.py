@@ -20,7 +20,7 @@ _PROBES = np.concatenate([_EDGE, np.linspace(1e-3, 1 - 1e-3, 1000), 1 - _EDGE])
 def bracket(log_density: LogDensity, knots: Array) -> tuple[Array, Array]:
     """Evenly spaced knots over the range that matters, with the relative log density at each.
 
-    The search starts from `knots`. All three are (n, N_KNOTS).
+    The search starts from `knots`. All three are (n, knots).
     """
     values = relative(log_density(knots))
     for attempt in range(12):
@@ -33,7 +33,7 @@ def bracket(log_density: LogDensity, knots: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, kw_only=True)
 class Table:
-    """Log densities `values` at increasing `knots`, both (n, N_KNOTS)."""
+    """Log densities `values` at increasing `knots`, both (n, knots)."""
 
     knots: Array
     values: Array

@@ -10,11 +10,9 @@ from orthantsk._engine.tasks.batch_draws import BatchSampler
 from orthantsk._engine.tasks.draws import EventSampler, weighted_particles
 from orthantsk._engine.tasks.estimate import evaluate, require_memory
 from orthantsk._engine.tasks.gradient import Differentiated, gradient_of
-from orthantsk._engine.tasks.noncentral import (
-    NoncentralSampler,
-    evaluate_noncentral,
-    gradient_of_noncentral,
-)
+from orthantsk._engine.tasks.noncentral.draws import NoncentralSampler
+from orthantsk._engine.tasks.noncentral.estimate import evaluate_noncentral
+from orthantsk._engine.tasks.noncentral.gradient import gradient_of_noncentral
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 

@@ -24,6 +24,7 @@ DrawGroups = Callable[[int, int, int], Iterator[Array]]
 
 _DRAWS = 40_000  # a mean is then good to 0.005 deviations
 _DRAWN_NUMBERS = 2**26  # fewer draws in thousands of dimensions
+_NONCENTRAL_NUMBERS, _LEAST_DRAWS = 100_000, 400  # far fewer where each draw needs its own plan
 _LEAST_GROUPS = 10  # of particles, to judge their error by
 _SINGLE_PARTICLES = 4096  # in each group, so that one problem has about as many as `_DRAWS`
 # The effective share of particles below which draws are used. In a batch those cost far more.
@@ -108,6 +109,8 @@ def moments_of(
     else:
         value, error = np.full((2, n) + (event.dim,) * order, np.inf)
     n_draws = min(_DRAWS, _DRAWN_NUMBERS // event.dim + 1)
+    if event.shift is not None:
+        n_draws = min(n_draws, max(_NONCENTRAL_NUMBERS // n_nodes(event), _LEAST_DRAWS))
     for row in np.flatnonzero(~_is_known(error)).tolist():
         with naming(None if single else row):
             value[row], error[row] = _from_draws(draw(row, n_draws, int(keys[row])), order)

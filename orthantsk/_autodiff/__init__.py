@@ -1,0 +1,20 @@
+"""What the JAX and PyTorch wrappers share."""
+
+from orthantsk._autodiff.arguments import Library, prepare, tensors_in
+from orthantsk._autodiff.function import DIFFERENTIABLE, LogCdf, batch_shape, n_own_axes
+
+__all__ = [
+    "DIFFERENTIABLE",
+    "FIRST_ORDER_ONLY",
+    "Library",
+    "LogCdf",
+    "batch_shape",
+    "n_own_axes",
+    "prepare",
+    "tensors_in",
+]
+
+FIRST_ORDER_ONLY = (
+    "orthantsk's logcdf has first derivatives only. For a Hessian, take finite differences of the "
+    "gradient, or sum the outer products of the rows' gradients."
+)

@@ -1,0 +1,80 @@
+"""Draws: first r, and then a normal vector."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from orthantsk._engine import streams
+from orthantsk._engine.law import to_scale
+from orthantsk._engine.pooling.pooled import Pooled
+from orthantsk._engine.problem.event import Event
+from orthantsk._engine.problem.frame import clipped
+from orthantsk._engine.proposal.feasibility import EMPTY
+from orthantsk._engine.scale.interpolated import ScaleIntegral
+from orthantsk._engine.settings import DEFAULT_SMC, Settings
+from orthantsk._engine.stacks import replace
+from orthantsk._engine.tasks.batch_draws import by_draw, draw_rows, n_nodes, naming, stacked_spans
+from orthantsk._engine.tasks.draws import OVERFLOW, require_room_for_draws
+from orthantsk._engine.tasks.noncentral.estimate import (
+    given_scales,
+    integrate,
+    origin_of,
+    parts_of,
+)
+from orthantsk._runtime.workers import Workers
+from orthantsk._typing import Array
+
+_FOR_DRAWS = replace(DEFAULT_SMC, quadrature="cheaper")
+
+
+class NoncentralSampler:
+    """Draws r from its law given the event, and then one normal vector for each r."""
+
+    def __init__(
+        self, event: Event, method: str, settings: Settings, key: int, workers: Workers
+    ) -> None:
+        if (event.lower == event.upper).any():
+            raise ValueError("Equal limits cannot be conditioned on under a noncentrality.")
+        self.event, self.method, self.settings = event, method, settings
+        self.parts = [
+            (part, integrate(part, np.arange(part.n_problems), _FOR_DRAWS, key, workers))
+            for part in parts_of(event)
+        ]
+        found = Pooled.stack([integral.pooled() for _, integral in self.parts])
+        if (found.log_prob == -np.inf).any():
+            with naming(int(found.log_prob.argmin()) if event.batch_shape else None):
+                raise ValueError(EMPTY)
+        self.collapsed = bool(found.verdict.any())
+
+    def check(self, n: int) -> None:
+        """Only a problem that has been tried can be found too costly."""
+
+    def _draw_part(
+        self, part: Event, integral: ScaleIntegral, n: int, key: int, workers: Workers
+    ) -> Array:
+        rows, rng = np.arange(part.n_problems), np.random.default_rng(key)
+        t = np.array([integral.quantiles(row, rng.random(n)) for row in rows.tolist()])
+        given = given_scales(part, rows, t)
+        spans, how = stacked_spans(given, given.dim), (None, self.method, self.settings, 1)
+        tasks = (
+            partial(draw_rows, given.part(some), *how, streams.spawn(key, some)[0])
+            for some in spans
+        )
+        values, collapses = zip(*workers.map(tasks, len(spans), "Draws"))
+        self.collapsed |= any(collapses)
+        scaled = np.concatenate(values).reshape(*t.shape, -1) / to_scale(t)[:, :, None]
+        if not np.isfinite(scaled).all():
+            raise ValueError(OVERFLOW)
+        return clipped(part, scaled + origin_of(part)[:, None])
+
+    def draw(self, n: int, key: int, workers: Workers) -> Array:
+        """An array (n, *batch, dim)."""
+        event = self.event
+        require_room_for_draws(n, event.n_problems * n_nodes(event), copies=6)
+        found = [
+            self._draw_part(part, integral, n, streams.subkey(key, index), workers)
+            for index, (part, integral) in enumerate(self.parts)
+        ]
+        return by_draw(found, event)
