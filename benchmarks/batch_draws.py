@@ -1,4 +1,4 @@
-"""One draw for each row of a batch, against a loop of fits; then moments and noncentral problems.
+"""One draw for each row of a batch, against a loop of fits; then the means of a batch.
 
 Every row has its own mean, under one random covariance. The loop's time is scaled up from a few
 hundred rows. All times start from the raw arrays.
@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from common import arguments, header, median_time, paired_times, row
 
-from orthantsk import SMCEstimator, TruncatedMVTSampler
+from orthantsk import TruncatedMVTSampler
 
 LOOPED = 300
 
@@ -47,7 +47,7 @@ def draws(n, rng):
         for kind in ("Probit signs", "All above 0", "All above 4"):
             problem = cov, *limits(kind, cov, mean, rng), mean, df
             both = partial(in_a_batch, *problem), partial(in_a_loop, *problem)
-            batch, loop = paired_times(*both, rounds=1 if df else 5)
+            batch, loop = paired_times(*both, rounds=3 if df else 5)
             loop *= n / LOOPED
             row(kind, f"df = {df}" if df else "Normal", batch, loop, loop / batch)
 
@@ -66,20 +66,8 @@ def moments(rng, n=1000):
         row(name, 1e6 * median_time(means, *problem) / n, f"{means(*problem).max():.1e}")
 
 
-def noncentral(rng):
-    header("Noncentral, df = 10", "Time (ms)", "Over the central time", "Std. error")
-    for d in (3, 10, 100):
-        estimate = partial(
-            SMCEstimator(random_state=0).estimate, covariance(d, rng), df=10, upper=3
-        )
-        shifted = partial(estimate, noncentrality=1)
-        own, central = paired_times(shifted, partial(estimate, mean=1))
-        row(f"d = {d}", 1e3 * own, own / central, f"{shifted().std_error:.1e}")
-
-
 if __name__ == "__main__":
     options = arguments(__doc__, rows=100_000, seed=0)
     rng = np.random.default_rng(options.seed)
     draws(options.rows, rng)
     moments(rng)
-    noncentral(rng)

@@ -1,4 +1,4 @@
-"""What are the critical value and the p-values for all pairs of groups with unequal sizes?"""
+"""What are the critical value, p-values and power for all pairs of groups with unequal sizes?"""
 
 from itertools import combinations
 
@@ -12,8 +12,9 @@ pairs = np.array([a - b for a, b in combinations(np.eye(len(sizes)), 2)])
 cov, df = pairs / sizes @ pairs.T, sizes.sum() - len(sizes)
 corr = cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov)))  # singular: 10 statistics of rank 4
 
+critical = orthantsk.quantile(0.95, corr, df=df, tail="both", random_state=0)
 print("Critical values at the 5% level")
-print(f"  Exact:        {orthantsk.quantile(0.95, corr, df=df, tail='both', random_state=0):.3f}")
+print(f"  Exact:        {critical:.3f}")
 print(f"  Tukey-Kramer: {stats.studentized_range.ppf(0.95, len(sizes), df) / np.sqrt(2):.3f}")
 print(f"  Bonferroni:   {stats.t.isf(0.025 / len(pairs), df):.3f}")
 
@@ -22,3 +23,11 @@ for t in (2.0, 3.0, 6.0, 15.0):
     p = orthantsk.ccdf(t, cov=corr, lower_limit=-t, df=df, random_state=0)
     bonferroni = min(2 * len(pairs) * stats.t.sf(t, df), 1)
     print(f"  |t| = {t:4.1f}: {p:.3g}, where Bonferroni gives {bonferroni:.3g}")
+
+print("Power: the chance of some finding, if the largest group is this far from the rest")
+for distance in (0.5, 1.0):
+    shift = pairs[:, -1] * distance / np.sqrt(np.diag(cov))
+    power = orthantsk.ccdf(
+        critical, cov=corr, lower_limit=-critical, df=df, noncentrality=shift, random_state=0
+    )
+    print(f"  {distance} deviations: {power:.3f}")

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import OneFactor, equicorrelation, random_covariance, reject
+from oracles import OneFactor, assert_mean, equicorrelation, random_covariance, reject
 from scipy import integrate, linalg, stats
 
 from orthantsk import OrthantProblem, TruncatedMVTSampler, datasets
@@ -107,6 +107,23 @@ def test_blocks_and_equal_limits():
     )
     mean = [*mean, 2, 1.2 + 0.8 * (2 / np.pi) ** 0.5]
     assert_exact(sampler, mean, linalg.block_diag(cov, 0, 0.64 * (1 - 2 / np.pi)), 1e-6)
+
+
+@pytest.mark.parametrize("d", [2, 6])
+def test_equal_limits_condition_a_student(d):
+    """Given d - 1 values, the last is a Student with as many more degrees of freedom."""
+    cov, seen = random_covariance(d, np.random.default_rng(0)), np.linspace(2, 3, d - 1)
+    slopes = np.linalg.solve(cov[1:, 1:], cov[0, 1:])
+    distance = seen @ np.linalg.solve(cov[1:, 1:], seen)
+    variance = (cov[0, 0] - slopes @ cov[0, 1:]) * (5 + distance) / (5 + d - 3)
+    sampler = fit(cov, lower=[-inf, *seen], upper=[inf, *seen], mean=np.zeros((2, d)), df=5)
+    assert (sampler.mean_[:, 1:] == seen).all()
+    assert (np.abs(sampler.mean_[:, 0] - slopes @ seen) <= 5 * sampler.mean_std_error_[:, 0]).all()
+    error = sampler.covariance_std_error_[:, 0, 0]
+    assert (np.abs(sampler.covariance_[:, 0, 0] - variance) <= 5 * error).all()
+    assert error.max() < 0.02 * variance
+    draws = sampler.sample(4000)[:, :, 0].ravel()
+    assert_mean((draws - slopes @ seen) ** 2, variance)
 
 
 def test_a_batch_has_each_row_s_own():

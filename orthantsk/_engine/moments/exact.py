@@ -200,8 +200,8 @@ def exact_moments(box: Box, order: int, poll: Poll) -> tuple[Array, Array]:
     value = np.zeros((len(box),) + (box.size,) * order)
     error = np.full(value.shape, np.inf)
     power = np.where(box.width.max(axis=1) == np.inf, order, 0)
-    counts = np.maximum((~box.free).sum(axis=1), 1)
-    for count in np.unique(counts):
+    counts: Array = np.maximum((~box.free).sum(axis=1), 1)
+    for count in np.unique(counts[counts**2 <= MOST_ENTRIES]):
         rows = np.flatnonzero(counts == count)
         members = np.argsort(box.free[rows], axis=1, kind="stable")[:, :count]
         limited = box.marginals(members, rows)

@@ -27,19 +27,25 @@ class MomentSums:
         if self.order == 2:
             own = (values * weights[:, None]) @ values.transpose(0, 2, 1)
         total = total.reshape(-1, *(1,) * self.order)
-        terms = [first, own, own**2, own * total, total, total**2]
-        self.sums: list[Array] = list(map(np.add, self.sums, terms)) if self.n_groups else terms
+        if not self.n_groups:
+            self.first, self.own = np.zeros(first.shape), np.zeros((3, *own.shape))
+            self.total = np.zeros((2, *total.shape))
+        self.first += first
+        self.total += [total, total**2]
+        self.own[0] += own
+        self.own[1] += own**2
+        self.own[2] += own * total
         self.n_groups += 1
 
     def result(self) -> tuple[Array, Array]:
         """The ratio estimate, and its error."""
-        first, own, own_squares, products, total, total_squares = self.sums
+        (own, own_squares, products), (total, total_squares) = self.own, self.total
         ratio = own / total
         scatter = np.maximum(own_squares - ratio * (2 * products - ratio * total_squares), 0)
         error = np.sqrt(scatter * self.n_groups / (self.n_groups - 1)) / total
         if self.order == 1:
             return self.centre[:, :, 0] + ratio, error + 1e-15 * np.abs(self.centre[:, :, 0])
-        offset = first / total[:, 0]
+        offset = self.first / total[:, 0]
         cov = ratio - offset[:, :, None] * offset[:, None]
         return (cov + cov.transpose(0, 2, 1)) / 2, error
 

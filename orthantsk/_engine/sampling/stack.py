@@ -7,6 +7,7 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.gaussians.dense.factor import DenseFactor
+from orthantsk._engine.intervals import log_mass
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.plan import Plan
 from orthantsk._engine.proposal.planning import bounded_plan, plain_bounded_plan
@@ -25,6 +26,7 @@ _PLAIN_BUDGET = 32
 _PLAIN_BUDGET_WITH_SCALE = 1000
 _TILTED_BUDGET = 20_000
 _PROPOSALS_FOR_A_DRAW = 20  # beyond its set-up, the sampler of one problem costs as much as these
+_MARGIN = 4  # a plain plan is tried if its budget should give this many times the draws
 _FAIR_TRIAL = 0.1  # of a budget: enough to predict whether the rest of it will do
 _LANES = 8  # fewer proposals take as long as these
 
@@ -59,6 +61,14 @@ def particles_of(plan: Plan, keys: Array, points: Points, m: int, poll: Poll) ->
     return Particles(values=values, log_weight=kept[:, :, 0] + log_constant)
 
 
+def _plain_acceptance(box: Box) -> Array:
+    """A guess (n,) at the rate without a tilt, as if the coordinates were independent."""
+    if box.law.n_uniforms:  # a shared scale makes that guess useless
+        return np.ones(len(box))
+    log_masses = log_mass(*box.limits)
+    return np.exp(log_masses.sum(axis=1) - log_masses.min(axis=1))
+
+
 class StackDraws:
     """Accept-reject under a cheap plan, then under a tilted one for the problems that need it.
 
@@ -72,8 +82,8 @@ class StackDraws:
         self.filled = np.zeros(len(box), dtype=np.intp)
         self.n_points = 0  # that any problem has used so far
         budget = _PLAIN_BUDGET_WITH_SCALE if box.law.n_uniforms else _PLAIN_BUDGET
-        if 4 * n < budget:
-            self._reject(np.arange(len(box)), plain_bounded_plan(box, poll), budget)
+        if len(rows := np.flatnonzero(_MARGIN * n < budget * _plain_acceptance(box))):
+            self._reject(rows, plain_bounded_plan(box.take(rows), poll), budget)
         if len(rows := np.flatnonzero(self.filled < n)):
             plan = bounded_plan(box.take(rows), poll)
             self._reject(rows, plan, _TILTED_BUDGET + _PROPOSALS_FOR_A_DRAW * n)

@@ -94,7 +94,7 @@ def moments_of(
     """The moment and its errors, with a row for each problem."""
     n, single = event.n_problems, not event.batch_shape
     memory.require(
-        (4 * n + 12) * event.dim**order,
+        (4 * n + 6) * event.dim**order,
         f"That moment of {n} problem(s) in {event.dim} dimensions",
         "Use expect, or pass the batch in parts.",
     )
