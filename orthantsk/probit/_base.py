@@ -22,7 +22,7 @@ from orthantsk._typing import Array, Seed
 from orthantsk.estimators._automatic import AutomaticEstimator
 from orthantsk.estimators._base import BaseOrthantEstimator
 from orthantsk.estimators.probability import SMCEstimator
-from orthantsk.probit._columns import Columns, name_text_column
+from orthantsk.probit._columns import Columns, name_text_column, with_visible_names
 from orthantsk.probit._covariances import Block, Structure
 from orthantsk.probit._design import Design
 from orthantsk.probit._events import involved
@@ -125,7 +125,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         arrays.refuse_masked("X", X)
         checks = {"dtype": np.float64, "ensure_min_features": least, "ensure_all_finite": False}
         try:
-            X = validate_data(self, X, reset=reset, **checks)
+            X = validate_data(self, with_visible_names(X), reset=reset, **checks)
         except ValueError as error:
             name_text_column(X)
             if "0 feature(s)" in str(error):

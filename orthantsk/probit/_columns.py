@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
 
 from orthantsk._typing import Array
 
@@ -38,6 +41,33 @@ class Columns:
                 "or impute it. Only the shared columns of an absent outcome may be NaN."
             )
         return np.where(finite, X, 0)
+
+
+class _NamedArray:
+    """A table, with as much of the interchange protocol as gives scikit-learn its names."""
+
+    def __init__(self, table: Any, names: list[str]) -> None:
+        self.values, self.names = np.asarray(table), names
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.array(self.values, dtype)
+
+    def __dataframe__(self) -> _NamedArray:
+        return self
+
+    def column_names(self) -> list[str]:
+        return self.names
+
+
+def with_visible_names(X: Any) -> Any:
+    """Older scikit-learn finds a table's names by a protocol that Polars 2 no longer has."""
+    if not nw.dependencies.is_into_dataframe(X) or hasattr(X, "iloc"):
+        return X
+    probe = BaseEstimator()
+    validate_data(probe, X, skip_check_array=True)
+    if hasattr(probe, "feature_names_in_"):
+        return X
+    return _NamedArray(X, nw.from_native(X, eager_only=True).columns)
 
 
 def name_text_column(X: Any) -> None:

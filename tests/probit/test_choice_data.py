@@ -135,6 +135,8 @@ def test_a_long_table_gives_the_wide_one(frame):
         shared=wide.shared, available=wide.available, covariance="independent"
     )
     assert (model.fit(wide.X, wide.y).shared_coef_ < 0).all()
+    with pytest.raises(ValueError, match="same order"):
+        model.predict_proba(wide.X[list(wide.X.columns)[::-1]])
 
 
 @pytest.mark.parametrize(
