@@ -126,9 +126,16 @@ def warn_of_collapse() -> None:
     )
 
 
-def warn_of_tails(attribute: str) -> None:
+def warn_of_tails(attribute: str, infinite: Any, doubtful: Any) -> None:
+    if infinite:
+        message = "is infinite or undefined; the value is that of one sample"
+    elif doubtful:
+        message = "is nearly infinite, so a simulation may miss it by far more than its error"
+    else:
+        return
     warnings.warn(
-        f"With tails this heavy and unbounded limits, {attribute} is infinite or undefined; the "
-        "value is that of one sample. Use quantiles of the draws.",
+        f"With tails this heavy and unbounded limits, {attribute} {message}. Use quantiles of the "
+        "draws.",
+        UserWarning if infinite else ConvergenceWarning,
         stacklevel=4,
     )

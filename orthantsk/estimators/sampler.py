@@ -19,7 +19,7 @@ from orthantsk._engine.tasks import jobs
 from orthantsk._engine.tasks.density import log_density
 from orthantsk._engine.tasks.draws import EventSampler
 from orthantsk._engine.tasks.estimate import evaluate_box
-from orthantsk._engine.tasks.moments import moments_of, tail_index
+from orthantsk._engine.tasks.moments import moments_of, too_heavy
 from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import aligned
 from orthantsk._input.seeds import key_from
@@ -212,10 +212,9 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         settings, key = Settings(**self._settings), streams.subkey(self._key, Branch.MOMENTS)
         with numerics():
             value, error = moments_of(event, order, settings, key, self._workers(), groups)
-            infinite = tail_index(event) <= order
-        if infinite.any():
-            warn_of_tails(f"{name}_")
-            error[infinite] = np.inf
+            infinite, doubtful = too_heavy(event, order, value, error)
+        warn_of_tails(f"{name}_", infinite.any(), doubtful.any())
+        error[infinite] = np.inf
         value, error = (x.reshape(event.batch_shape + x.shape[1:]) for x in (value, error))
         # A value that was stored without its error is kept, and judged by the new one.
         kept = self._results.setdefault(name, value)

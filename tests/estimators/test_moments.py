@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import OneFactor, assert_mean, equicorrelation, random_covariance, reject
 from scipy import integrate, linalg, stats
+from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk import OrthantProblem, TruncatedMVTSampler, datasets
 
@@ -187,6 +188,13 @@ def test_an_infinite_variance_warns_and_the_mean_is_still_exact(law):
     assert sampler.mean_[0] == pytest.approx(2**0.5 if "df" in law else 2 * (2 / np.pi) ** 0.5)
     with pytest.warns(UserWarning, match="covariance_ is infinite"):
         assert sampler.covariance_std_error_[0, 0] == inf
+
+
+def test_a_nearly_infinite_variance_warns_only_if_it_is_simulated():
+    cov = random_covariance(5, np.random.default_rng(0))
+    with pytest.warns(ConvergenceWarning, match="nearly infinite"):
+        _ = fit(cov, lower=0, df=2.2).covariance_
+    assert fit(cov[:2, :2], lower=0, df=2.2).covariance_std_error_.max() < 1e-6
 
 
 def test_an_empty_row_is_named():

@@ -29,14 +29,24 @@ _LEAST_GROUPS = 10  # of particles, to judge their error by
 _SINGLE_PARTICLES = 4096  # in each group, so that one problem has about as many as `_DRAWS`
 # The effective share of particles below which draws are used. In a batch those cost far more.
 _SINGLE_SHARE, _BATCH_SHARE = 0.5, 0.1
+# Times the order. The table of the scale has thick tails, and from 4/3 on the variance is finite.
+_SAFE_INDEX = 1.5
+_EXACT = 1e-5  # a relative error that no simulation of such tails reaches
 
 
-def tail_index(event: Event) -> Array:
+def _tail_index(event: Event) -> Array:
     """For each problem (n,), the order from which the moments of X are infinite."""
     rows = range(event.n_problems)
     bounded = np.isfinite(event.vectors(event.upper - event.lower, rows)).sum(axis=1)
     # Each limited interval thins the tails of the rest like one more degree of freedom.
     return np.where(bounded >= event.dim, np.inf, event.law.tail_index + bounded)
+
+
+def too_heavy(event: Event, order: int, value: Array, error: Array) -> tuple[Array, Array]:
+    """Which moments (n,) are infinite, and which so nearly that their error cannot be trusted."""
+    index, n = _tail_index(event), len(value)
+    inexact = error.reshape(n, -1).max(axis=1) > _EXACT * np.abs(value).reshape(n, -1).max(axis=1)
+    return index <= order, inexact & (index < _SAFE_INDEX * order)
 
 
 def _suits_matrices(event: Event) -> bool:
@@ -55,7 +65,7 @@ def _without_draws(
     standard = standardise(event, range(event.n_problems), with_values=True)
     box, value = standard.box, np.zeros((len(keys),) + (n_nodes(event),) * order)
     error = np.full(value.shape, np.inf)
-    if len(rows := np.flatnonzero(~standard.impossible & (tail_index(event) > order))):
+    if len(rows := np.flatnonzero(~standard.impossible & (_tail_index(event) > order))):
         value[rows], error[rows] = exact_moments(box.take(rows), order, poll)
 
     rows = np.flatnonzero(~standard.impossible & ~_is_known(error))
