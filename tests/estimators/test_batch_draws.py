@@ -15,6 +15,9 @@ from oracles import (
 from scipy import linalg, special, stats
 
 from orthantsk import GHKEstimator, OrthantProblem, TruncatedMVTSampler, datasets
+from orthantsk._engine import streams
+from orthantsk._engine.problem.standardise import standardise
+from orthantsk._engine.proposal import quick
 from orthantsk._engine.sampling import stack
 
 inf = np.inf
@@ -54,11 +57,13 @@ def test_margins_are_exact_when_every_row_differs(df, level):
 
 
 @pytest.mark.parametrize("df", [None, 6])
-@pytest.mark.parametrize("route", ["both", "tilted", "single"])
+@pytest.mark.parametrize("route", ["all", "rough", "tilted", "single"])
 def test_each_route_gives_the_law(route, df, monkeypatch):
-    if route != "both":
+    if route != "all":
         monkeypatch.setattr(stack, "_PLAIN_BUDGET", 0)
         monkeypatch.setattr(stack, "_PLAIN_BUDGET_WITH_SCALE", 0)
+    if route == "tilted":
+        monkeypatch.setattr(stack, "_ROUGH_BUDGET", 0)
     if route == "single":  # the stack makes part of each row's draws
         monkeypatch.setattr(stack, "_TILTED_BUDGET", 2000)
         monkeypatch.setattr(stack, "_PROPOSALS_FOR_A_DRAW", 0)
@@ -71,6 +76,23 @@ def test_each_route_gives_the_law(route, df, monkeypatch):
     assert_mean((x - mean) * np.roll(x - mean, 1, axis=1), np.diag(np.roll(cov, 1, axis=1)))
     for point in (mean, mean + 2 * np.sqrt(np.diag(cov))):
         assert_mean(x < point, truth.cdf(np.minimum(point, one.upper)))
+
+
+@pytest.mark.parametrize("make_plan", [quick.plain_plan, quick.rough_plan])
+@pytest.mark.parametrize("d", [2, 5, 30])
+def test_quick_bounds_hold(make_plan, d):
+    rng, n = np.random.default_rng(d), 300
+    shared = rng.choice([0, 1, 100], (n, 1, 1))
+    cov = np.array([random_covariance(d, rng) for _ in range(n)]) + shared
+    lower = rng.normal(size=(n, d)) * rng.choice([0.5, 3, 20], (n, 1))
+    upper = lower + rng.choice([0, 0.1, 3, inf, inf, inf], (n, d))
+    box = standardise(OrthantProblem(cov, lower, upper)._event(), range(n)).box
+    with np.errstate(all="ignore"):
+        plan = make_plan(box, lambda: None)
+    keys, points = streams.spawn(0, range(n)).reshape(n, 1), streams.points(False, 0, 0, 512)
+    found = stack.particles_of(plan, keys, points, 512, lambda: None)
+    assert np.isfinite(plan.log_bound).mean() > 0.8
+    assert (found.log_weight.max(axis=(1, 2)) <= plan.log_bound + 1e-9).all()
 
 
 def test_one_dimension_at_any_depth_and_width():

@@ -180,18 +180,6 @@ def plans_for(
     return plans
 
 
-def plain_bounded_plan(box: Box, poll: Poll) -> Plan:
-    """As `bounded_plan`, without a tilt. It is far quicker to make, and its bound is looser."""
-    prior = box.gaussian.factorise(box, np.ones(len(box), dtype=bool), poll)
-    plan = Plan.without_sites(box, prior)
-    # The first interval stays where it is. A later one has the most mass when it is centred.
-    width = plan.width / plan.gains
-    low, high = -width / 2, width / 2
-    low[:, 0], high[:, 0] = plan.lower[:, 0], plan.upper[:, 0]
-    caps = np.where(prior.leading(), box.law.log_mass_cap(low, high, width), 0)
-    return plan.bounded_by(caps.sum(axis=1) + box.law.own_log_bound)
-
-
 def bounded_plan(box: Box, poll: Poll) -> Plan:
     """A minimax plan none of whose log weights exceeds its `log_bound`, if that is finite."""
     with np.errstate(all="ignore"):

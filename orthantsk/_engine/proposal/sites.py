@@ -117,8 +117,7 @@ def quadratic(form: Array, r: Array) -> Array:
     return form[:, 0, :1] + r * (form[:, 0, 1:] + form[:, 1, :1] + r * form[:, 1, 1:])
 
 
-def _solve(minimax: bool, poll: Poll, box: Box, start: Sites) -> Sites:
-    tolerance = _SADDLE_TOLERANCE if minimax else _EP_TOLERANCE
+def _solve(minimax: bool, tolerance: float, poll: Poll, box: Box, start: Sites) -> Sites:
     prior, scale, follows = box.gaussian.conditioner(), start.scale, box.law.n_uniforms > 0
     found = solve(prior, box.limits, scale, start.arrays, minimax, follows, tolerance, poll)
     return Sites(**found, scale=scale)
@@ -126,7 +125,7 @@ def _solve(minimax: bool, poll: Poll, box: Box, start: Sites) -> Sites:
 
 def ep_from(box: Box, start: Sites, poll: Poll) -> Sites:
     """The sites of EP at the scale of `start`, and from there."""
-    return _solve(False, poll, box, start)
+    return _solve(False, _EP_TOLERANCE, poll, box, start)
 
 
 def _thinned(box: Box, start: Sites, poll: Poll) -> Sites:
@@ -153,7 +152,7 @@ def first_sites(box: Box, scale: Array, poll: Poll) -> Sites:
 
 def ep_sites(box: Box, first: Sites, poll: Poll) -> Sites:
     """From `first_sites` to sites that serve at every r."""
-    return box.law.follow_scale(box, first, partial(_solve, False, poll))
+    return box.law.follow_scale(box, first, partial(_solve, False, _EP_TOLERANCE, poll))
 
 
 def weakened(sites: Sites, strength: Array | None = None) -> Sites:
@@ -167,12 +166,14 @@ def leading_box(box: Box, factor: Factor) -> Box:
     return box if factor.regular else box.without(~factor.restore(factor.leading()))
 
 
-def minimax_sites(box: Box, factor: Factor, guess: Sites, poll: Poll) -> Sites:
+def minimax_sites(
+    box: Box, factor: Factor, guess: Sites, poll: Poll, tolerance: float = _SADDLE_TOLERANCE
+) -> Sites:
     """Botev's tilt for the order of this factor, starting from other sites."""
     start = replace(guess, variance=factor.restore(factor.gains()) ** 2)
     if not factor.regular:  # the guess may lean on constraints that are now left out
         warm = np.reshape(factor.leading().all(axis=1), (-1, 1, 1))
         start = replace(start, mean=warm * guess.mean, beta=warm * guess.beta)
-    box, solver = leading_box(box, factor), partial(_solve, True, poll)
+    box, solver = leading_box(box, factor), partial(_solve, True, tolerance, poll)
     sites = box.law.follow_scale(box, solver(box, start), solver)
     return replace(sites, tau=np.zeros(sites.tau.shape))

@@ -10,7 +10,8 @@ from orthantsk._engine.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.intervals import log_mass
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.plan import Plan
-from orthantsk._engine.proposal.planning import bounded_plan, plain_bounded_plan
+from orthantsk._engine.proposal.planning import bounded_plan
+from orthantsk._engine.proposal.quick import plain_plan, rough_plan
 from orthantsk._engine.sampling.rejection import BROKEN_BOUND
 from orthantsk._engine.sequential.ghk import new_watcher
 from orthantsk._engine.settings import Settings
@@ -21,9 +22,10 @@ LARGEST_STACKED = 200  # coordinates: a larger problem costs more than a loop in
 AT_ONCE = 2**17  # numbers in the particles of one call, so that they stay in cache
 
 # Each budget is about the number of proposals that cost as much as the next, better sampler's
-# set-up: a tilt, a tilt with a table for the scale, and a sampler of one problem.
+# set-up: a rough tilt, a tilt with a table for the scale, a close tilt, and that of one problem.
 _PLAIN_BUDGET = 32
 _PLAIN_BUDGET_WITH_SCALE = 1000
+_ROUGH_BUDGET = 100
 _TILTED_BUDGET = 20_000
 _PROPOSALS_FOR_A_DRAW = 20  # beyond its set-up, the sampler of one problem costs as much as these
 _MARGIN = 4  # a plain plan is tried if its budget should give this many times the draws
@@ -70,7 +72,7 @@ def _plain_acceptance(box: Box) -> Array:
 
 
 class StackDraws:
-    """Accept-reject under a cheap plan, then under a tilted one for the problems that need it.
+    """Accept-reject under a cheap plan, then under better ones for the problems that need them.
 
     Whichever plan proposed it, an accepted draw is exact. Problem i gets the first `filled[i]` of
     its `values` (problems, n, d). It is left short if the rest would cost too much.
@@ -83,7 +85,10 @@ class StackDraws:
         self.n_points = 0  # that any problem has used so far
         budget = _PLAIN_BUDGET_WITH_SCALE if box.law.n_uniforms else _PLAIN_BUDGET
         if len(rows := np.flatnonzero(_MARGIN * n < budget * _plain_acceptance(box))):
-            self._reject(rows, plain_bounded_plan(box.take(rows), poll), budget)
+            self._reject(rows, plain_plan(box.take(rows), poll), budget)
+        rough = not box.law.n_uniforms and _MARGIN * n < _ROUGH_BUDGET
+        if rough and len(rows := np.flatnonzero(self.filled < n)):
+            self._reject(rows, rough_plan(box.take(rows), poll), _ROUGH_BUDGET)
         if len(rows := np.flatnonzero(self.filled < n)):
             plan = bounded_plan(box.take(rows), poll)
             self._reject(rows, plan, _TILTED_BUDGET + _PROPOSALS_FOR_A_DRAW * n)
