@@ -17,12 +17,7 @@ from orthantsk._engine.settings import DEFAULT_SMC, Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._engine.tasks.batch_draws import by_draw, draw_rows, n_nodes, naming, stacked_spans
 from orthantsk._engine.tasks.draws import OVERFLOW, require_room_for_draws
-from orthantsk._engine.tasks.noncentral.estimate import (
-    given_scales,
-    integrate,
-    origin_of,
-    parts_of,
-)
+from orthantsk._engine.tasks.noncentral.estimate import given_scales, integrate, origin_of, parts_of
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 

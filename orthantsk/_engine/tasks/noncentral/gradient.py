@@ -11,11 +11,7 @@ from orthantsk._engine.scale.interpolated import ScaleIntegral
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace, sums_by_row
 from orthantsk._engine.tasks.gradient import Differentiated, gradient_of
-from orthantsk._engine.tasks.noncentral.estimate import (
-    given_scales,
-    parts_of,
-    solve,
-)
+from orthantsk._engine.tasks.noncentral.estimate import given_scales, parts_of, solve
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 
