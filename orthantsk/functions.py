@@ -35,7 +35,7 @@ def _problem(
     lower: ArrayLike,
     df: float | None,
     repair: bool,
-    noncentrality: ArrayLike | None = None,
+    noncentrality: ArrayLike | None,
 ) -> OrthantProblem:
     """From arguments in SciPy's manner."""
     cov, mean, df = unpack(1.0 if cov is None else cov, mean, df)

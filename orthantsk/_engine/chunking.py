@@ -7,9 +7,14 @@ _CHUNK_NUMBERS = 2**16  # in one task's matrices, so that they stay in cache
 _CHUNK_POINTS = 2**22  # in one task's runs, so that tasks can be shared out and shown
 
 
+def spans_of(n: int, step: int) -> list[range]:
+    """Ranges of at most `step` positions that cover n."""
+    return [range(start, min(start + step, n)) for start in range(0, n, step)]
+
+
 def chunks(n: int, numbers_each: int, settings: Settings, law: ScaleLaw) -> list[range]:
     """Ranges that cover n problems of `numbers_each` doubles, each small enough for one task."""
     points = settings.n_particles * settings.n_repeats
     numbers_each += law.working_numbers(settings.n_particles)
     step = max(min(_CHUNK_NUMBERS // numbers_each, _CHUNK_POINTS // points), 1)
-    return [range(start, min(start + step, n)) for start in range(0, n, step)]
+    return spans_of(n, step)

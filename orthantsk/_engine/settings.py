@@ -1,6 +1,6 @@
 """What the engine is asked to do. The estimators check these values first."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,3 +29,4 @@ class Settings:
 
 
 DEFAULT_SMC = Settings(ess_threshold=0.5, move="gibbs")
+AUTOMATIC = replace(DEFAULT_SMC, quadrature="cheaper")

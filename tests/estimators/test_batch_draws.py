@@ -89,10 +89,10 @@ def test_quick_bounds_hold(make_plan, d):
     box = standardise(OrthantProblem(cov, lower, upper)._event(), range(n)).box
     with np.errstate(all="ignore"):
         plan = make_plan(box, lambda: None)
-    keys, points = streams.spawn(0, range(n)).reshape(n, 1), streams.points(False, 0, 0, 512)
+    keys, points = streams.spawn(0, range(n))[0], streams.points(False, 0, 0, 512)
     found = stack.particles_of(plan, keys, points, 512, lambda: None)
     assert np.isfinite(plan.log_bound).mean() > 0.8
-    assert (found.log_weight.max(axis=(1, 2)) <= plan.log_bound + 1e-9).all()
+    assert (found.log_weight.max(axis=1) <= plan.log_bound + 1e-9).all()
 
 
 def test_one_dimension_at_any_depth_and_width():

@@ -12,7 +12,7 @@ from orthantsk._typing import Array, Poll
 
 # Above this log P, the complement has lost a digit to cancellation, and so has log P itself.
 NEAR_ONE = -0.1
-_NEARER_ONE = -0.01  # the limit where P is wanted, which has digits to spare
+NEARER_ONE = -0.01  # the limit where P is wanted, which has digits to spare
 
 
 class Exact(NamedTuple):
@@ -86,7 +86,7 @@ def _chance(form: Form, complement: bool, poll: Poll) -> Exact:
 def integrate(form: Form, complement: bool, poll: Poll) -> Exact:
     """Near P = 1 it is the complement that is integrated, whichever of the two is wanted."""
     inside = _chance(form, False, poll)
-    rows = (inside.log_prob > (NEAR_ONE if complement else _NEARER_ONE)).nonzero()[0]
+    rows = (inside.log_prob > (NEAR_ONE if complement else NEARER_ONE)).nonzero()[0]
     result = inside.opposite() if complement else inside
     if len(rows):
         outside = _chance(form.take(rows), True, poll)

@@ -16,6 +16,7 @@ from orthantsk._engine.exact.integrals import scale_rule
 from orthantsk._engine.gradient.exact import exact_slopes
 from orthantsk._engine.gradient.slopes import COV, SHIFT
 from orthantsk._engine.intervals import PINNED_WIDTH
+from orthantsk._engine.latent.algebra import times
 from orthantsk._engine.law import to_scale
 from orthantsk._engine.problem.box import NORMAL, Box
 from orthantsk._engine.problem.structure import independent_blocks
@@ -61,10 +62,6 @@ def _outer(first: Array, second: Array) -> Array:
     return first[:, :, None] * second[:, None]
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return (matrix @ vector[:, :, None])[:, :, 0]
-
-
 def _between(matrix: Array, middle: Array) -> Array:
     return matrix @ middle @ matrix.transpose(0, 2, 1)
 
@@ -77,9 +74,9 @@ def _of_normal(box: Box, form: Form, poll: Poll) -> _Moments:
         mean_error, cov_error = _ROUNDING * (np.abs(mean) + np.sqrt(variance)), 1e-9 * cov
     else:
         (table, error), prior = exact_slopes(box, form, poll), box.cov
-        mean = -_times(prior, table[:, SHIFT])
+        mean = -times(prior, table[:, SHIFT])
         cov = prior + 2 * _between(prior, table[:, COV]) - _outer(mean, mean)
-        mean_error = np.sqrt(_times(prior**2, error[:, SHIFT] ** 2)) + _ROUNDING * np.abs(mean)
+        mean_error = np.sqrt(times(prior**2, error[:, SHIFT] ** 2)) + _ROUNDING * np.abs(mean)
         from_mean = _outer(np.abs(mean), mean_error)
         cov_error = 2 * np.sqrt(_between(prior**2, error[:, COV] ** 2)) + _ROUNDING
         cov_error += from_mean + from_mean.transpose(0, 2, 1)
@@ -188,7 +185,7 @@ def _with_free_nodes(
     slopes = np.linalg.solve(own, cross).transpose(0, 2, 1)
     slopes[rows, members] = np.eye(members.shape[1])
     if order == 1:
-        return _times(slopes, found.mean), _times(np.abs(slopes), found.mean_error)
+        return times(slopes, found.mean), times(np.abs(slopes), found.mean_error)
     rest = (prior - slopes @ cross) * found.stretch[:, None, None]
     rest[rows, members] = rest[rows, :, members] = 0
     error = _between(np.abs(slopes), found.cov_error) + 1e-10 * np.abs(rest)

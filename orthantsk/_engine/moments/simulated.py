@@ -3,6 +3,7 @@
 import numpy as np
 
 from orthantsk._engine import streams
+from orthantsk._engine.chunking import spans_of
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.plan import Plan
 from orthantsk._engine.proposal.planning import plan_for
@@ -57,10 +58,10 @@ def _from_plan(
     top, total, squares = None, np.zeros(len(keys)), np.zeros(len(keys))
     for column in keys.T:
         poll()
-        values, log_weight = particles_of(plan, column[:, None].copy(), points, m, poll)
-        top = log_weight.max(axis=2) if top is None else top
-        weights = np.exp(log_weight[:, 0] - top)
-        sums.add(values[:, 0], weights)
+        values, log_weight = particles_of(plan, column, points, m, poll)
+        top = log_weight.max(axis=1, keepdims=True) if top is None else top
+        weights = np.exp(log_weight - top)
+        sums.add(values, weights)
         total += weights.sum(axis=1)
         squares += np.einsum("nm,nm->n", weights, weights)
     return *sums.result(), total**2 / squares / (m * keys.shape[1])
@@ -74,7 +75,7 @@ def weighted_moments(
     The third result (n,) is the effective share of the particles, or NaN.
     """
     plan, step = plan_for(box, DEFAULT_SMC, poll), max(AT_ONCE // (m * box.size), 1)
-    pieces = np.split(np.arange(len(box)), range(step, len(box), step))
+    pieces = map(np.array, spans_of(len(box), step))
     found = [_from_plan(plan.take(rows), order, keys[rows], m, poll) for rows in pieces]
     value, error, share = map(np.concatenate, zip(*found))
     return value, error, share

@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from orthantsk._engine import streams
+from orthantsk._engine.chunking import spans_of
 from orthantsk._engine.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.intervals import log_mass
 from orthantsk._engine.problem.box import Box
@@ -34,33 +35,32 @@ _LANES = 8  # fewer proposals take as long as these
 
 
 class Particles(NamedTuple):
-    """Of n problems, with m particles in each run."""
+    """The m particles of each of n problems."""
 
     values: Array
-    """(n, runs, d, m), in the order and units of the box."""
+    """(n, d, m), in the order and units of the box."""
     log_weight: Array
-    """(n, runs, m)."""
+    """(n, m)."""
 
 
 def particles_of(plan: Plan, keys: Array, points: Points, m: int, poll: Poll) -> Particles:
-    """One run without resampling for each of `keys` (n, runs)."""
-    matrix = cast(DenseFactor, plan.factor).matrix
-    kept = np.zeros((*keys.shape, 2 + matrix.shape[2], m))
+    """One run without resampling for each problem, under `keys` (n,)."""
+    matrix, keys = cast(DenseFactor, plan.factor).matrix, keys[:, None].copy()
+    kept = np.zeros((len(keys), 2 + matrix.shape[2], m))
     watcher = new_watcher(plan, Settings(), m, poll, whole=True)
     start = plan.scale.start(plan, keys, points, m)
-    watcher.particles.run(keys, points, start, 0.0, watcher, kept=kept)
+    watcher.particles.run(keys, points, start, 0.0, watcher, kept=kept[:, None])
 
     rows, back = np.arange(len(keys))[:, None], plan.factor.order.argsort(axis=1)
-    values = matrix[rows, back][:, None] @ kept[:, :, 2:]
-    constant, slope = (plan.mean[rows, k, back][:, None, :, None] for k in (0, 1))
+    values = matrix[rows, back] @ kept[:, 2:]
+    constant, slope = (plan.mean[rows, k, back][:, :, None] for k in (0, 1))
     if start is None:
         values += constant + slope
     else:
         values += constant
-        values /= kept[:, :, 1:2]
+        values /= kept[:, 1:2]
         values += slope
-    log_constant = np.reshape(plan.scale.log_constant(plan), (-1, 1, 1))
-    return Particles(values=values, log_weight=kept[:, :, 0] + log_constant)
+    return Particles(values=values, log_weight=kept[:, 0] + plan.scale.log_constant(plan))
 
 
 def _plain_acceptance(box: Box) -> Array:
@@ -101,7 +101,7 @@ class StackDraws:
             rows, plan, chances = rows[going], plan.take(np.flatnonzero(going)), chances[going]
             m = _LANES * math.ceil(min(wanted, budget, AT_ONCE / plan.size) / _LANES)
             step = max(AT_ONCE // (m * plan.size), 1)
-            for some in np.split(np.arange(len(rows)), range(step, len(rows), step)):
+            for some in map(np.array, spans_of(len(rows), step)):
                 self.poll()
                 chances[some] += self._propose(rows[some], plan.take(some), m)
             self.n_points, spent = self.n_points + m, spent + m
@@ -120,11 +120,11 @@ class StackDraws:
         Returns the sum of each problem's chances of acceptance, or NaN if its bound failed to hold.
         """
         keys, points = self.keys[rows], streams.points(False, 0, self.n_points, m)
-        values, log_weight = particles_of(plan, keys[:, None].copy(), points, m, self.poll)
-        chances = np.exp(log_weight[:, 0] - plan.log_bound[:, None])
+        values, log_weight = particles_of(plan, keys, points, m, self.poll)
+        chances = np.exp(log_weight - plan.log_bound[:, None])
         accepted = points.uniforms(keys, plan.size + 1, m) < chances  # the pass reads the others
         slots = accepted.cumsum(axis=1) + self.filled[rows, None]
         own, proposal = np.nonzero(accepted & (slots <= self.n))
-        self.values[rows[own], slots[own, proposal] - 1] = values[own, 0, :, proposal]
+        self.values[rows[own], slots[own, proposal] - 1] = values[own, :, proposal]
         self.filled[rows] = np.minimum(slots[:, -1], self.n)
         return np.where(chances < BROKEN_BOUND, chances, np.nan).sum(axis=1)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -47,7 +48,7 @@ def _clenshaw_curtis(degree: int) -> Array:
 
 
 class _Grids:
-    """On [-1, 1]. They are made for each integral, so that importing costs nothing."""
+    """On [-1, 1]."""
 
     def __init__(self) -> None:
         self.nodes, self.fine = _points(_DEGREE), _points(_FINE_DEGREE)
@@ -59,6 +60,9 @@ class _Grids:
         # The rule on every other point, as factors on the terms of the whole one.
         self.halved = np.zeros(_FINE_DEGREE + 1)
         self.halved[::2] = _clenshaw_curtis(_FINE_DEGREE // 2) / self.weights[::2]
+
+
+_grids = cache(_Grids)  # made on first use, so that importing costs nothing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +101,7 @@ class ScaleIntegral:
     """E[chance(r)] for n problems, as `pooled`, and the law of r given each event."""
 
     def __init__(self, law: Mixture, read: Read, n: int) -> None:
-        self.law, self.read, self.n, self.grids = law, read, n, _Grids()
+        self.law, self.read, self.n, self.grids = law, read, n, _grids()
         edges = law.survey[::8]
         rows = np.arange(n).repeat(len(edges) - 1)
         spans = _Spans(rows=rows, left=np.tile(edges[:-1], n), right=np.tile(edges[1:], n))

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from orthantsk._engine import streams
+from orthantsk._engine.chunking import spans_of
 from orthantsk._engine.problem.event import Event
 from orthantsk._engine.problem.frame import own_nodes, restore
 from orthantsk._engine.problem.standardise import standardise
@@ -29,7 +30,7 @@ def stacked_spans(event: Event, numbers_each: int) -> list[range]:
     """Ranges of problems, each small enough for one task."""
     n, step = event.n_problems, max(_TASK_NUMBERS // (n_nodes(event) ** 2 + numbers_each), 1)
     step = min(step, _TASK_ROWS_WITH_SCALE) if event.law.n_uniforms else step
-    return [range(start, min(start + step, n)) for start in range(0, n, step)]
+    return spans_of(n, step)
 
 
 @contextmanager

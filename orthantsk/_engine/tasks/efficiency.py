@@ -7,8 +7,7 @@ import numpy as np
 from orthantsk._engine import streams
 from orthantsk._engine.pooling.pooled import Pooled, Verdict
 from orthantsk._engine.problem.event import Event
-from orthantsk._engine.settings import DEFAULT_SMC, Settings
-from orthantsk._engine.stacks import replace
+from orthantsk._engine.settings import AUTOMATIC, Settings
 from orthantsk._engine.tasks import jobs
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
@@ -38,7 +37,5 @@ def efficiency(event: Event, settings: Settings, key: int) -> Array:
     found = jobs.estimate(event, settings, key, Workers())[0]
     seconds = max(time.thread_time() - start, 1e-6) / len(found.log_prob)
     own_key = streams.subkey(key, streams.Branch.REFERENCE)
-    reference = jobs.estimate(
-        event, replace(DEFAULT_SMC, quadrature="cheaper"), own_key, Workers()
-    )[0]
+    reference = jobs.estimate(event, AUTOMATIC, own_key, Workers())[0]
     return -np.log(_squared_error(found, reference) * seconds)

@@ -13,15 +13,12 @@ from orthantsk._engine.problem.event import Event
 from orthantsk._engine.problem.frame import clipped
 from orthantsk._engine.proposal.feasibility import EMPTY
 from orthantsk._engine.scale.interpolated import ScaleIntegral
-from orthantsk._engine.settings import DEFAULT_SMC, Settings
-from orthantsk._engine.stacks import replace
+from orthantsk._engine.settings import AUTOMATIC, Settings
 from orthantsk._engine.tasks.batch_draws import by_draw, draw_rows, n_nodes, naming, stacked_spans
 from orthantsk._engine.tasks.draws import OVERFLOW, require_room_for_draws
 from orthantsk._engine.tasks.noncentral.estimate import given_scales, integrate, origin_of, parts_of
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
-
-_FOR_DRAWS = replace(DEFAULT_SMC, quadrature="cheaper")
 
 
 class NoncentralSampler:
@@ -34,7 +31,7 @@ class NoncentralSampler:
             raise ValueError("Equal limits cannot be conditioned on under a noncentrality.")
         self.event, self.method, self.settings = event, method, settings
         self.parts = [
-            (part, integrate(part, np.arange(part.n_problems), _FOR_DRAWS, key, workers))
+            (part, integrate(part, np.arange(part.n_problems), AUTOMATIC, key, workers))
             for part in parts_of(event)
         ]
         found = Pooled.stack([integral.pooled() for _, integral in self.parts])

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from orthantsk._engine.exact.integrals import NEARER_ONE
 from orthantsk._engine.law import to_scale
 from orthantsk._engine.pooling.pooled import Pooled, Verdict
 from orthantsk._engine.problem.box import NORMAL
@@ -19,7 +20,6 @@ from orthantsk._engine.tasks.estimate import evaluate
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 
-_NEAR_ONE = -0.01  # above this log chance, the opposite event is integrated, to keep its digits
 _READINGS = 100  # about how many values of r a problem takes
 _RTOL_SHARE = 0.7  # for each reading, since some have negative weights
 
@@ -68,7 +68,7 @@ def solve(
     rows = np.arange(event.n_problems)
     integrals = [(rows, integrate(event, rows, settings, key, workers))]
     pooled = integrals[0][1].pooled()
-    if len(near := np.flatnonzero(pooled.log_prob > _NEAR_ONE)):
+    if len(near := np.flatnonzero(pooled.log_prob > NEARER_ONE)):
         other = replace(settings, complement=not settings.complement)
         integrals.append((near, integrate(event, near, other, key, workers)))
         opposite = integrals[1][1].pooled()
