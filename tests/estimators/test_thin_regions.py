@@ -69,3 +69,27 @@ def test_walls_that_cancel_to_rounding_are_still_empty():
 def test_a_sliver_that_a_mixing_law_cannot_reach_is_refused():
     with pytest.raises(ValueError, match="too thin for a mixing law"):
         ESTIMATOR.estimate(wedge(1e-9, mean=[2, 0], mixing=stats.gamma(3)))
+
+
+def shares(slack=1e-5, **problem):
+    """Three shares whose sum is nearly 1."""
+    rows = np.vstack([np.eye(3), np.ones(3)])
+    limits = [0, 0, 0, 1 - slack], [1, 1, 1, 1 + slack]
+    return OrthantProblem.from_constraints(rows, np.eye(3), *limits, **problem)
+
+
+def triangle(deviation=1e5, **problem):
+    limits = [0, 0, -np.inf], [np.inf, np.inf, 1]
+    cov = deviation**2 * np.eye(2)
+    return OrthantProblem.from_constraints([[1, 0], [0, 1], [1, 1]], cov, *limits, **problem)
+
+
+@pytest.mark.parametrize("df", [None, 3])
+@pytest.mark.parametrize("region", [shares, triangle])
+def test_draws_and_means_lie_in_a_thin_region_away_from_the_mean(region, df):
+    sampler = TruncatedMVTSampler(random_state=0).fit(region(df=df))
+    assert sampler.mean_std_error_.max() < 2e-3
+    assert np.abs(sampler.mean_ - 1 / 3).max() < 5 * sampler.mean_std_error_.max()
+    draws = sampler.sample(2000)
+    assert draws.min() >= 0 and draws.sum(axis=1).max() <= 1 + 1e-5
+    assert_mean(draws, 1 / 3, 6)

@@ -3,7 +3,12 @@
 import numpy as np
 
 from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.standardise import given_pins, standardise, without_redundant_pins
+from orthantsk._engine.problem.standardise import (
+    Standardised,
+    given_pins,
+    standardise,
+    without_redundant_pins,
+)
 from orthantsk._typing import Array
 
 
@@ -12,12 +17,11 @@ def own_nodes(event: Event) -> Array | slice:
     return event.gaussian.coordinates if event.constraints is None else slice(-event.dim, None)
 
 
-def restore(event: Event, unit: Array, values: Array) -> Array:
-    """From values (problems, k, dim) at `own_nodes`, in place. `unit` is (problems, nodes)."""
-    rows = range(event.n_problems)
-    values *= unit[:, None, own_nodes(event)]
-    if event.mean.any():
-        values += event.vectors(event.mean, rows)[:, None]
+def restore(event: Event, standard: Standardised, values: Array) -> Array:
+    """From values (problems, k, dim) at `own_nodes`, in place."""
+    values *= standard.unit[:, None, own_nodes(event)]
+    if standard.centre.any():
+        values += standard.centre[:, None, -event.dim :]
     return clipped(event, values)
 
 
@@ -44,4 +48,4 @@ class Frame:
         values = np.ascontiguousarray(values[:, own])
         if self.offset is not None:
             values += self.offset[own]
-        return restore(self.event, self.standard.unit, values[None])[0]
+        return restore(self.event, self.standard, values[None])[0]

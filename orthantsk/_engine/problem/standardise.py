@@ -19,9 +19,11 @@ from orthantsk._typing import Array
 
 @dataclass(frozen=True, kw_only=True)
 class Standardised:
-    """The caller's constrained values, less their means, are unit * (the box's values)."""
+    """The caller's constrained values are centre + unit * (the box's values)."""
 
     box: Box
+    centre: Array
+    """(n, limits): their means, unless a thin region was widened about another point."""
     unit: Array
     """(n, d), like `pinned`."""
     pinned: Array
@@ -92,6 +94,7 @@ def standardise(
     low, high, width, pinned, impossible = _on_nodes(gaussian, limits)
     return Standardised(
         box=Box(gaussian=gaussian, lower=low, upper=high, width=width, law=event.law),
+        centre=centre,
         unit=unit,
         pinned=pinned,
         impossible=impossible,

@@ -57,7 +57,7 @@ def _stacked(event: Event, n: int, keys: Array, poll: Poll) -> tuple[Array, Arra
     found = StackDraws(standard.box, n, keys, poll)
     values = np.ascontiguousarray(found.values[:, :, own_nodes(event)])
     failed = standard.impossible | ~np.isfinite(values).all(axis=(1, 2))
-    return restore(event, standard.unit, values), np.where(failed, 0, found.filled)
+    return restore(event, standard, values), np.where(failed, 0, found.filled)
 
 
 def draw_rows(

@@ -79,7 +79,7 @@ def _without_draws(
     own = own_nodes(event)
     unit = standard.unit[:, own]
     if order == 1:
-        return restore(event, standard.unit, value[:, None, own])[:, 0], error[:, own] * unit
+        return restore(event, standard, value[:, None, own])[:, 0], error[:, own] * unit
     units = unit[:, :, None] * unit[:, None]
     return value[:, own, own] * units, error[:, own, own] * units
 
