@@ -1,0 +1,63 @@
+"""Hunts for answers that miss a plain simulation by over six standard errors, with no warning.
+
+To see a problem again, call `sweep.simulation.make_case(seed, draws)`.
+"""
+
+import argparse
+from collections import defaultdict
+
+import joblib
+import numpy as np
+from common import header, row
+from sweep.trials import run_trial
+
+KINDS = ("structure", "law", "limits", "task", "method")
+
+
+def describe(trial):
+    kinds = ", ".join(trial.kinds.values()) + ", in a batch" * trial.in_batch
+    return f"Seed {trial.seed} ({kinds}): {trial.miss:.3g} errors. {trial.message[:150]}"
+
+
+def summarise(trials):
+    groups = defaultdict(list, All=trials)
+    for key in KINDS:
+        for trial in sorted(trials, key=lambda trial: trial.kinds[key]):
+            groups[f"{key}: {trial.kinds[key]}"].append(trial)
+    header("Problems", "Number", "Warnings", "Silent misses", "Worst without a warning")
+    for name, group in groups.items():
+        quiet = [trial.miss for trial in group if not trial.warned]
+        row(
+            name,
+            len(group),
+            f"{np.mean([trial.warned for trial in group]):.2%}",
+            sum(trial.silent_miss for trial in group),
+            f"{max(quiet, default=0):.1f}",
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--problems", type=int, default=20_000)
+    parser.add_argument("--first", type=int, default=0, help="seed")
+    parser.add_argument("--draws", type=int, default=200_000, help="of the plain simulation")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--warnings", action="store_true", help="list the warnings too")
+    for key in KINDS:
+        parser.add_argument(f"--{key}", help="only this one")
+    options = parser.parse_args()
+    kinds = {key: getattr(options, key) for key in KINDS}
+    seeds = range(options.first, options.first + options.problems)
+    run = joblib.Parallel(options.jobs, return_as="generator")
+    trials = []
+    for trial in filter(
+        None, run(joblib.delayed(run_trial)(seed, options.draws, **kinds) for seed in seeds)
+    ):
+        trials.append(trial)
+        if trial.silent_miss or (options.warnings and trial.warned):
+            print(describe(trial), flush=True)
+    summarise(trials)
+
+
+if __name__ == "__main__":
+    main()

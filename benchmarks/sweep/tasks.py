@@ -1,0 +1,107 @@
+"""Each task asks an estimator about a case, and returns its worst miss in standard errors.
+
+The errors are those of the estimator and of the plain simulation together. A task returns None if
+the case does not suit it.
+"""
+
+import numpy as np
+from scipy.special import xlogy
+
+_N_SAMPLES = 1000
+_LEVELS = np.array([0.1, 0.5, 0.9])
+_ROUNDING = 1e-9  # relative, in a draw's constraints
+
+
+def _asked(case, in_batch):
+    return case.twice() if in_batch else case.problem
+
+
+def _count_miss(count, n, log_prob, std_error):
+    """By the binomial deviance, which holds for small counts too."""
+    if not np.isfinite(std_error):
+        return 0.0
+    if log_prob == -np.inf:
+        return np.inf if count else 0.0
+    # The least, over true values, of the two sides' squared misses.
+    target = np.log(max(count, 0.5) / n)
+    truths = np.linspace(log_prob, target, 400)
+    inside, outside = n * np.exp(truths), np.maximum(-n * np.expm1(truths), 1e-300)
+    deviance = 2 * (xlogy(count, count / inside) + xlogy(n - count, (n - count) / outside))
+    return float(
+        np.sqrt(max((deviance + ((truths - log_prob) / (std_error + 1e-100)) ** 2).min(), 0))
+    )
+
+
+def _mean_miss(samples, value, std_error):
+    """Of values (..., k) against the means of samples (k, hits)."""
+    noise = samples.std(axis=1) / np.sqrt(samples.shape[1])
+    return float(np.max(np.abs(value - samples.mean(axis=1)) / np.hypot(noise, std_error)))
+
+
+def value(case, estimator, in_batch):
+    found = estimator.estimate(_asked(case, in_batch))
+    log_prob, std_error = np.ravel(found.log_prob)[0], np.ravel(found.std_error)[0]
+    return _count_miss(len(case.scales), case.n_draws, log_prob, std_error)
+
+
+def complement(case, estimator, in_batch):
+    found = estimator.estimate_complement(_asked(case, in_batch))
+    log_prob, std_error = np.ravel(found.log_prob)[0], np.ravel(found.std_error)[0]
+    return _count_miss(case.n_draws - len(case.scales), case.n_draws, log_prob, std_error)
+
+
+def gradient(case, estimator, in_batch):
+    """Along the root's columns, where the scores stay small however singular the matrix is."""
+    root = case.root
+    if case.constraints is not None or np.linalg.cond(root @ root.T) > 1e12:
+        return None
+    found = estimator.gradient(_asked(case, in_batch))
+    size = np.abs(root)
+    in_cov = 2 * np.einsum("ik,...ij,jk->...k", root, found.cov, root)
+    in_cov_error = 2 * np.einsum("ik,...ij,jk->...k", size, found.cov_std_error, size)
+    miss = _mean_miss(case.normals**2 - 1, in_cov, in_cov_error)
+    if "mixing" in case.keywords or case.tail_index < 1:  # the next score may be heavy-tailed
+        return miss
+    scores = case.normals / case.scales
+    return max(miss, _mean_miss(scores, found.mean @ root, found.mean_std_error @ size))
+
+
+def moments(case, sampler, in_batch):
+    """Those orders for which the simulation's own error can be trusted."""
+    limits = case.keywords["lower"], case.keywords["upper"]
+    bounded = case.constraints is None and np.isfinite(limits).all()
+    index = np.inf if bounded else case.tail_index
+    if index < 5 or (case.scales**2).sum() ** 2 < 100 * (case.scales**4).sum():
+        return None
+    sampler.fit(_asked(case, in_batch))
+    miss = _mean_miss(case.hits, sampler.mean_, sampler.mean_std_error_)
+    if index < 10 or (case.scales**4).sum() ** 2 < 1000 * (case.scales**8).sum():
+        return miss
+    squares = (case.hits - case.hits.mean(axis=1, keepdims=True)) ** 2
+    found = sampler.covariance_, sampler.covariance_std_error_
+    return max(miss, _mean_miss(squares, *(x.diagonal(axis1=-2, axis2=-1) for x in found)))
+
+
+def _leaves_the_box(case, draws):
+    matrix = np.eye(len(draws)) if case.constraints is None else case.constraints
+    values, rounding = matrix @ draws, _ROUNDING * np.abs(matrix) @ np.abs(draws)
+    lower, upper = case.keywords["lower"][:, None], case.keywords["upper"][:, None]
+    return not ((lower - rounding <= values) & (values <= upper + rounding)).all()
+
+
+def draws(case, sampler, in_batch):
+    """By the shares of draws below the hits' quantiles, in each coordinate and in length."""
+    found = sampler.fit(_asked(case, in_batch)).sample(_N_SAMPLES)
+    found = (found[:, 0] if in_batch else found).T
+    if _leaves_the_box(case, found):
+        return np.inf
+    mean = case.keywords["mean"][:, None]
+    found, hits = (np.vstack([x, np.abs(x - mean).sum(axis=0)]) for x in (found, case.hits))
+    quantiles = np.quantile(hits, _LEVELS, axis=1)[:, :, None]
+    shares, expected = ((x <= quantiles).mean(axis=2) for x in (found, hits))
+    # The arcsine of a share's root has the same variance at every level.
+    gaps = 2 * np.abs(np.arcsin(np.sqrt(shares)) - np.arcsin(np.sqrt(expected)))
+    return float(gaps.max() / np.sqrt(1 / _N_SAMPLES + 1 / hits.shape[1]))
+
+
+TASKS = {f.__name__: f for f in (value, complement, gradient, moments, draws)}

@@ -1,0 +1,88 @@
+"""One trial puts a random case to one method, for one task. A new method gets a line here."""
+
+import warnings
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from orthantsk import (
+    GHKEstimator,
+    ParticleFilterEstimator,
+    QuadratureEstimator,
+    SMCEstimator,
+    TruncatedMVTSampler,
+)
+from orthantsk.estimators._automatic import AutomaticEstimator
+from sweep.simulation import make_case
+from sweep.tasks import TASKS
+
+MAX_MISS = 6.0  # standard errors
+
+_ESTIMATORS = {
+    "functions": AutomaticEstimator,
+    "smc": SMCEstimator,
+    "ep": partial(SMCEstimator, tilt="ep"),
+    "minimax": partial(SMCEstimator, tilt="minimax"),
+    "filter": ParticleFilterEstimator,
+    "ghk": GHKEstimator,
+    "quadrature": lambda random_state: QuadratureEstimator(),
+}
+_SAMPLERS = {
+    "sampler": TruncatedMVTSampler,
+    "smc sampler": partial(TruncatedMVTSampler, method="smc"),
+}
+_DEFAULTS = ("functions", "smc", "sampler")  # which are picked three times as often
+_BATCH_SHARE = 0.25
+
+
+class Trial(NamedTuple):
+    seed: int
+    kinds: dict[str, str]
+    """The names of its structure, law, limits, task and method."""
+    in_batch: bool
+    miss: float
+    """In standard errors. It is infinite for a NaN, an exception or a draw outside the box."""
+    message: str
+    """Of the first warning, or of an exception."""
+    warned: bool
+
+    @property
+    def silent_miss(self):
+        return self.miss > MAX_MISS and not self.warned
+
+
+def _pick_method(rng, task):
+    methods = _SAMPLERS if task in ("moments", "draws") else _ESTIMATORS
+    odds = np.array([3 if name in _DEFAULTS else 1 for name in methods])
+    return str(rng.choice(list(methods), p=odds / odds.sum()))
+
+
+def _attempt(case, task, method, in_batch, seed):
+    """The miss, which is None if the task or the method does not apply, and any message."""
+    estimator = (_ESTIMATORS | _SAMPLERS)[method](random_state=seed)
+    try:
+        return TASKS[task](case, estimator, in_batch), ""
+    except Exception as error:
+        if method == "quadrature" and isinstance(error, ValueError):
+            return None, ""
+        return np.inf, f"{type(error).__name__}: {error}"
+
+
+def run_trial(seed, n_draws, task=None, method=None, **kinds):
+    """What is not named is picked at random, and again if it does not suit the case."""
+    case, rng = make_case(seed, n_draws, **kinds), np.random.default_rng([seed, 1])
+    in_batch = bool(rng.random() < _BATCH_SHARE)
+    for _ in range(20):
+        picked = {"task": task or str(rng.choice(list(TASKS)))}
+        picked["method"] = method or _pick_method(rng, picked["task"])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            miss, message = _attempt(case, *picked.values(), in_batch, seed)
+        if miss is not None:
+            # NumPy's own warnings tell a user nothing about the answer.
+            told = [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
+            miss = np.inf if np.isnan(miss) else miss
+            message = message or "".join(told[:1])
+            return Trial(seed, case.kinds | picked, in_batch, miss, message, bool(told))
+    return None
