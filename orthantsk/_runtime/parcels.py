@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 import tempfile
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from joblib import wrap_non_picklable_objects
+from joblib import parallel_config, wrap_non_picklable_objects
 
 _PIECE = 2**22  # bytes in one of Dask's tasks, which warns of larger ones
 
@@ -40,10 +41,23 @@ def opened(parcel: Any) -> Any:
     return _read(parcel.path) if isinstance(parcel, _OnDisk) else parcel
 
 
+def _temp_folder() -> Path | None:
+    """The folder that the caller has told joblib to use, if any. It is made if missing."""
+    with parallel_config() as config:
+        folder = config["temp_folder"]
+    if not isinstance(folder, str | os.PathLike):
+        folder = os.environ.get("JOBLIB_TEMP_FOLDER")
+    if folder is None:
+        return None
+    path = Path(folder).expanduser().absolute()
+    path.mkdir(parents=True, exist_ok=True)
+    return path
+
+
 @contextmanager
 def in_a_file(contents: Any) -> Iterator[_OnDisk]:
     """For processes on this machine. Each reads it once."""
-    with tempfile.TemporaryDirectory(prefix="orthantsk-") as folder:
+    with tempfile.TemporaryDirectory(prefix="orthantsk-", dir=_temp_folder()) as folder:
         path = Path(folder, "parcel")
         path.write_bytes(_pickled(contents))
         yield _OnDisk(path)

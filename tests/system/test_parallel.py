@@ -28,6 +28,7 @@ from orthantsk import (
 )
 from orthantsk._engine.proposal.plan import Plan
 from orthantsk._engine.tasks import draws
+from orthantsk._runtime import parcels
 from orthantsk._runtime.workers import Workers
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and rlimits")
@@ -284,3 +285,13 @@ def test_quantiles_in_threads_leave_the_warnings_on():
         while wait(calls, timeout=0.002).not_done:
             seen.append(warnings.filters == filters)
     assert all(seen) and warnings.filters == filters and calls[0].result() < calls[1].result()
+
+
+@pytest.mark.parametrize("configured", [True, False])
+def test_processes_read_the_plan_from_joblibs_temp_folder(configured, tmp_path, monkeypatch):
+    monkeypatch.setenv("JOBLIB_TEMP_FOLDER", str(tmp_path / "environment"))
+    options = {"temp_folder": tmp_path / "not" / "made"} if configured else {}
+    folder = options.get("temp_folder", tmp_path / "environment")
+    with parallel_config(backend="loky", **options), Workers(2).parcel([1, 2], 2) as parcel:
+        assert folder in parcel.path.parents and parcels.opened(parcel) == [1, 2]
+    assert not list(folder.iterdir())
