@@ -6,6 +6,7 @@
 4. Probit models have random effects, factors and thresholds, and summaries have intervals.
 5. Problems may hold a graph, from a kernel or a sparse precision.
 6. Problems have a noncentrality, and a sampler's moments have errors.
+7. A problem's `df` may be an array.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.
@@ -13,7 +14,7 @@ To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a 
 
 from typing import Any
 
-FORMAT = 6
+FORMAT = 7
 _STAMP = "_format"
 
 

@@ -14,6 +14,7 @@ from scipy import integrate, special, stats
 from scipy.spatial.distance import cdist
 
 from orthantsk._input import parameters
+from orthantsk._input.laws import scale_law
 from orthantsk._typing import Array
 from orthantsk.problem import OrthantProblem
 
@@ -196,9 +197,10 @@ def make_one_factor(
     lower = rng.normal(shift - 0.5, 0.7, d)
     upper = np.where(rng.random(d) < 1 / 3, lower + rng.uniform(0.5, 3, d), np.inf)
     cov = np.where(_lags(d), loading[:, None] * loading, 1.0)
-    problem = OrthantProblem(cov, lower, upper, df=df)
+    student = scale_law(df, None)
+    problem = OrthantProblem(cov, lower, upper, df=student)
     return _answered(
-        problem, return_log_prob, lambda: _one_factor_log_prob(loading, lower, upper, problem.df)
+        problem, return_log_prob, lambda: _one_factor_log_prob(loading, lower, upper, student)
     )
 
 

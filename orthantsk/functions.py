@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
+from orthantsk._engine.problem.event import Event
+from orthantsk._engine.problem.groups import Groups
 from orthantsk._engine.problem.standardise import standardise
 from orthantsk._engine.tasks.quantile import QuantileSearch
 from orthantsk._input import arrays, parameters
@@ -18,7 +21,7 @@ from orthantsk._input.scipy_objects import unpack
 from orthantsk._input.seeds import key_from
 from orthantsk._kernels.plain import plain_log_prob
 from orthantsk._runtime.workers import Workers, numerics
-from orthantsk._typing import Seed
+from orthantsk._typing import Array, Seed
 from orthantsk.estimators._automatic import AutomaticEstimator
 from orthantsk.problem import OrthantProblem
 
@@ -33,17 +36,19 @@ def _problem(
     mean: ArrayLike | None,
     cov: Any,
     lower: ArrayLike,
-    df: float | None,
+    df: ArrayLike | None,
     repair: bool,
     noncentrality: ArrayLike | None,
 ) -> OrthantProblem:
     """From arguments in SciPy's manner."""
     cov, mean, df = unpack(1.0 if cov is None else cov, mean, df)
     shape = cov.shape if isinstance(cov, np.ndarray) else np.shape(cov)
-    size = (shape or np.shape(mean) or np.shape(noncentrality) or (1,))[-1]  # type: ignore[arg-type]
-    if len(shape) < 2:
-        names, cov = labels_of(cov), np.diag(arrays.vector("cov", cov, size))
-        if names is not None:
+    if len(shape) >= 2:
+        size = shape[-1]
+    else:
+        size = arrays.common_length([shape, np.shape(mean), np.shape(noncentrality)])  # type: ignore[arg-type]
+        names, cov = labels_of(cov), np.diag(arrays.single_vector("cov", cov, size))
+        if names is not None and len(names) == size:
             cov = LabelledMatrix(values=cov, names=names)
     limits = {"upper": x, "lower": lower}
     for name, value in limits.items():
@@ -64,7 +69,7 @@ def _log_prob(
     mean: ArrayLike | None,
     cov: Any,
     lower_limit: ArrayLike | None,
-    df: float | None,
+    df: ArrayLike | None,
     repair: bool,
     noncentrality: ArrayLike | None,
     options: dict[str, Any],
@@ -88,7 +93,7 @@ def logcdf(
     cov: Any = 1.0,
     *,
     lower_limit: ArrayLike | None = None,
-    df: float | None = None,
+    df: ArrayLike | None = None,
     repair: bool = False,
     noncentrality: ArrayLike | None = None,
     **options: Any,
@@ -101,14 +106,15 @@ def logcdf(
     Parameters
     ----------
     x : array-like of shape (..., d)
-        Upper limits. In one dimension, every entry is a separate limit.
+        Upper limits. In one dimension, every entry is a separate limit. Here and in the other
+        vectors, a last axis of length 1 gives one value to every coordinate.
     mean : array-like of shape (..., d), optional
     cov : float or array-like, default=1
         A covariance matrix, which may be singular; its diagonal; or a variance for every
         coordinate. SciPy's objects serve too, as in `OrthantProblem`.
     lower_limit : array-like of shape (..., d), optional
-    df : float, optional
-        Degrees of freedom of a Student vector.
+    df : float or array-like of shape (...), optional
+        Degrees of freedom of a Student vector, or of each in a batch.
     repair : bool, default=False
         Replace an indefinite `cov` by the nearest valid one, as in `OrthantProblem`.
     noncentrality : array-like of shape (..., d), optional
@@ -137,7 +143,7 @@ def cdf(
     cov: Any = 1.0,
     *,
     lower_limit: ArrayLike | None = None,
-    df: float | None = None,
+    df: ArrayLike | None = None,
     **options: Any,
 ) -> Any:
     """``P(lower_limit < X < x)`` for a normal or Student vector, with the arguments of `logcdf`.
@@ -157,7 +163,7 @@ def logccdf(
     cov: Any = 1.0,
     *,
     lower_limit: ArrayLike | None = None,
-    df: float | None = None,
+    df: ArrayLike | None = None,
     repair: bool = False,
     noncentrality: ArrayLike | None = None,
     **options: Any,
@@ -181,7 +187,7 @@ def ccdf(
     cov: Any = 1.0,
     *,
     lower_limit: ArrayLike | None = None,
-    df: float | None = None,
+    df: ArrayLike | None = None,
     **options: Any,
 ) -> Any:
     """``1 - cdf`` to relative accuracy: the chance that some coordinate is outside its limits.
@@ -200,17 +206,17 @@ def ccdf(
 
 
 def quantile(
-    p: float,
+    p: ArrayLike,
     cov: Any,
     *,
     mean: ArrayLike | None = None,
-    df: float | None = None,
+    df: ArrayLike | None = None,
     tail: str = "lower",
     tol: float | None = None,
     repair: bool = False,
     random_state: Seed = None,
     n_jobs: int | None = None,
-) -> float:
+) -> Any:
     """The equicoordinate quantile: the critical value of a multiple comparison.
 
     A search that misses its tolerance warns, and errs towards a region of probability above `p`:
@@ -218,13 +224,14 @@ def quantile(
 
     Parameters
     ----------
-    p : float
-        A probability strictly between 0 and 1.
-    cov : array-like of shape (d, d)
+    p : float or array-like of shape (...)
+        A probability strictly between 0 and 1. Several broadcast with the batch axes of the other
+        arguments, and each is searched for as it would be alone.
+    cov : array-like of shape (..., d, d)
         The covariance of the statistics, usually a correlation matrix. It may be singular.
-    mean : float or array-like of shape (d,), optional
+    mean : float or array-like of shape (..., d), optional
         It shifts the statistics, Student ones too.
-    df : float, optional
+    df : float or array-like of shape (...), optional
         Degrees of freedom of Student statistics.
     tail : {"lower", "upper", "both"}, default="lower"
         Find c such that, with probability `p`, every ``X < c``, every ``X > c``, or every
@@ -239,7 +246,7 @@ def quantile(
 
     Returns
     -------
-    float
+    float or ndarray of shape (...)
 
     Examples
     --------
@@ -247,28 +254,68 @@ def quantile(
     >>> round(orthantsk.quantile(0.95, (np.eye(3) + 1) / 2, df=20, tail="both", random_state=0), 2)
     2.54
     """
-    p = parameters.number("p", p, 1e-300, 1 - 1e-15, "a probability strictly between 0 and 1")
+    levels = _probabilities(p)
     parameters.choice("tail", tail, ("lower", "upper", "both"))
     tol = None if tol is None else parameters.positive("tol", tol)
-    law = OrthantProblem(cov, mean=0.0 if mean is None else mean, df=df, repair=repair)
-    assert law.cov is not None
-    if law.batch_shape or not np.diag(law.cov).all():
-        raise ValueError("cov must be one matrix, with positive variances, and mean one vector.")
+    laws = OrthantProblem(cov, mean=0.0 if mean is None else mean, df=df, repair=repair)
+    assert laws.cov is not None
+    variances = np.diagonal(laws.cov, axis1=-2, axis2=-1)
+    if not variances.all():
+        raise ValueError("cov must have positive variances.")
+    shape = arrays.batch_shape(
+        {"p": levels.shape, "the batch of cov, mean and df": laws.batch_shape}
+    )
     key, workers = key_from(random_state), Workers(*parameters.jobs(n_jobs, 0))
-    sign, sd = -1 if tail == "upper" else 1, np.sqrt(np.diag(law.cov))
-    unit = float(sd.max())
+    events = np.empty(laws.batch_shape, dtype=object)
+    for position, event in _single_events(laws):
+        events.flat[position] = event
     with numerics():
-        box, centre = standardise(law._event()).box, sign * law.mean / unit
-        search = QuantileSearch(box, centre, sd / unit, tail == "both", key, workers)
-        value, error, bonferroni = search.solve(p, tol and tol / unit)
+        found = [
+            _quantile_of(event, float(level), tail, tol, key, workers)
+            for event, level in np.broadcast(events, levels)
+        ]
+    values, missed = np.array(found).T
+    if missed.any():
+        _warn_of_bound(missed, "Set tol to spend more." if tol is None else "Raise tol.")
+    return values.reshape(shape) if shape else float(values[0])
+
+
+def _probabilities(p: Any) -> Array:
+    wanted, low, high = "a probability strictly between 0 and 1", 1e-300, 1 - 1e-15
+    if not isinstance(p, list | tuple | np.ndarray) and not np.ndim(p):
+        return np.array(parameters.number("p", p, low, high, wanted))
+    levels = arrays.numbers("p", p)
+    if (bad := (levels < low) | (levels > high)).any():
+        parameters.refuse(arrays.place("p", bad), float(levels[bad][0]), wanted)
+    return levels
+
+
+def _single_events(problem: OrthantProblem) -> Iterator[tuple[int, Event]]:
+    """Each problem of a batch, after its position."""
+    for group in Groups.of_list([problem._events()]).members:
+        for row, position in enumerate(group.positions.tolist()):
+            yield position, group.event.single(row)
+
+
+def _quantile_of(
+    event: Event, p: float, tail: str, tol: float | None, key: int, workers: Workers
+) -> tuple[float, float]:
+    """The quantile and 0 or, if the search missed its tolerance, a safe bound and the error."""
+    sign, sd = -1 if tail == "upper" else 1, np.sqrt(np.diag(event.gaussian.dense("cov").cov[0]))
+    unit = float(sd.max())
+    box, centre = standardise(event).box, sign * event.mean / unit
+    search = QuantileSearch(box, centre, sd / unit, tail == "both", key, workers)
+    value, error, bonferroni = search.solve(p, tol and tol / unit)
     allowed = _ACCEPTABLE * max(abs(value), 1) if tol is None else tol / unit
-    if error > allowed or error == math.inf:
-        value = min(value + _SAFE_ERRORS * error, bonferroni) if error < math.inf else bonferroni
-        _warn_of_bound(error * unit, "Set tol to spend more." if tol is None else "Raise tol.")
-    return sign * unit * value
+    if not (error > allowed or error == math.inf):
+        return sign * unit * value, 0.0
+    value = min(value + _SAFE_ERRORS * error, bonferroni) if error < math.inf else bonferroni
+    return sign * unit * value, error * unit
 
 
-def _warn_of_bound(error: float, remedy: str) -> None:
+def _warn_of_bound(errors: Array, remedy: str) -> None:
+    """`errors` are 0 for the quantiles that met their tolerance."""
+    error = errors.max()
     message = (
         f"The quantile's standard error is about {error:.2g} at the cap on effort, so a "
         f"conservative bound is returned. {remedy}"
@@ -277,5 +324,10 @@ def _warn_of_bound(error: float, remedy: str) -> None:
         message = (
             "The probabilities near the quantile could not be estimated reliably, so Bonferroni's "
             "conservative bound is returned."
+        )
+    if len(errors) > 1:
+        message = (
+            f"{np.count_nonzero(errors)} of {len(errors)} quantiles missed their tolerance. At "
+            f"position {errors.argmax()}: {message}"
         )
     warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -13,12 +13,14 @@ from orthantsk._engine.gaussians.dense.gaussian import Dense
 from orthantsk._engine.gaussians.interface import Gaussian
 from orthantsk._engine.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.gaussians.sparse.stored import from_arrays
+from orthantsk._engine.problem.box import NORMAL
 from orthantsk._engine.problem.event import Event
+from orthantsk._engine.problem.groups import Group, Groups
 from orthantsk._engine.scale.laws import law_for
 from orthantsk._input import arrays, matrices, parameters, vecchia
 from orthantsk._input.kernels import Kernel, checked_nugget
 from orthantsk._input.labels import Labels
-from orthantsk._input.laws import scale_law
+from orthantsk._input.laws import scale_laws
 from orthantsk._input.precision import factorised
 from orthantsk._input.scipy_objects import unpack
 from orthantsk._runtime import memory
@@ -35,8 +37,8 @@ class OrthantProblem(Stored):
 
     ``S`` is 1 for the normal, ``sqrt(df / chi2)`` for the Student, or a draw from `mixing`. A
     problem is immutable and keeps its own copy of every argument. Leading axes on any of the
-    arrays make a batch, and results take that shape. Pandas and Polars arguments are aligned by
-    label.
+    arrays make a batch, and results take that shape. They broadcast, and a last axis of length 1
+    gives one value to every coordinate. Pandas and Polars arguments are aligned by label.
 
     Parameters
     ----------
@@ -50,8 +52,9 @@ class OrthantProblem(Stored):
         The limits, infinite by default. Equal limits have probability 0, and sampling conditions
         on them.
     mean : float or array-like of shape (..., d), default=0
-    df : float, optional
-        Any positive number of degrees of freedom. None or infinity is the normal.
+    df : float or array-like of shape (...), optional
+        Any positive number of degrees of freedom. None or infinity is the normal. An array has
+        only the axes of the batch: one value for each problem.
     mixing : continuous SciPy distribution, optional
         The law of ``S``, on the positive numbers: a frozen one, or a random variable.
     repair : bool, default=False
@@ -73,7 +76,7 @@ class OrthantProblem(Stored):
         For `from_kernel`, the largest error in the correlations of 16 points with all the others.
         Otherwise 0.
     lower, upper, mean : ndarray
-    df : float or None
+    df : float, ndarray or None
     mixing : frozen distribution or None
     noncentrality : ndarray or None
     constraints : ndarray or None
@@ -98,7 +101,7 @@ class OrthantProblem(Stored):
     lower: Array
     upper: Array
     mean: Array
-    df: float | None
+    df: float | Array | None
     mixing: Any
     noncentrality: Array | None
     constraints: Array | None
@@ -117,7 +120,7 @@ class OrthantProblem(Stored):
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
         mean: ArrayLike = 0.0,
-        df: float | None = None,
+        df: ArrayLike | None = None,
         mixing: Any = None,
         repair: bool = False,
         noncentrality: ArrayLike | None = None,
@@ -136,7 +139,7 @@ class OrthantProblem(Stored):
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
         mean: ArrayLike = 0.0,
-        df: float | None = None,
+        df: ArrayLike | None = None,
         mixing: Any = None,
         noncentrality: ArrayLike | None = None,
     ) -> OrthantProblem:
@@ -173,7 +176,7 @@ class OrthantProblem(Stored):
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
         mean: ArrayLike = 0.0,
-        df: float | None = None,
+        df: ArrayLike | None = None,
         mixing: Any = None,
         noncentrality: ArrayLike | None = None,
     ) -> OrthantProblem:
@@ -191,8 +194,10 @@ class OrthantProblem(Stored):
         self, labels = cls.__new__(cls), Labels()
         coef = arrays.numbers("coef", labels.align("coef", coef))
         scale = arrays.numbers("scale", labels.align("scale", scale))
-        lengths = [np.shape(x)[-1] for x in (scale, coef, lower, upper, mean) if np.ndim(x)]
-        if not lengths or not lengths[0] or max(coef.ndim, scale.ndim) > 1:
+        given: tuple[Any, ...] = (scale, coef, lower, upper, mean, noncentrality)
+        shapes = [np.shape(x) for x in given]
+        length = arrays.common_length(shapes)
+        if not any(shapes) or not length or max(coef.ndim, scale.ndim) > 1:
             raise ValueError(
                 "coef and scale must be scalars or vectors, and some argument must be a vector "
                 "with one value for each time, as in scale=np.ones(d)."
@@ -200,7 +205,10 @@ class OrthantProblem(Stored):
         if (scale <= 0).any():
             raise ValueError(f"{arrays.place('scale', scale <= 0)} must be positive.")
         chain = np.column_stack(
-            [arrays.vector("coef", coef, lengths[0]), arrays.vector("scale", scale, lengths[0])]
+            [
+                arrays.single_vector("coef", coef, length),
+                arrays.single_vector("scale", scale, length),
+            ]
         )
         chain[0, 0] = 0
         self._complete(lower, upper, mean, df, mixing, noncentrality, labels, chain=chain)
@@ -214,7 +222,7 @@ class OrthantProblem(Stored):
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
         mean: ArrayLike = 0.0,
-        df: float | None = None,
+        df: ArrayLike | None = None,
         mixing: Any = None,
         noncentrality: ArrayLike | None = None,
     ) -> OrthantProblem:
@@ -250,7 +258,7 @@ class OrthantProblem(Stored):
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
         mean: ArrayLike = 0.0,
-        df: float | None = None,
+        df: ArrayLike | None = None,
         mixing: Any = None,
         n_neighbors: int = 30,
         nugget: ArrayLike = 0.0,
@@ -310,7 +318,7 @@ class OrthantProblem(Stored):
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
         mean: ArrayLike = 0.0,
-        df: float | None = None,
+        df: ArrayLike | None = None,
         mixing: Any = None,
         repair: bool = False,
         noncentrality: ArrayLike | None = None,
@@ -373,17 +381,23 @@ class OrthantProblem(Stored):
         """`dim` is for a problem without `cov`, `chain` or `factors`, whose rows would give it."""
         dim = dim or next(x for x in (cov, chain, factors) if x is not None).shape[-2]
         size = dim if constraints is None else len(constraints)
-        lower = arrays.vector("lower", labels.align("lower", lower), size, finite=False)
-        upper = arrays.vector("upper", labels.align("upper", upper), size, finite=False)
-        mean = arrays.vector("mean", labels.align("mean", mean), dim)
+
+        def vector(name: str, value: Any, length: int, finite: bool) -> Array:
+            aligned = labels.align(name, value)
+            return arrays.vector(name, aligned, length, finite=finite, broadcast=True)
+
+        lower = vector("lower", lower, size, finite=False)
+        upper = vector("upper", upper, size, finite=False)
+        mean = vector("mean", mean, dim, finite=True)
         shapes = {"lower": lower.shape[:-1], "upper": upper.shape[:-1], "mean": mean.shape[:-1]}
         if noncentrality is not None:
-            aligned = labels.align("noncentrality", noncentrality)
-            noncentrality = arrays.vector("noncentrality", aligned, dim)
+            noncentrality = vector("noncentrality", noncentrality, dim, finite=True)
             shapes["noncentrality"] = noncentrality.shape[:-1]
+        df = scale_laws(df, mixing)
+        if isinstance(df, np.ndarray):
+            shapes["df"] = df.shape
         shape = arrays.batch_shape({"cov": () if cov is None else cov.shape[:-2], **shapes})
         arrays.limits_in_order(lower, upper)
-        df = scale_law(df, mixing)
         state = vars(self)
         state.update(cov=cov, _chain=chain, _factors=factors, constraints=constraints)
         state.update(lower=lower, upper=upper, mean=mean, batch_shape=shape, _labels=labels.names)
@@ -399,7 +413,25 @@ class OrthantProblem(Stored):
         return self.mean.shape[-1]
 
     def _event(self) -> Event:
-        """The problem in the engine's terms. It stores plain arrays alone, so that it pickles."""
+        """The problem in the engine's terms, if it has one law."""
+        assert not isinstance(self.df, np.ndarray)
+        return self._without_law().under(law_for(self.df, self.mixing))
+
+    def _events(self) -> Event | Groups:
+        """Any problem in the engine's terms. The rows that have the same df go together."""
+        if not isinstance(self.df, np.ndarray):
+            return self._event()
+        whole, dfs = self._without_law(), np.broadcast_to(self.df, self.batch_shape).ravel()
+        order = np.argsort(dfs, kind="stable")
+        values, starts = np.unique(dfs[order], return_index=True)
+        groups = []
+        for df, rows in zip(values.tolist(), np.split(order, starts[1:])):
+            event = whole.part(rows).under(law_for(df if df < np.inf else None, None))
+            groups.append(Group(event, rows, f"Among the problems with df={df:g}"))
+        return Groups(groups, self.batch_shape)
+
+    def _without_law(self) -> Event:
+        """Built anew each time: the problem stores plain arrays alone, so that it pickles."""
         gaussian: Gaussian
         if self._factors is not None:
             gaussian, shape = Sparse.from_factors(self._factors), ()
@@ -412,17 +444,14 @@ class OrthantProblem(Stored):
             gaussian, shape = Sparse.from_band(self._chain), ()
         else:
             gaussian, shape = Dense(self.cov.reshape(-1, self.dim, self.dim)), self.cov.shape[:-2]
-        law, mean, shift = law_for(self.df, self.mixing), self.mean, self.noncentrality
-        if shift is not None and not (law.n_uniforms and shift.any()):
-            mean, shift = mean + shift, None
         return Event(
             gaussian=gaussian,
             gaussian_shape=shape,
-            law=law,
+            law=NORMAL,
             lower=self.lower,
             upper=self.upper,
-            mean=mean,
-            shift=shift,
+            mean=self.mean,
+            shift=self.noncentrality,
             constraints=self.constraints,
             batch_shape=self.batch_shape,
         )
@@ -459,7 +488,7 @@ class OrthantProblem(Stored):
             "bandwidth": None if self._chain is None else self._chain.shape[1] - 1,
             "factors": None if self._factors is None else self._factors.shape[1] - 1,
             "n_neighbors": self._n_neighbors,
-            "df": self.df and f"{self.df:g}",
+            "df": "by row" if isinstance(self.df, np.ndarray) else self.df and f"{self.df:g}",
             "mixing": self.mixing.dist.name if hasattr(self.mixing, "dist") else self.mixing,
             "noncentral": self.noncentrality is not None,
             "batch_shape": self.batch_shape,

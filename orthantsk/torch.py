@@ -106,7 +106,7 @@ def logcdf(
     cov: Any = 1.0,
     *,
     lower_limit: Any = None,
-    df: float | None = None,
+    df: Any = None,
     repair: bool = False,
     noncentrality: Any = None,
     **options: Any,
@@ -125,7 +125,7 @@ def logcdf(
         A covariance matrix, its diagonal, or a variance for every coordinate. Derivatives need a
         regular one.
     lower_limit : tensor or array-like of shape (..., d), optional
-    df : float, optional
+    df : float or array-like of shape (...), optional
         Degrees of freedom of a Student vector. It is a constant, as are the arguments below.
     noncentrality : array-like of shape (..., d), optional
         Makes a Student vector noncentral.

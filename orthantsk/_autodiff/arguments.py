@@ -12,10 +12,10 @@ import numpy as np
 from orthantsk._autodiff.function import LogCdf, batch_shape, n_own_axes
 from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import LabelledMatrix, Labels, labels_of
+from orthantsk._input.laws import scale_laws
 from orthantsk._input.scipy_objects import unpack
 from orthantsk._input.seeds import key_from
 from orthantsk.estimators._automatic import AutomaticEstimator
-from orthantsk.problem import OrthantProblem
 
 _LIMITS = ("lower", "upper")
 
@@ -55,7 +55,7 @@ def _numbers(name: str, value: Any, library: Library) -> Any:
 def _by_label(given: dict[str, Any]) -> dict[str, Any]:
     """The arguments, with any tables among them in one order, as `OrthantProblem` has it."""
     labels, cov = Labels(), given["cov"]
-    if (names := labels_of(cov)) is not None:
+    if len(names := labels_of(cov) or []) > 1:
         cov = labels.square("cov", cov if len(cov.shape) == 2 else LabelledMatrix(cov, names))
     return {name: cov if name == "cov" else labels.align(name, x) for name, x in given.items()}
 
@@ -65,8 +65,8 @@ def _in_full(name: str, value: Any, size: int, library: Library) -> Any:
     module, shape = np if isinstance(value, np.ndarray) else library.module, tuple(value.shape)
     if name == "cov" and (size == 0 or (len(shape) > 1 and shape[-2] != size)):
         raise ValueError(f"cov must be a non-empty square matrix, but its shape is {shape}.")
-    if not shape:
-        value = module.broadcast_to(value, (size,))
+    if not shape or (shape[-1] == 1 and size > 1):
+        value = module.broadcast_to(value, (*shape[:-1], size))
     elif shape[-1] != size:
         if size == 1 and name in _LIMITS:  # in one dimension, every entry is a separate limit
             return value[..., None]
@@ -114,15 +114,22 @@ def prepare(
         given["noncentrality"] = noncentrality
 
     # Checked now, since under `jit` a later error would come wrapped in one of JAX's.
-    seed, df = _seed(options.pop("random_state", None)), OrthantProblem(1.0, df=df).df
+    seed, df = _seed(options.pop("random_state", None)), scale_laws(df, None)
     AutomaticEstimator(**options)._checked_settings()
-    function = LogCdf(df, repair, seed, tuple(options.items()))
+    function = LogCdf(
+        None if isinstance(df, np.ndarray) else df, repair, seed, tuple(options.items())
+    )
 
     found = {name: _numbers(name, value, library) for name, value in given.items()}
-    size = next((v.shape[-1] for name, v in found.items() if name not in _LIMITS and v.shape), 1)
+    if found["cov"].ndim > 1:
+        size = found["cov"].shape[-1]
+    else:
+        size = arrays.common_length(x.shape for name, x in found.items() if name not in _LIMITS)
     if size > 1 and any(labels_of(value) for value in given.values()):
         found = {name: _numbers(name, value, library) for name, value in _by_label(given).items()}
     found = {name: _in_full(name, value, size, library) for name, value in found.items()}
+    if isinstance(df, np.ndarray):
+        found["df"] = df
     n_axes = len(batch_shape(found))
     return function, {
         name: value[(None,) * (n_axes + n_own_axes(name) - value.ndim)]

@@ -26,12 +26,12 @@ _ALWAYS_EXACT = 2  # coordinates, whatever the options
 
 def n_own_axes(name: str) -> int:
     """How many axes an argument has in a single problem."""
-    return 2 if name == "cov" else 1
+    return {"cov": 2, "df": 0}.get(name, 1)
 
 
 def batch_shape(given: dict[str, Any]) -> tuple[int, ...]:
     """Of arguments that `prepare` returned."""
-    shapes = {name: tuple(x.shape[: -n_own_axes(name)]) for name, x in given.items()}
+    shapes = {name: tuple(x.shape[: x.ndim - n_own_axes(name)]) for name, x in given.items()}
     return arrays.batch_shape(shapes)
 
 
@@ -43,11 +43,14 @@ def _symmetric(cov: Array) -> Array:
         return np.where(near, cov / 2 + mirror / 2, cov)
 
 
-def _block_labels(cov: Array, limited: Array, normal: bool) -> Array:
+def _block_labels(cov: Array, limited: Array, normal: Array) -> Array:
     """(rows, d): the number of each coordinate's independent block, or -1 if it has no limit."""
-    if not normal or cov.all():  # a Student's scale ties all the coordinates together
+    if not normal.any() or cov.all():
         return np.where(limited, 0, -1)
-    links = (cov != 0) & limited[:, :, None] & limited[:, None, :]
+    tied = (cov != 0) | ~normal[
+        :, None, None
+    ]  # a Student's scale ties all the coordinates together
+    links = tied & limited[:, :, None] & limited[:, None, :]
     known: dict[bytes, Array] = {}  # most rows share their pattern
     labels = np.empty(limited.shape, dtype=int)
     for row, linked in enumerate(links):
@@ -73,6 +76,8 @@ class _Blocks(NamedTuple):
 
     def entries(self, name: str) -> tuple[Array, ...]:
         """Their index into an argument that has one batch axis."""
+        if name == "df":
+            return (self.rows,)
         if name == "cov":
             return self.rows[:, None, None], self.members[:, :, None], self.members[:, None, :]
         return self.rows[:, None], self.members
@@ -110,15 +115,17 @@ class _Rows:
         self.function, self.shape = function, batch_shape(given)
         given = given | {"cov": _symmetric(given["cov"])}
         # Without the axes that only pad it, an argument's errors point to the caller's entry.
-        bare = {name: _unpadded(name, x) for name, x in given.items()}
-        problem = OrthantProblem(**bare, df=function.df, repair=function.repair)
+        bare: dict[str, Any] = {name: _unpadded(name, x) for name, x in given.items()}
+        bare.setdefault("df", function.df)
+        problem = OrthantProblem(**bare, repair=function.repair)
         assert problem.cov is not None
         self.cov, self.arrays = problem.cov, {}
         for name, x in (given | {"cov": problem.cov}).items():
             own = (problem.dim,) * n_own_axes(name)
             self.arrays[name] = np.broadcast_to(x, self.shape + own).reshape(-1, *own)
         limited = (self.arrays["lower"] > -np.inf) | (self.arrays["upper"] < np.inf)
-        self.labels = _block_labels(self.arrays["cov"], limited, normal=function.df is None)
+        dfs = self.arrays.get("df", np.full(len(limited), function.df or np.inf))
+        self.labels = _block_labels(self.arrays["cov"], limited, normal=dfs == np.inf)
 
     def _problem(self, blocks: _Blocks) -> OrthantProblem:
         # One matrix for all the rows is not copied to each.
@@ -127,7 +134,8 @@ class _Rows:
             name: self.cov if name == "cov" and shared else x[blocks.entries(name)]
             for name, x in self.arrays.items()
         }
-        return OrthantProblem(**parts, df=self.function.df)
+        parts.setdefault("df", self.function.df)
+        return OrthantProblem(**parts)
 
     def _estimator(self, blocks: _Blocks) -> AutomaticEstimator:
         options = dict(self.function.options)
@@ -175,6 +183,7 @@ class LogCdf:
     """log P as a function of arrays of doubles. Equal ones share what JAX has compiled."""
 
     df: float | None
+    """Of every row. One for each row comes among the arrays instead."""
     repair: bool
     seed: int
     options: tuple[tuple[str, Any], ...]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -48,13 +49,19 @@ def _converted(name: str, value: Any) -> Array:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}.") from None
 
 
-def numbers(name: str, value: Any, *, finite: bool = True) -> Array:
-    """A private copy in double precision."""
+def numbers(
+    name: str,
+    value: Any,
+    *,
+    finite: bool = True,
+    absent: str = "use -inf or inf for an absent limit",
+) -> Array:
+    """A private copy in double precision. Unless it must be `finite`, `absent` advises on NaN."""
     plain = type(value) is np.ndarray and value.dtype == float and value.size < _FEW
     array = value.copy() if plain else _converted(name, value)
     if not all_are_numbers(array.ravel(), finite):
         bad = ~np.isfinite(array) if finite else np.isnan(array)
-        remedy = "it must be finite" if finite else "use -inf or inf for an absent limit"
+        remedy = "it must be finite" if finite else absent
         raise ValueError(
             f"{place(name, bad)} is {array[bad].flat[0]}; {remedy}.".replace("nan", "NaN")
         )
@@ -85,19 +92,30 @@ def square(name: str, value: Any) -> Array:
     return matrix
 
 
-def vector(name: str, value: Any, size: int, *, finite: bool = True) -> Array:
-    """Values with a last axis of this size, from a scalar if need be."""
+def vector(
+    name: str, value: Any, size: int, *, finite: bool = True, broadcast: bool = False
+) -> Array:
+    """Values with a last axis of this size: from a scalar or, with `broadcast`, an axis of 1."""
     if type(value) is float and (math.isfinite(value) or (math.isinf(value) and not finite)):
         return np.array([value]).repeat(size)
     array = numbers(name, value, finite=finite)
     if array.ndim == 0:
         return np.full(size, array)
+    if broadcast and array.shape[-1] == 1 and size != 1:
+        shape = (*array.shape[:-1], size)
+        memory.require(math.prod(shape), f"{name}, broadcast to {shape},", "Pass it in parts.")
+        return array.repeat(size, axis=-1)
     if array.shape[-1] != size:
         raise ValueError(
             f"{name} has length {array.shape[-1]} along its last axis, but {size} values or a "
             "scalar are needed."
         )
     return array
+
+
+def common_length(shapes: Iterable[tuple[int, ...]]) -> int:
+    """The length to which the last axes of these shapes broadcast, if they do."""
+    return next((shape[-1] for shape in shapes if shape and shape[-1] != 1), 1)
 
 
 def batch_shape(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -138,7 +156,7 @@ def table(name: str, value: Any, column: str) -> Array:
 
 def single_vector(name: str, value: Any, size: int) -> Array:
     """As `vector`, but never a batch."""
-    array = vector(name, value, size)
+    array = vector(name, value, size, broadcast=True)
     if array.ndim > 1:
         raise ValueError(f"{name} must be a scalar or a vector; its shape is {array.shape}.")
     return array

@@ -93,8 +93,9 @@ class Labels:
         if found is None or found == self.names:
             return value
         if self.names is None:
-            self._adopt(name, value)
-            self.from_vector = True
+            if len(found) != 1:  # one value may stand for every coordinate, so it names none
+                self._adopt(name, value)
+                self.from_vector = True
             return value
         strict = self.from_pandas and _is_pandas(value)
         unlabelled = _only_counts(found) or _only_counts(self.names)

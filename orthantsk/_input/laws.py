@@ -9,6 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from orthantsk._input import arrays
+from orthantsk._typing import Array
+
+_TWO_LAWS = "df and mixing both set the law of the scale; pass only one."
+
 
 def _mend_copies_of_normal() -> None:
     """A copy or a pickle of SciPy's `Normal` comes back as the standard normal, in silence.
@@ -43,7 +48,7 @@ def scale_law(df: Any, mixing: Any) -> float | None:
     if mixing is None:
         return df
     if df is not None:
-        raise ValueError("df and mixing both set the law of the scale; pass only one.")
+        raise ValueError(_TWO_LAWS)
     if not _is_continuous(mixing):
         raise ValueError(
             "mixing must be a frozen continuous SciPy distribution, such as scipy.stats.gamma(3) "
@@ -55,3 +60,18 @@ def scale_law(df: Any, mixing: Any) -> float | None:
             f"mixing must be one distribution on the positive numbers; its support starts at {low}."
         )
     return None
+
+
+def scale_laws(df: Any, mixing: Any) -> float | Array | None:
+    """As `scale_law`, but df may be an array for a batch, in which infinity is the normal."""
+    if df is None or not (isinstance(df, list | tuple) or np.ndim(df)):
+        return scale_law(df, mixing)
+    if mixing is not None:
+        raise ValueError(_TWO_LAWS)
+    values = arrays.numbers("df", df, finite=False, absent="use inf for the normal")
+    if (bad := values <= 0).any():
+        raise ValueError(
+            f"{arrays.place('df', bad)} must be a positive number, or inf for the normal; got "
+            f"{values[bad][0]}."
+        )
+    return values

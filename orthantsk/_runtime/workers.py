@@ -14,6 +14,7 @@ from joblib.parallel import LokyBackend, get_active_backend
 
 from orthantsk._runtime import parcels
 from orthantsk._runtime.blas import one_blas_thread
+from orthantsk._typing import Poll
 
 T = TypeVar("T")
 
@@ -32,9 +33,12 @@ def numerics() -> Iterator[None]:
 class Stop:
     """Polled by tasks. Calling it lets the main thread see signals, and others see that it did."""
 
-    requested = False
+    def __init__(self, parent: Poll | None = None) -> None:
+        self.requested, self.parent = False, parent
 
     def __call__(self) -> None:
+        if self.parent is not None:
+            self.parent()
         if self.requested:
             raise InterruptedError("Another task failed, or the user interrupted.")
 
@@ -49,11 +53,14 @@ def _backend() -> Any:
 
 
 class Workers:
-    def __init__(self, n_jobs: int | None = 1, verbose: int = 0) -> None:
+    def __init__(
+        self, n_jobs: int | None = 1, verbose: int = 0, parent: Poll | None = None
+    ) -> None:
+        """Inside a task, `parent` is that task's poll."""
         # Resolved here, because prefer="threads" would reset a count from parallel_config.
         self.n_jobs = 1 if n_jobs == 1 else effective_n_jobs(n_jobs)
         self.verbose = verbose
-        self.poll = Stop()
+        self.poll = Stop(parent)
 
     def n_at_once(self, n_tasks: int) -> int:
         """How many of some tasks take up this machine's memory at the same time.
@@ -95,7 +102,9 @@ class Workers:
 
         Each is called with the contents of the parcels that are `sent`, and then with a poll.
         """
-        stop = Stop()  # its own, since the caller may recover from a failure and map again
+        stop = Stop(
+            self.poll.parent
+        )  # its own: the caller may recover from a failure and map again
         results: Iterator[T] = (_run(task, stop, *sent) for task in tasks)
         if self.n_jobs > 1 and total > 1:
             results = self._in_parallel(tasks, stop, sent)

@@ -13,10 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 from orthantsk._engine import streams
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.problem.event import Event
+from orthantsk._engine.problem.groups import Groups
 from orthantsk._engine.settings import DEFAULT_SMC, Settings
 from orthantsk._engine.streams import Branch
 from orthantsk._engine.tasks import jobs
 from orthantsk._engine.tasks.efficiency import efficiency
+from orthantsk._engine.tasks.grouped import Sampler
 from orthantsk._input import parameters
 from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import Workers, numerics
@@ -55,12 +57,12 @@ def _problems(X: Any, keywords: dict[str, Any]) -> Problems:
     return list(items) if is_list else X
 
 
-def _keyed(problems: Problems, key: int) -> list[tuple[Event, int]]:
+def _keyed(problems: Problems, key: int) -> list[tuple[Event | Groups, int]]:
     """Copies of one problem in a list get independent runs."""
     if isinstance(problems, OrthantProblem):
-        return [(problems._event(), key)]
+        return [(problems._events(), key)]
     keys = [key, *(streams.subkey(key, Branch.LIST + i) for i in range(1, len(problems)))]
-    return [(problem._event(), own) for problem, own in zip(problems, keys)]
+    return [(problem._events(), own) for problem, own in zip(problems, keys)]
 
 
 class BaseOrthantEstimator(Stored, BaseEstimator):
@@ -165,7 +167,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         self.problem_, self._settings, self._key = problems, asdict(settings), key
         self._n_calls = 0
         self._results: dict[str, Any] = {} if estimate is None else {"estimate": estimate}
-        self._drawer: jobs.Sampler | None = None
+        self._drawer: Sampler | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -188,11 +190,17 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             name for name in object.__dir__(self) if name not in pending and hasattr(self, name)
         ]
 
-    def _unlisted(self, purpose: str, error: type[Exception] = ValueError) -> OrthantProblem:
+    def _fitted_events(self, purpose: str, error: type[Exception] = ValueError) -> Event | Groups:
+        """A list becomes one batch, in the order of its estimates."""
         check_is_fitted(self, "problem_")
-        if isinstance(self.problem_, list):
-            raise error(f"{purpose} needs a fit on one problem or a batch, not on a list.")
-        return self.problem_
+        if not isinstance(self.problem_, list):
+            return self.problem_._events()
+        if len(dims := sorted({problem.dim for problem in self.problem_})) > 1:
+            raise error(
+                f"{purpose} needs problems of one dimension, but those of the list have {dims}. "
+                "Fit each dimension on its own."
+            )
+        return Groups.of_list([problem._events() for problem in self.problem_])
 
     def _single(self, purpose: str, error: type[Exception] = ValueError) -> OrthantProblem:
         check_is_fitted(self, "problem_")
@@ -241,18 +249,18 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     def _how_to_draw(self) -> tuple[str, Settings]:
         return "auto", DEFAULT_SMC
 
-    def _new_drawer(self, event: Event) -> jobs.Sampler:
+    def _new_drawer(self, event: Event | Groups) -> Sampler:
         key = streams.subkey(self._key, Branch.SAMPLER)
         with numerics():
             return jobs.sampler(event, *self._how_to_draw(), key, self._workers())
 
-    def _ready_drawer(self) -> jobs.Sampler:
-        problem = self._unlisted("Sampling")
+    def _ready_drawer(self) -> Sampler:
+        check_is_fitted(self, "problem_")
         if self._drawer is None:
-            self._drawer = self._new_drawer(problem._event())
+            self._drawer = self._new_drawer(self._fitted_events("Sampling"))
         return self._drawer
 
-    def _draw(self, drawer: jobs.Sampler, n_samples: int, key: int) -> Array:
+    def _draw(self, drawer: Sampler, n_samples: int, key: int) -> Array:
         with numerics():
             draws = drawer.draw(n_samples, key, self._workers())
         if drawer.collapsed:
@@ -268,7 +276,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     def sample(self, n_samples: int | tuple[int, ...] = 1, random_state: Seed = None) -> Array:
         """Equally weighted draws from the fitted problem's truncated law.
 
-        The problems of a batch each get their own, independent of the others'.
+        The problems of a batch or a list each get their own, independent of the others'.
 
         Parameters
         ----------
@@ -280,7 +288,8 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         Returns
         -------
         ndarray of shape (n_samples, ..., d)
-            The axes in between are those of the batch.
+            The axes in between are those of the batch. A list has one, and its problems must
+            have the same dimension.
         """
         sizes = n_samples if isinstance(n_samples, tuple) else (n_samples,)
         shape = tuple(parameters.count("n_samples", size, " or a tuple of them") for size in sizes)

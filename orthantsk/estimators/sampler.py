@@ -10,15 +10,17 @@ from numpy.typing import ArrayLike
 
 from orthantsk._docs import completed_from
 from orthantsk._engine import streams
+from orthantsk._engine.problem.event import Event
 from orthantsk._engine.problem.frame import Frame
+from orthantsk._engine.problem.groups import Groups
 from orthantsk._engine.sampling.blocks import METHODS, BoxSampler
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._engine.streams import Branch
-from orthantsk._engine.tasks import jobs
 from orthantsk._engine.tasks.density import log_density
 from orthantsk._engine.tasks.draws import EventSampler
 from orthantsk._engine.tasks.estimate import evaluate_box
+from orthantsk._engine.tasks.grouped import Sampler, own_key
 from orthantsk._engine.tasks.moments import moments_of, too_heavy
 from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import aligned
@@ -60,8 +62,8 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         The predicted acceptance rate, if that method is "exact".
     mean_ : ndarray of shape (..., d)
     covariance_ : ndarray of shape (..., d, d)
-        Moments of the truncated law, for one problem or a batch. They are exact for the structures
-        of `QuadratureEstimator`, and otherwise simulated.
+        Moments of the truncated law, for one problem, a batch or a list. They are exact for the
+        structures of `QuadratureEstimator`, and otherwise simulated.
     mean_std_error_, covariance_std_error_ : ndarray
         The standard error of each entry.
 
@@ -159,7 +161,7 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
     def acceptance_rate_(self) -> float | None:
         return self._box_sampler("acceptance_rate_").acceptance
 
-    def _groups(self, drawer: jobs.Sampler, n_samples: int, key: int) -> Iterator[Array]:
+    def _groups(self, drawer: Sampler, n_samples: int, key: int) -> Iterator[Array]:
         drawer.check(n_samples)
         for group in range(_N_GROUPS):
             yield self._draw(drawer, -(-n_samples // _N_GROUPS), streams.subkey(key, group))
@@ -184,7 +186,6 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         Expectation
         """
         n_samples, means = parameters.count("n_samples", n_samples), []
-        self._unlisted("expect")
         if not callable(f):
             parameters.refuse("f", f, "a function of an array of draws")
         for draws in self._groups(self._ready_drawer(), n_samples, self._fresh_key(random_state)):
@@ -198,21 +199,31 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         error = np.std(means, axis=0, ddof=1) / np.sqrt(_N_GROUPS)
         return Expectation(value=_plain(np.mean(means, axis=0)), std_error=_plain(error))
 
-    def _moment(self, name: str, suffix: str = "") -> Array:
-        problem = self._unlisted(f"{name}{suffix}_", AttributeError)
-        if name + suffix in self._results:
-            return self._results[name + suffix]
-        event, order = problem._event(), _MOMENTS[name]
+    def _moment_of(self, event: Event | Groups, order: int, key: int) -> tuple[Array, ...]:
+        """For each problem: the value, its error, and whether it is infinite, or nearly so."""
+        if isinstance(event, Groups):
+            parts = []
+            for index, group in enumerate(event.members):
+                with group.named():
+                    parts.append(self._moment_of(group.event, order, own_key(key, index)))
+            return tuple(map(event.gathered, zip(*parts)))
 
         def groups(row: int, n_samples: int, key: int) -> Iterator[Array]:
-            batch = event.batch_shape
-            drawer = self._new_drawer(event.single(row)) if batch else self._ready_drawer()
+            several = event.batch_shape or isinstance(self.problem_, list)
+            drawer = self._new_drawer(event.single(row)) if several else self._ready_drawer()
             return self._groups(drawer, n_samples, key)
 
-        settings, key = Settings(**self._settings), streams.subkey(self._key, Branch.MOMENTS)
+        settings = Settings(**self._settings)
+        value, error = moments_of(event, order, settings, key, self._workers(), groups)
+        return value, error, *too_heavy(event, order, value, error)
+
+    def _moment(self, name: str, suffix: str = "") -> Array:
+        if name + suffix in getattr(self, "_results", {}):
+            return self._results[name + suffix]
+        event = self._fitted_events(f"{name}{suffix}_", AttributeError)
+        key = streams.subkey(self._key, Branch.MOMENTS)
         with numerics():
-            value, error = moments_of(event, order, settings, key, self._workers(), groups)
-            infinite, doubtful = too_heavy(event, order, value, error)
+            value, error, infinite, doubtful = self._moment_of(event, _MOMENTS[name], key)
         warn_of_tails(f"{name}_", infinite.any(), doubtful.any())
         error[infinite] = np.inf
         value, error = (x.reshape(event.batch_shape + x.shape[1:]) for x in (value, error))
@@ -255,7 +266,7 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         """
         problem, workers = self._single("logpdf"), self._workers()
         x = aligned("x", x, problem._labels, "the problem")
-        points = arrays.vector("x", x, problem.dim, finite=False)
+        points = arrays.vector("x", x, problem.dim, finite=False, broadcast=True)
         event = problem._event().dense_up_to(2)
         standard = Frame(replace(event, shift=None)).standard
         with numerics():

@@ -177,3 +177,11 @@ def test_slight_asymmetry_is_averaged():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         everything(**{"x": [0, 1], "cov": PAIR} | arguments)
+
+
+def test_a_last_axis_of_one_and_a_df_for_each_row():
+    cov, limits, dfs = linalg.block_diag(PAIR, PAIR), np.array([0.3, 1.0, -0.5]), [3, np.inf, 9]
+    found = everything(limits[:, None], [0.1], cov, df=dfs)
+    for row, (limit, df) in enumerate(zip(limits, dfs)):
+        for name, alone in everything([limit] * 4, 0.1, cov, df=df).items():
+            np.testing.assert_allclose(found[name][row], alone, rtol=1e-12)

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from known_answers import BOX, PAIRS, assert_fits_wheeze, box_answer, independent_answer, wheeze
+from scipy import stats
 
 from orthantsk._autodiff import LogCdf
 
@@ -161,3 +162,13 @@ def test_a_probit_reaches_its_maximum():
         return -counts @ logcdf(signs * (designs @ parameters[:4]), cov=cov, n_particles=128)
 
     assert_fits_wheeze(jax.jit(jax.value_and_grad(loss)))
+
+
+def test_a_last_axis_of_one_and_a_df_for_each_row():
+    dfs = np.array([2.0, 7.0, np.inf])
+
+    def total(limits):  # the orthant's probability is 1/4, and each wall's share of it is 1/2
+        return logcdf(limits[:, None], cov=np.eye(2), df=dfs).sum()
+
+    slopes = jax.jit(jax.vmap(jax.grad(total)))(np.zeros((2, 3)))
+    np.testing.assert_allclose(slopes, [4 * stats.t.pdf(0, dfs)] * 2, rtol=1e-6)

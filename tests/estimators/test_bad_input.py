@@ -30,7 +30,11 @@ ROUNDED = [[1, 0.9, 0.9], [0.9, 1, 0.61], [0.9, 0.61, 1]]
         ({"mean": [0, np.inf]}, r"mean\[1\] is inf"),
         ({"lower": np.zeros((3, 2)), "mean": np.zeros((4, 2))}, "do not broadcast"),
         ({"lower": np.zeros((0, 2))}, "batch is empty"),
-        *(({"df": df}, "df must be a positive") for df in (0, -1, nan, "3", [3], True)),
+        *(({"df": df}, "df must be a positive") for df in (0, -1, nan, "3", True)),
+        ({"df": [3, 0]}, r"df\[1\] must be a positive"),
+        ({"df": [3, nan]}, r"df\[1\] is NaN; use inf for the normal"),
+        ({"df": [3, 4], "lower": np.zeros((3, 2))}, r"do not broadcast.*df has \(2,\)"),
+        ({"df": [3, 4], "mixing": stats.expon()}, "only one"),
         ({"repair": "yes"}, "repair must be True or False"),
         ({"cov": np.diag([1, -1]), "repair": True}, "keeps the variances"),
         ({"cov": [[1, 0.5], [0.1, 1]], "repair": True}, "not symmetric"),
@@ -51,7 +55,7 @@ def test_bad_problem(arguments, message):
     [
         ("from_markov", (0.5, 1), "some argument must be a vector"),
         ("from_markov", (0.5, [1, 0]), r"scale\[1\] must be positive"),
-        ("from_markov", ([0.5], [1, 1]), "coef has length 1"),
+        ("from_markov", ([0.5] * 3, [1, 1]), "coef has length 3"),
         ("from_constraints", (np.ones((3, 3)), I2), "A must be a matrix"),
         ("from_constraints", (np.ones((3, 2)), I2, [0, 0]), "lower has length 2"),
         ("from_precision", (np.ones((2, 2)),), "precision is singular"),
@@ -91,8 +95,8 @@ def test_misuse():
         estimator.estimate(I2, lowr=1)
     with pytest.raises(ValueError, match="mixes problems"):
         estimator.estimate([problem, I2])
-    with pytest.raises(ValueError, match="one problem"):
-        estimator.fit([problem] * 2).sample()
+    with pytest.raises(ValueError, match="one dimension"):
+        estimator.fit([problem, OrthantProblem(1)]).sample()
     with pytest.raises(ValueError, match="n_samples"):
         estimator.fit(problem).sample(0)
     with pytest.raises(ValueError, match="level"):

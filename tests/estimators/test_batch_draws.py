@@ -197,8 +197,10 @@ def test_errors_name_their_cause():
             sampler.sample(bad)
     with pytest.raises(MemoryError, match="n_samples"):
         sampler.sample((10**6, 10**6))
-    with pytest.raises(ValueError, match="not on a list"):
-        sampler.fit([OrthantProblem(COV)] * 2).sample()
+    with pytest.raises(ValueError, match=r"one dimension.*\[1, 2\]"):
+        sampler.fit([OrthantProblem(np.eye(2)), OrthantProblem(1)]).sample()
+    with pytest.raises(ValueError, match=r"problem 1 of the list.*empty region"):
+        sampler.fit([OrthantProblem(1), OrthantProblem(1, lower=inf)]).sample()
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

@@ -50,7 +50,13 @@ class Event:
         small = self.dim <= size and not self.gaussian.has_matrices
         return self.dense("A small problem") if small else self
 
-    def part(self, rows: range) -> Event:
+    def under(self, law: ScaleLaw) -> Event:
+        """The same event with this law. Under the normal, a shift is only part of the mean."""
+        if self.shift is None or (law.n_uniforms and self.shift.any()):
+            return replace(self, law=law)
+        return replace(self, law=law, mean=self.mean + self.shift, shift=None)
+
+    def part(self, rows: range | Array) -> Event:
         """Some problems, as a batch with one axis."""
         shared = not self.gaussian_shape
         return replace(
@@ -76,20 +82,22 @@ class Event:
         arrays = {"lower": self.lower, "upper": self.upper, "mean": self.mean}
         return arrays if self.shift is None else arrays | {"shift": self.shift}
 
-    def _places(self, rows: range) -> tuple[Array, ...]:
-        return np.unravel_index(np.arange(rows.start, rows.stop), self.batch_shape)
+    def _places(self, rows: range | Array) -> tuple[Array, ...]:
+        if isinstance(rows, range):
+            rows = np.arange(rows.start, rows.stop, dtype=np.intp)
+        return np.unravel_index(rows, self.batch_shape)
 
-    def vectors(self, array: Array, rows: range) -> Array:
+    def vectors(self, array: Array, rows: range | Array) -> Array:
         """Some problems' part of `lower`, `upper` or `mean`: (len(rows), its last axis)."""
         if not self.batch_shape:
             return array[None]
         if array.ndim == 1:
             return np.broadcast_to(array, (len(rows), len(array)))
-        if array.shape[:-1] == self.batch_shape:
+        if array.shape[:-1] == self.batch_shape and isinstance(rows, range):
             return array.reshape(-1, array.shape[-1])[rows.start : rows.stop]
         return np.broadcast_to(array, self.batch_shape + array.shape[-1:])[self._places(rows)]
 
-    def gaussians(self, rows: range) -> Gaussian:
+    def gaussians(self, rows: range | Array) -> Gaussian:
         """The stack of some problems' Gaussians."""
         if not self.batch_shape:
             return self.gaussian

@@ -7,6 +7,7 @@ import numpy as np
 from orthantsk._engine import streams
 from orthantsk._engine.pooling.pooled import Pooled, Verdict
 from orthantsk._engine.problem.event import Event
+from orthantsk._engine.problem.groups import Groups
 from orthantsk._engine.settings import AUTOMATIC, Settings
 from orthantsk._engine.tasks import jobs
 from orthantsk._runtime.workers import Workers
@@ -30,9 +31,10 @@ def _squared_error(found: Pooled, reference: Pooled) -> Array:
     return np.clip(np.where(clear, np.fmax(variance, excess), variance), 1e-32, _WORST)
 
 
-def efficiency(event: Event, settings: Settings, key: int) -> Array:
+def efficiency(event: Event | Groups, settings: Settings, key: int) -> Array:
     """One score for each problem of a batch. It runs in this thread, whose CPU time it counts."""
-    streams.points(settings.qmc, event.n_limits + 1, 0, settings.n_particles)  # a one-off
+    first = event if isinstance(event, Event) else event.members[0].event
+    streams.points(settings.qmc, first.n_limits + 1, 0, settings.n_particles)  # a one-off
     start = time.thread_time()
     found = jobs.estimate(event, settings, key, Workers())[0]
     seconds = max(time.thread_time() - start, 1e-6) / len(found.log_prob)

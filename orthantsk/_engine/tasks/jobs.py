@@ -4,37 +4,53 @@ import numpy as np
 
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.problem.event import Event
+from orthantsk._engine.problem.groups import Groups
 from orthantsk._engine.sequential.runs import Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.batch_draws import BatchSampler
 from orthantsk._engine.tasks.draws import EventSampler, weighted_particles
 from orthantsk._engine.tasks.estimate import evaluate, require_memory
 from orthantsk._engine.tasks.gradient import Differentiated, gradient_of
+from orthantsk._engine.tasks.grouped import (
+    GroupSampler,
+    Sampler,
+    estimate_groups,
+    gradient_of_groups,
+)
 from orthantsk._engine.tasks.noncentral.draws import NoncentralSampler
 from orthantsk._engine.tasks.noncentral.estimate import evaluate_noncentral
 from orthantsk._engine.tasks.noncentral.gradient import gradient_of_noncentral
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 
-Sampler = EventSampler | BatchSampler | NoncentralSampler
-"""Each has `check(n)`, `draw(n, key, workers)` and `collapsed`."""
-
 
 def estimate(
-    event: Event, settings: Settings, key: int, workers: Workers
+    event: Event | Groups, settings: Settings, key: int, workers: Workers
 ) -> tuple[Pooled, Runs | None]:
     """The answer for each problem, flattened, and the first runs if there is a single one."""
+    if isinstance(event, Groups):
+        return estimate_groups(estimate, event, settings, key, workers), None
     if event.shift is None:
         return evaluate(event, settings, key, workers)
     return evaluate_noncentral(event, settings, key, workers), None
 
 
-def gradient(event: Event, settings: Settings, key: int, workers: Workers) -> Differentiated:
+def gradient(
+    event: Event | Groups, settings: Settings, key: int, workers: Workers
+) -> Differentiated:
+    if isinstance(event, Groups):
+        return gradient_of_groups(gradient, event, settings, key, workers)
     task = gradient_of if event.shift is None else gradient_of_noncentral
     return task(event, settings, key, workers)
 
 
-def sampler(event: Event, method: str, settings: Settings, key: int, workers: Workers) -> Sampler:
+def sampler(
+    event: Event | Groups, method: str, settings: Settings, key: int, workers: Workers
+) -> Sampler:
+    if isinstance(event, Groups):
+        return GroupSampler(
+            event, lambda one, own: sampler(one, method, settings, own, workers), key
+        )
     require_memory(event, settings, workers)
     if event.shift is not None:
         return NoncentralSampler(event, method, settings, key, workers)
