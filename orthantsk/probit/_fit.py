@@ -28,8 +28,6 @@ _THETA_PENALTY = 1e-3
 _MANY_UNITS = 5000  # from here the units' simulation errors average out well enough on fewer points
 _FINAL_WORK = 2**21  # points times events in the last evaluation
 _LATENT_WORK = 2**26  # the same on a latent route, where an event takes a tenth of the time
-_HESSIAN_WORK = 100_000  # units times parameters
-_MOST_CROWDING = 0.5  # parameters over units, for standard errors from the scores
 _FEW_GROUPS = 5  # for each parameter: their scores cannot stand in for the curvature
 
 
@@ -114,18 +112,14 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
         verbose=options.verbose,
     )
     # As the parameters near the units in number, an outer product of scores gets ever flatter in
-    # some directions, by chance. Steps would overshoot there, and standard errors be too large.
+    # some directions, by chance. Steps would overshoot there.
     crowding = (size + n_theta) / max(sample.n_units, search.likelihood.weights.sum())
     few = sample.groups is not None and sample.n_units < _FEW_GROUPS * (size + n_theta)
     damping = min(crowding, 1) if sample.groups is None else 0
     prior = block_diag(start.information * max(few, damping), weight * np.eye(n_theta))
     converged = search.run(options.max_iter, prior, few, damping)
 
-    cov_type, scale = options.cov_type, 1.0
-    if cov_type == "auto":
-        cov_type = "hessian"
-        if sample.n_units * (size + n_theta) > _HESSIAN_WORK and crowding < _MOST_CROWDING:
-            cov_type, scale = "opg", 1 - crowding  # the bias of an inverse Wishart
+    cov_type = "hessian" if options.cov_type == "auto" else options.cov_type
     n_steps = min(5, options.max_iter - search.n_iter) * converged
     information = _finish(search, cov_type, final, n_steps)
     theta, last = search.params[size:], search.last
@@ -146,7 +140,7 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
         model=replace(family, structure=structure).model(search.params),
         entries=structure.reported,
         params=np.append(search.params[:size], structure.values(theta)),
-        covariance=found.covariance * scale,
+        covariance=found.covariance,
         unavailable=found.unavailable | np.pad(start.undetermined, (0, n_theta)),
         cov_type=cov_type,
         log_likelihood=last.value + search.penalty(search.params)[0],

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -75,7 +75,7 @@ def _in_thresholds(batch: Batch, terms: Terms, n_thresholds: int) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Point:
+class Point:
     """One value of the parameters: all that a worker needs besides its batch."""
 
     model: Model
@@ -163,19 +163,19 @@ class Likelihood:
         tasks = (partial(self.route.freeze, batch, model, self.settings) for batch in self.batches)
         self.frozen = self.workers.map(tasks, len(self.batches), "Proposals")
 
-    def _point(self, params: Array, settings: Settings) -> _Point:
+    def point(self, params: Array, settings: Settings | None = None) -> Point:
         model = self.family.model(params)
 
         def ingredients(theta: Array) -> Parts:
             moved = replace(model, parts=self.family.structure.parts(theta))
             return self.route.ingredients(moved, self.n_periods)
 
-        return _Point(
+        return Point(
             model=model,
             route=self.route,
             ties=self.ties,
             slopes=jacobians(ingredients, params[self.n_coefficients :]),
-            settings=settings,
+            settings=settings or self.settings,
             key=self.key,
         )
 
@@ -184,9 +184,9 @@ class Likelihood:
     ) -> Evaluation:
         if not self.family.design.in_order(params[: self.n_coefficients]):
             raise SingularError("the thresholds are out of order")
-        point = self._point(params, settings or self.settings)
+        point = self.point(params, settings)
         products, found = _Products(len(params) * outer, self.weights, self.clusters), []
-        for wave in self._waves(len(params) * outer):
+        for wave in self._waves(len(self.weights) * len(params) * outer):
             tasks = (
                 partial(point.sums, batch, frozen, self.weights[batch.positions], outer)
                 for batch, frozen in wave
@@ -204,9 +204,17 @@ class Likelihood:
             n_unreliable=sum(x.n_unreliable for x in found),
         )
 
-    def _waves(self, n_scores: int) -> Iterator[list[tuple[Batch, Any]]]:
-        """The batches, in as many parts as keep their scores' memory within bounds."""
+    def total(self, term: Callable[..., Array], n_numbers: int) -> Array:
+        """The sum over the batches of term(batch, frozen, weights, poll), of that many numbers."""
+        found: Any = 0
+        for wave in self._waves(len(self.batches) * n_numbers):
+            tasks = (partial(term, x, frozen, self.weights[x.positions]) for x, frozen in wave)
+            found = sum(self.workers.map(tasks, len(wave), "Hessian"), found)
+        return found
+
+    def _waves(self, n_numbers: int) -> Iterator[list[tuple[Batch, Any]]]:
+        """The batches, in as many parts as keep results of this total size within bounds."""
         pairs = list(zip(self.batches, self.frozen))
-        n_waves = 1 + len(self.weights) * n_scores // _MOST_SCORES
+        n_waves = 1 + n_numbers // _MOST_SCORES
         step = max(len(pairs) // n_waves, self.workers.n_jobs)
         return (pairs[some] for some in gen_batches(len(pairs), step))

@@ -9,6 +9,7 @@ import numpy as np
 
 from orthantsk._engine.tasks.likelihood import Settings, SingularError
 from orthantsk._typing import Array
+from orthantsk.probit._hessian import structured_hessian
 from orthantsk.probit._likelihood import Evaluation, Likelihood
 from orthantsk.probit._penalty import Penalty
 
@@ -117,7 +118,14 @@ class Search:
         return converged
 
     def hessian(self) -> Array:
-        """Minus the second derivatives, by differences of the exact gradient."""
+        """Minus the second derivatives."""
+        found = structured_hessian(self.likelihood, self.params)
+        return (
+            self._by_differences() if found is None else self.penalty.hessian(self.params) - found
+        )
+
+    def _by_differences(self) -> Array:
+        """The same, from a difference of the exact gradient for each parameter."""
         base = self.evaluate(self.params).gradient
         # Along the metric's axes the curvature is about 1, so one step size suits them all.
         unit = np.sqrt(np.diag(self.metric))

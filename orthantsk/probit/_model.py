@@ -58,6 +58,10 @@ class Model:
     effect_columns: Array
     """(J, q): the column of `matrix` that each random effect adds to, or -1 for none."""
     df: float | None
+    mean_nudge: Array | float = 0.0
+    """(t, J): added to the mean utilities in each unit's rows, for a second derivative."""
+    width_nudge: Array | float = 0.0
+    """The same, for the upper limits of the events that have two."""
 
     @property
     def n_outcomes(self) -> int:

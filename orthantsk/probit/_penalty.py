@@ -8,6 +8,7 @@ import numpy as np
 
 from orthantsk._typing import Array
 from orthantsk.probit._covariances import jacobians
+from orthantsk.probit._hessian import differences
 from orthantsk.probit._likelihood import Family
 
 
@@ -37,6 +38,13 @@ class Penalty:
             value -= self.shrinkage * np.linalg.slogdet(corr)[1] / 2
             gradient[self.family.n_coefficients :] -= self.shrinkage * slopes.trace(0, 1, 2) / 2
         return float(value), gradient
+
+    def hessian(self, params: Array) -> Array:
+        found, size = self.matrix.copy(), self.family.n_coefficients
+        if self.shrinkage:
+            rows = differences(lambda at: self(at)[1], params, size)[:, size:]
+            found[size:, size:] = (rows + rows.T) / 2
+        return found
 
     def curvature(self, params: Array) -> Array:
         """The Hessian, with the correlation taken as linear in theta."""

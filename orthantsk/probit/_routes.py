@@ -81,6 +81,11 @@ def _with_absent(cov: Array, events: Array) -> Array:
     return cov
 
 
+def _limits(batch: Batch, model: Model) -> tuple[Array, Array]:
+    lower, upper = limits(batch.events, model.means(batch.X) + model.mean_nudge, model.thresholds)
+    return lower, upper + model.width_nudge * (lower > -np.inf)
+
+
 def dense_boxes(batch: Batch, model: Model) -> tuple[Boxes, Array, Array]:
     """The boxes, and the matrices that take a unit's errors and its random effects to theirs."""
     (n, n_periods, size, _), n_outcomes = batch.events.shape, model.n_outcomes
@@ -93,7 +98,7 @@ def dense_boxes(batch: Batch, model: Model) -> tuple[Boxes, Array, Array]:
     if model.n_effects:
         design = matrices @ model.effect_design(batch.X).reshape(n, -1, model.n_effects)
         cov += design @ model.effects() @ _flip(design)
-    ends = limits(batch.events, model.means(batch.X), model.thresholds)
+    ends = _limits(batch, model)
     lower, upper = (x.reshape(n, -1) for x in ends)
     boxes = Boxes(cov=_with_absent(cov, events), lower=lower, upper=upper, df=model.df)
     return boxes, matrices, design
@@ -138,7 +143,7 @@ def each_order(batch: Batch) -> Batch:
     """The orders of tied rankings as units of their own."""
     n_orders = batch.events.shape[1]
     return Batch(
-        positions=(batch.positions[:, None] + (np.arange(n_orders) << 40)).ravel(),
+        positions=(batch.positions[:, None] + (np.arange(n_orders, dtype=np.int64) << 40)).ravel(),
         X=batch.X.repeat(n_orders, axis=0),
         events=batch.events.reshape(-1, 1, *batch.events.shape[2:]),
     )
@@ -218,7 +223,7 @@ class GivenEffects(Latent):
 
     def boxes(self, batch: Batch, model: Model) -> LatentBoxes:
         matrices = contrasts(batch.events, model.n_outcomes)
-        lower, upper = limits(batch.events, model.means(batch.X), model.thresholds)
+        lower, upper = _limits(batch, model)
         return LatentBoxes(
             loadings=matrices @ model.effect_design(batch.X) @ model.effect_root(),
             cov=_with_absent(matrices @ model.errors() @ _flip(matrices), batch.events),
@@ -252,7 +257,7 @@ class GivenFactors(Latent):
         return {"loadings": loadings, "noise": 1 - (loadings * loadings).sum(axis=1)}
 
     def boxes(self, batch: Batch, model: Model) -> LatentBoxes:
-        lower, upper = limits(batch.events, model.means(batch.X), model.thresholds)
+        lower, upper = _limits(batch, model)
         loadings, noise = self.ingredients(model, 1).values()
         return LatentBoxes(
             loadings=np.tile(loadings[:, None], (len(batch), 1, 1, 1)),

@@ -68,8 +68,8 @@ class Batch:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def __getitem__(self, span: range) -> Batch:
-        some = slice(span.start, span.stop)
+    def __getitem__(self, units: range | Array) -> Batch:
+        some = slice(units.start, units.stop) if isinstance(units, range) else units
         return Batch(positions=self.positions[some], X=self.X[some], events=self.events[some])
 
 

@@ -58,9 +58,8 @@ class MultivariateProbit(WithPatterns):
         total log-likelihood.
     cov_type : {"auto", "hessian", "opg", "sandwich", "cluster", "survey"}, default="auto"
         The source of the standard errors. "auto" is "cluster" if `fit` gets `clusters`. Otherwise
-        it takes the Hessian, unless distinct units times parameters exceeds 100,000 and there are
-        over two units for each parameter. Then it takes the outer product of the scores, less its
-        bias. "survey" reads `sample_weight` as sampling weights, whose scale means nothing.
+        it is "hessian", at any size. "survey" reads `sample_weight` as sampling weights, whose
+        scale means nothing.
     estimator : GHKEstimator, ParticleFilterEstimator or SMCEstimator, optional
         Computes the probabilities in predictions. The fit takes its tilt and order, and finishes
         on its number of points, but never resamples. By default predictions use 4,096 points.

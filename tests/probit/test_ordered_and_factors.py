@@ -178,11 +178,11 @@ def test_shrinkage_maximises_the_penalised_likelihood():
     assert np.isfinite(copies.std_errors_).all() and copies.correlation_[0, 1] < 0.999
 
 
-@pytest.mark.parametrize(("n_rows", "size", "cov_type"), [(600, 100, "opg"), (290, 90, "hessian")])
-def test_standard_errors_when_the_parameters_are_nearly_as_many_as_the_rows(n_rows, size, cov_type):
+@pytest.mark.parametrize(("n_rows", "size"), [(600, 100), (290, 90)])
+def test_standard_errors_when_the_parameters_are_nearly_as_many_as_the_rows(n_rows, size):
     """An intercept is hardly better known than from its own outcome's mean."""
     y = MultivariateProbit.from_params(loadings=np.full(size, 0.5)).sample(n_rows, 0)
     model = MultivariateProbit(correlation="factor").fit(None, y)
     binomial = 0.5 / stats.norm.pdf(0) / np.sqrt(n_rows)
     assert np.median(model.std_errors_[:size]) == pytest.approx(binomial, rel=0.06)
-    assert model.cov_type_ == cov_type and model.n_iter_ < 25
+    assert model.cov_type_ == "hessian" and model.n_iter_ < 25

@@ -218,6 +218,17 @@ def integrate(
     )
 
 
+def posterior_nodes(
+    boxes: LatentBoxes, plan: LatentPlan, settings: Settings, key: int, units: Array
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Some rows, the nodes (n, q, N) of their first repeat, and weights (n, N) that sum to 1."""
+    integrand, normal = _Integrand(boxes, plan.sites.tilt), normal_of(boxes, plan.sites)
+    keys = _keys(plan, settings, key, units)[:, :1]
+    for cloud in integrand.clouds(normal, plan.rungs, settings, keys, slopes=False):
+        weights = np.exp(cloud.log_weights - _log_sum(cloud.log_weights)[:, None])
+        yield cloud.rows, cloud.nodes, weights
+
+
 def log_given(
     past: LatentBoxes,
     future: LatentBoxes,

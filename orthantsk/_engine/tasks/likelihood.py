@@ -23,6 +23,7 @@ from orthantsk._engine.gradient import Frozen, SingularError, differentiate, fre
 from orthantsk._engine.gradient.exact import exact_slopes
 from orthantsk._engine.gradient.slopes import COV, SHIFT, UPPER
 from orthantsk._engine.latent.boxes import LatentBoxes
+from orthantsk._engine.latent.curvature import curvatures
 from orthantsk._engine.latent.integral import (
     LatentTerms,
     has_quadrature,
@@ -44,6 +45,7 @@ __all__ = [
     "LatentTerms",
     "Settings",
     "SingularError",
+    "curvatures",
     "has_quadrature",
     "integrate",
     "log_given",
