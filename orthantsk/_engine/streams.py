@@ -17,6 +17,7 @@ class Branch(IntEnum):
     SAMPLER = 2**34
     DRAWS = 2**35
     MOMENTS = 2**36
+    NARROW = 2**37
     REFERENCE = 2**40
     FACES = MOMENTS  # under a repeat's key, where there are no moments
 

@@ -10,11 +10,15 @@ from orthantsk._engine.gaussians.dense.gaussian import Dense, correlations
 from orthantsk._engine.gaussians.interface import Gaussian
 from orthantsk._engine.intervals import PINNED_WIDTH
 from orthantsk._engine.problem.box import Box
-from orthantsk._engine.problem.constraints import constrained
+from orthantsk._engine.problem.constraints import Constrained, constrained, resolve_thin
 from orthantsk._engine.problem.event import Event
 from orthantsk._engine.stacks import replace
 from orthantsk._kernels.boxes import standard_limits
+from orthantsk._kernels.screening import is_positive_definite
 from orthantsk._typing import Array
+
+_SINGULAR = 1e-12  # an eigenvalue of the correlations
+_MOST_SEARCHED = 200  # coordinates of a singular covariance: beyond, the search rivals the answer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +28,8 @@ class Standardised:
     box: Box
     centre: Array
     """(n, limits): their means, unless a thin region was widened about another point."""
+    terms: Array
+    """The size of the terms that `centre` is the sum of, which sets its rounding."""
     unit: Array
     """(n, d), like `pinned`."""
     pinned: Array
@@ -59,6 +65,13 @@ def _on_nodes(gaussian: Gaussian, limits: tuple[Array, ...]) -> tuple[Array, ...
     return low, high, width, width == PINNED_WIDTH, limits[4] | empty.any(axis=1)
 
 
+def _is_small_and_singular(standardised: Gaussian) -> bool:
+    """Whether some problem is, so that its limits act as more constraints than dimensions."""
+    if not (isinstance(standardised, Dense) and 2 < standardised.size <= _MOST_SEARCHED):
+        return False
+    return not is_positive_definite(standardised.cov, -_SINGULAR).all()
+
+
 def standardise(
     event: Event,
     rows: range = range(1),
@@ -71,22 +84,31 @@ def standardise(
 
     With `with_values`, linear constraints are followed by the coordinates of X, unconstrained. A
     `complement` keeps remote limits, which count under heavy tails. Otherwise, unless `widened` is
-    off, a very thin region between constraints gets a prior of its own size.
+    off, a very thin region between dependent constraints gets a prior of its own size.
     """
     assert event.shift is None
     lower, upper, centre = (event.vectors(x, rows) for x in (event.lower, event.upper, event.mean))
     gaussian, mapping = event.gaussians(rows), event.constraints
+    widened, values = widened and not complement, None
     if mapping is None:
-        gaussian, unit = gaussian.standardised()
-        log_factor, error = np.zeros((2, len(rows)))
+        prior, (gaussian, unit) = gaussian, gaussian.standardised()
+        terms, (log_factor, error) = np.abs(centre), np.zeros((2, len(rows)))
+        if widened and _is_small_and_singular(gaussian):
+            cov = prior.dense("A singular problem").cov
+            values = Constrained(cov.copy(), centre.copy(), unit, terms, log_factor, error)
+            if not len(resolve_thin(values, None, cov, (lower, upper), event.law, with_values)):
+                values = None
     else:
         if with_values:
             mapping, free = np.vstack([mapping, np.eye(event.dim)]), np.full_like(centre, np.inf)
             lower, upper = np.hstack([lower, -free]), np.hstack([upper, free])
-        cov, widened = gaussian.dense("A constraint").cov, widened and not complement
-        values = constrained(mapping, cov, centre, lower, upper, event.law, widened)
-        gaussian = Dense(correlations(values.cov, values.sd))
-        centre, unit, log_factor, error = values.centre, values.sd, values.log_factor, values.error
+        cov = gaussian.dense("A constraint").cov
+        values = constrained(mapping, cov, centre)
+        if widened:
+            resolve_thin(values, mapping, cov, (lower, upper), event.law, with_values)
+    if values is not None:
+        cov, centre, unit, terms, log_factor, error = values
+        gaussian = Dense(correlations(cov, unit))
 
     remote = event.law.remote_limit(complement)
     own_unit = unit[:, gaussian.coordinates]
@@ -95,6 +117,7 @@ def standardise(
     return Standardised(
         box=Box(gaussian=gaussian, lower=low, upper=high, width=width, law=event.law),
         centre=centre,
+        terms=terms,
         unit=unit,
         pinned=pinned,
         impossible=impossible,

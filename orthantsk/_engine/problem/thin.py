@@ -21,7 +21,7 @@ from orthantsk._typing import Array
 WIDE = 1e-4
 _THIN = 1e-5  # so that nothing is done for a small gain
 _UNRESOLVED = 1e-7  # the correlations of a thinner region are mostly rounding
-_ROUNDING = 1e-14  # a region this much thinner than it is long or remote is flat, and so empty
+FLAT = 1e-14  # a region this much thinner than it is long or remote is flat, and so empty
 _REMOTE = 1e3  # deviations: further out a region only looks thin, as the density falls so fast
 _MAX_STEPS = 80  # a step can thin the slacks a hundredfold
 
@@ -32,6 +32,8 @@ class Widened(NamedTuple):
     rows: Array
     shift: Array
     mapping: Array
+    stretch: Array
+    """The part of `mapping` that comes from the scale, and so applies in every direction."""
     log_factor: Array
     """To be added to the log probabilities."""
     error: Array
@@ -79,10 +81,10 @@ class _Barrier:
     def find_thin(self) -> Array:
         """The problems that have a centre, and no point that is far from every wall."""
         rows, centred = np.arange(len(self.point)), np.zeros(len(self.point), dtype=bool)
-        for _ in range(_MAX_STEPS):
+        for _ in range(_MAX_STEPS if self.limits.size else 0):
             arrived, reach = self.step(rows), np.abs(self.point[rows]).max(axis=1)
             going = (self.room(rows).min(axis=1) < WIDE) & (reach < _REMOTE)
-            going &= self.slack[rows].min(axis=1) > _ROUNDING * reach / 1e3
+            going &= self.slack[rows].min(axis=1) > FLAT * reach / 1e3
             centred[rows[going & arrived]] = True
             rows = rows[going & ~arrived]
             if not len(rows):
@@ -90,8 +92,11 @@ class _Barrier:
         return np.flatnonzero(centred)
 
 
-def widen(root: Array, lower: Array, upper: Array, law: ScaleLaw) -> Widened:
-    """For constraints with unit variances and centred limits (problems, constraints)."""
+def widen(root: Array, lower: Array, upper: Array, law: ScaleLaw, flat: Array) -> Widened:
+    """For constraints with unit variances and centred limits (problems, constraints).
+
+    `flat` (problems,) takes the place of `FLAT`, since some roots have more rounding.
+    """
     barrier = _Barrier(root, lower, upper)
     rows = barrier.find_thin()
     _, stiffness, axes = np.linalg.svd(barrier.hessian_root(rows), full_matrices=False)
@@ -102,7 +107,7 @@ def widen(root: Array, lower: Array, upper: Array, law: ScaleLaw) -> Widened:
 
     thickness = 1 / stiffness[:, 0]
     extent = 1 / stiffness[:, -1] + np.abs(barrier.point[rows]).max(axis=1)
-    thin = (thickness < _THIN) & (thickness > _ROUNDING * extent)
+    thin = (thickness < _THIN) & (thickness > flat[rows] * extent)
     if (thin & np.isnan(log_factor) & (thickness < _UNRESOLVED)).any():
         raise ValueError(
             "The constraints leave a sliver that is too thin for a mixing law. Use df, or "
@@ -113,6 +118,7 @@ def widen(root: Array, lower: Array, upper: Array, law: ScaleLaw) -> Widened:
         rows=rows,
         shift=np.einsum("nij,ni->nj", axes, pulled),
         mapping=axes.transpose(0, 2, 1) * (shrink * stretch[:, None])[:, None],
+        stretch=stretch,
         log_factor=log_factor + np.log(shrink).sum(axis=1),
         error=error,
     )

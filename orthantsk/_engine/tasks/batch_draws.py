@@ -9,7 +9,7 @@ import numpy as np
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import spans_of
 from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.frame import own_nodes, restore
+from orthantsk._engine.problem.frame import restore
 from orthantsk._engine.problem.standardise import standardise
 from orthantsk._engine.sampling.stack import LARGEST_STACKED, StackDraws
 from orthantsk._engine.settings import Settings
@@ -55,9 +55,12 @@ def _stacked(event: Event, n: int, keys: Array, poll: Poll) -> tuple[Array, Arra
     event = event.dense("A small problem")
     standard = standardise(event, range(event.n_problems), with_values=True)
     found = StackDraws(standard.box, n, keys, poll)
-    values = np.ascontiguousarray(found.values[:, :, own_nodes(event)])
-    failed = standard.impossible | ~np.isfinite(values).all(axis=(1, 2))
-    return restore(event, standard, values), np.where(failed, 0, found.filled)
+    failed = standard.impossible | ~np.isfinite(found.values).all(axis=(1, 2))
+    made = np.arange(n) < np.where(failed, 0, found.filled)[:, None]
+    found.values[~made] = np.nan
+    key = streams.subkey(int(keys[0]), streams.Branch.NARROW)
+    values, missed = restore(event, standard, found.values, key)
+    return values, np.where((missed & made).any(axis=1), 0, made.sum(axis=1))
 
 
 def draw_rows(
@@ -79,7 +82,7 @@ def draw_rows(
         values, filled = _stacked(event, n, keys, poll)
     collapsed = False
     for row in np.flatnonzero(filled < n).tolist():
-        first, second = streams.spawn(keys[row], streams.Branch.SAMPLER + np.arange(2))[0].tolist()
+        first, second = (streams.subkey(keys[row], streams.Branch.SAMPLER + k) for k in (0, 1))
         with naming(None if positions is None else positions[row]):
             sampler = EventSampler(event.single(row), method, settings, first, poll)
             values[row, filled[row] :] = sampler.draw_here(n - int(filled[row]), second, poll)

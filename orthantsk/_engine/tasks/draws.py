@@ -69,17 +69,17 @@ class EventSampler:
         tasks = (partial(_draw, min(step, n - at), streams.subkey(key, at)) for at in starts)
         with workers.parcel(source, len(starts)) as sent:
             parts = workers.map(tasks, len(starts), "Draws", sent)
-        return self._restored(parts[0] if len(parts) == 1 else np.concatenate(parts))
+        return self._restored(parts[0] if len(parts) == 1 else np.concatenate(parts), key)
 
     def draw_here(self, n: int, key: int, poll: Poll) -> Array:
         """As `draw`, from inside a task."""
         self.check(n)
-        return self._restored(self.box_sampler.draw(n, key, poll))
+        return self._restored(self.box_sampler.draw(n, key, poll), key)
 
-    def _restored(self, values: Array) -> Array:
+    def _restored(self, values: Array, key: int) -> Array:
         if not np.isfinite(values).all():
             raise ValueError(OVERFLOW)
-        return self.frame.restore(values)
+        return self.frame.restore(values, streams.subkey(key, streams.Branch.NARROW))
 
 
 def weighted_particles(
@@ -102,4 +102,6 @@ def weighted_particles(
     if log_means.max() == -np.inf:
         raise ValueError("No particle reached the region: it is empty, or needs more n_particles.")
     weights = np.concatenate([run.weights * share for run, share in zip(found, softmax(log_means))])
-    return frame.restore(np.vstack([run.paths.values() for run in found])), weights
+    values = np.vstack([run.paths.values() for run in found])
+    values[weights == 0] = values[weights.argmax()]  # those that met no interval are outside
+    return frame.restore(values, streams.subkey(key, streams.Branch.NARROW)), weights

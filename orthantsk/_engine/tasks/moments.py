@@ -79,7 +79,9 @@ def _without_draws(
     own = own_nodes(event)
     unit = standard.unit[:, own]
     if order == 1:
-        return restore(event, standard, value[:, None, own])[:, 0], error[:, own] * unit
+        mean, missed = restore(event, standard, value[:, None])
+        unknown = missed | (error[:, own] == np.inf)
+        return mean[:, 0], np.where(unknown, np.inf, error[:, own] * unit)
     units = unit[:, :, None] * unit[:, None]
     return value[:, own, own] * units, error[:, own, own] * units
 

@@ -10,7 +10,8 @@ from orthantsk._engine import streams
 from orthantsk._engine.law import to_scale
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.frame import clipped
+from orthantsk._engine.problem.frame import limits_of
+from orthantsk._engine.problem.misses import MISSED, excess, product_rounding
 from orthantsk._engine.proposal.feasibility import EMPTY
 from orthantsk._engine.scale.interpolated import ScaleIntegral
 from orthantsk._engine.settings import AUTOMATIC, Settings
@@ -19,6 +20,18 @@ from orthantsk._engine.tasks.draws import OVERFLOW, require_room_for_draws
 from orthantsk._engine.tasks.noncentral.estimate import given_scales, integrate, origin_of, parts_of
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
+
+
+def _from_origin(part: Event, offsets: Array) -> Array:
+    """Draws (problems, n, dim) from their offsets, held to the limits once more after the sum."""
+    origin, limits = origin_of(part)[:, None], limits_of(part)
+    draws, sizes = origin + offsets, 4 * (np.abs(origin) + np.abs(offsets))
+    values, rounding = draws, np.finfo(float).eps * sizes
+    if part.constraints is not None:
+        values, rounding = draws @ part.constraints.T, product_rounding(sizes, part.constraints)
+    if (excess(values, *limits) > rounding).any():
+        raise ValueError(MISSED)
+    return draws if part.constraints is not None else np.clip(draws, *limits)
 
 
 class NoncentralSampler:
@@ -59,7 +72,7 @@ class NoncentralSampler:
         scaled = np.concatenate(values).reshape(*t.shape, -1) / to_scale(t)[:, :, None]
         if not np.isfinite(scaled).all():
             raise ValueError(OVERFLOW)
-        return clipped(part, scaled + origin_of(part)[:, None])
+        return _from_origin(part, scaled)
 
     def draw(self, n: int, key: int, workers: Workers) -> Array:
         """An array (n, *batch, dim)."""
