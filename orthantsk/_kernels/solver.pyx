@@ -21,6 +21,7 @@ cdef double MAX_SHRINK = 1e5
 cdef double MIN_SHRINK = 1e-9  # keeps tau positive
 cdef double MAX_ERROR = 0.2  # deviations: sites further from their fixed point are dropped
 cdef double NUDGE = 1e-5  # the relative step of a difference in r: the cube root of rounding
+cdef double FAST = 10.0  # deviations by which the limits move for each unit of log r
 cdef double SHAPE_STEP = 0.02  # deviations, for a second difference
 
 USABLE = MAX_ERROR
@@ -231,20 +232,45 @@ cdef class Solver:
             total += self.table[FORCE, i]
         return total
 
-    cdef void find_slopes(self) noexcept nogil:
-        # The derivatives of the mean and beta in r, into the trial.
-        cdef Py_ssize_t i
-        cdef double r = self.box.scale
-        self.box.scale = r * (1.0 + NUDGE)
-        self.mismatch(MEAN)
-        memcpy(self.line(FORCE), self.line(GAP), self.size * sizeof(double))
-        self.box.scale = r * (1.0 - NUDGE)
-        self.mismatch(MEAN)
+    cdef double gap_slopes(self, double growth) noexcept nogil:
+        # The derivative in r of each node's gap, into FORCE, if the mean and beta grow as
+        # r ** growth. Returns the sum of their squares, in deviations.
+        cdef Py_ssize_t i, side
+        cdef double r = self.box.scale, step, variance, total = 0.0
+        memset(self.line(FORCE), 0, self.size * sizeof(double))
+        for side in range(2):
+            step = NUDGE if side else -NUDGE
+            self.box.scale = r * (1.0 + step)
+            for i in range(self.size):
+                self.table[TRIAL, i] = self.table[MEAN, i] * (1.0 + growth * step)
+                self.table[TRIAL + 1, i] = self.table[BETA, i] * (1.0 + growth * step)
+            self.mismatch(TRIAL)
+            for i in range(self.size):
+                self.table[FORCE, i] += self.table[TRIAL + 2, i] / (2 * step * r)
         self.box.scale = r
         for i in range(self.size):
-            self.table[FORCE, i] = (self.table[FORCE, i] - self.table[GAP, i]) / (2 * NUDGE * r) * (
-                1.0 + smaller(self.table[TAU, i] * self.table[VARIANCE, i], MAX_SHRINK))
+            variance = self.table[VARIANCE, i]
+            total += self.table[FORCE, i] ** 2 * variance * (1.0 + self.table[TAU, i] * variance)
+        return total
+
+    cdef void find_slopes(self) noexcept nogil:
+        # The derivatives of the mean and beta in r, into the trial, by one step of Newton's method.
+        # That leaves a share of the first error. A thin region away from the centre moves by many
+        # of its widths, so there the step starts from a mean that moves with it.
+        cdef Py_ssize_t i
+        cdef double growth = 0.0, still = self.gap_slopes(0.0)
+        if still * self.box.scale * self.box.scale > FAST * FAST:
+            if self.gap_slopes(1.0) < still:
+                growth = 1.0
+            else:
+                self.gap_slopes(0.0)
+        for i in range(self.size):
+            self.table[FORCE, i] *= 1.0 + smaller(self.table[TAU, i] * self.table[VARIANCE, i],
+                                                  MAX_SHRINK)
         self.prior.respond(self.line(FORCE), self.line(TRIAL), self.line(TRIAL + 1))
+        for i in range(self.size):
+            self.table[TRIAL, i] += growth * self.table[MEAN, i] / self.box.scale
+            self.table[TRIAL + 1, i] += growth * self.table[BETA, i] / self.box.scale
 
     cdef void find_shapes(self, double* skew, double* kurtosis, double* inverse) noexcept nogil:
         # Of the truncated cavities, by derivatives of their variances. Also each site's SHARE of
