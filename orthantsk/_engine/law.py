@@ -125,7 +125,7 @@ class ScaleLaw:
 
     def remote_limit(self, complement: bool) -> float:
         """Deviations. A limit further out on its slack side is no limit."""
-        return 1e150
+        return 2e154  # from here on, the log of a normal tail overflows
 
     def thin_effect(self, energy: Array) -> tuple[Array, Array]:
         """log E[exp(-energy r^2 / 2)], or NaN, and the factor by which that weight stretches X."""

@@ -15,6 +15,7 @@ from orthantsk._engine.complement.plan import UnionPlan
 from orthantsk._engine.complement.route import plan_near_one
 from orthantsk._engine.complement.runs import pool_union, run_union
 from orthantsk._engine.exact.choice import NO_FORM, forms_in
+from orthantsk._engine.exact.forms import Chained
 from orthantsk._engine.exact.integrals import integrate
 from orthantsk._engine.pooling.pooled import Pooled, Verdict, log_opposite
 from orthantsk._engine.pooling.repeats import pool
@@ -36,6 +37,7 @@ Spread = Callable[[Callable[..., Runs], Any, Array, range], Runs]
 
 
 _RESOLVED = 1e-5  # of log P, or of 1 if that is larger: a quadrature with more error has failed
+_ABANDONED = 1e3  # a larger error is a quadrature's sign that it gave up, and not rounding
 
 
 def foregone(inside: Array, settings: Settings) -> Pooled:
@@ -65,6 +67,8 @@ def _by_quadrature(box: Box, settings: Settings, poll: Poll) -> list[tuple[Array
         failed = found.std_error > _RESOLVED * np.maximum(-found.log_prob, 1)
         if np.count_nonzero(failed) and box.size > 2:
             found.verdict[failed] = Verdict.UNRESOLVED
+            if not isinstance(form, Chained):  # a simulation would have the same rounded inputs
+                failed &= found.std_error > _ABANDONED
             if settings.quadrature != "always":
                 rows, found = rows[~failed], take_rows(found, ~failed)
         parts.append((rows, found))

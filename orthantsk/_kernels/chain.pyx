@@ -338,6 +338,10 @@ cdef class Chain:
                     if not (log_factor > -INFINITY and self.cost() <= most_cost):
                         out[0, row, k] = smaller(log_factor, 0.0)
                         out[1, row, k] = 0.0 if log_factor == -INFINITY else 1e9
+                        if complement and 1e3 < self.nearest < INFINITY:
+                            # It lies between the nearest wall's tail, and that for every wall.
+                            out[0, row, k] -= log(self.nearest)
+                            out[1, row, k] = log(2.0 * self.size)
                         continue
                     for fine in range(2):
                         self.set_effort(fine)

@@ -17,10 +17,15 @@ from .panels cimport N_NODES, rules
 cdef enum:
     BELOW = -1, INSIDE = 0, ABOVE = 1
     RUN = 256  # intervals at a time
+    POLL_WORK = 1 << 20  # intervals between looks for an interrupt
 
 cdef double FAR = INFINITY
 cdef double LEAST_NOISE = 1e-9  # stands for none in a complement, whose integrand must be smooth
 cdef double GRADIENT_NOISE = 1e-5  # the same in a gradient, whose terms cancel as one over it
+cdef double UNSEEN_NOISE = 3e-8  # what the rounding of a correlation near 1 can hide
+cdef double LIMIT_ROUNDING = 2e-15  # relative, of a limit and a loading together, with a margin
+cdef double CLIFFS = 1e-11  # what the panels can miss where little noise makes the integrand steep
+cdef double INSENSITIVE = 1e-12  # for each coordinate: a rough bound under this is good enough
 
 
 cdef inline double log_add(double a, double b) noexcept nogil:
@@ -41,6 +46,10 @@ cdef class GivenFactor(Integrand):
     def __dealloc__(self):
         free(self.table)
 
+    cdef bint is_stopped(self, Py_ssize_t work) noexcept nogil:
+        # Asked before this many intervals. If so, the loops give up, and their results are void.
+        return False
+
     cdef void place(self, Py_ssize_t i, double lower, double upper, double width, double loading,
                     double noise) noexcept nogil:
         self.table[i].low = (lower - loading * self.origin) / noise
@@ -51,7 +60,7 @@ cdef class GivenFactor(Integrand):
         # Adds the log chance of being inside to `out`, or merges into it those of one side.
         cdef double[RUN] low, high, width, log_mass
         cdef Py_ssize_t i, k, at, first = 0, last, step = RUN // n
-        while first < self.size:
+        while first < self.size and not self.is_stopped(RUN):
             last, at = min(first + step, self.size), 0
             for i in range(first, last):
                 for k in range(n):
@@ -89,10 +98,13 @@ cdef class GivenFactor(Integrand):
 
     cdef double find_mode(self, double left, double right, double* reach) noexcept nogil:
         # Newton's method in a bracket. The curvature is at least 1, which gives the first bracket.
-        cdef double s = nearest_to_zero(left, right), curvature, slope, mean, variance, own
+        cdef double s = nearest_to_zero(left, right), curvature = 1.0, slope = 0.0
+        cdef double mean, variance, own
         cdef Py_ssize_t i, attempt
         for attempt in range(200):
             slope, curvature = -self.origin - s, 1.0
+            if self.is_stopped(self.size):
+                break
             for i in range(self.size):
                 own = self.table[i].slope
                 interval_moments(self.table[i].low - own * s, self.table[i].high - own * s,
@@ -133,12 +145,32 @@ cdef class OneFactor(GivenFactor):
 
     cdef const double[:, ::1] lower, upper, width, loading, noise
     cdef double[:, ::1] windows
+    cdef object poll, interruption
+    cdef Py_ssize_t work
 
-    def __init__(self, limits, loading, noise):
+    def __init__(self, limits, loading, noise, poll):
         super().__init__(loading.shape[1])
         self.lower, self.upper, self.width = limits
-        self.loading, self.noise = loading, noise
+        self.loading, self.noise, self.poll = loading, noise, poll
         self.windows = np.empty((2 * loading.shape[1], 2))
+
+    cdef bint is_stopped(self, Py_ssize_t work) noexcept nogil:
+        # The integration cannot raise, so what the poll raises is kept until it has returned.
+        self.work += work
+        if self.work > POLL_WORK and self.interruption is None:
+            self.work = 0
+            with gil:
+                try:
+                    self.poll()
+                except BaseException as error:
+                    self.interruption = error
+        return self.interruption is not None
+
+    cdef int raise_if_stopped(self) except -1 nogil:
+        if self.interruption is not None:
+            with gil:
+                raise self.interruption
+        return 0
 
     cdef void load(self, Py_ssize_t row, double r, double least_noise) noexcept nogil:
         # Coordinates with no noise are left out, unless they are given the least.
@@ -154,14 +186,90 @@ cdef class OneFactor(GivenFactor):
 
     cdef Answer inside(self, Py_ssize_t row, double r, double least_noise) noexcept nogil:
         cdef double[3] allowed = [-INFINITY, INFINITY, INFINITY]
+        cdef double narrowest = INFINITY
         cdef Py_ssize_t i
         for i in range(self.lower.shape[1]):
             if self.noise[row, i] + least_noise == 0.0:
+                narrowest = smaller(self.width[row, i] * r / fabs(self.loading[row, i]), narrowest)
                 intersect(allowed, self.lower[row, i] * r, self.upper[row, i] * r,
                           self.width[row, i] * r, self.loading[row, i])
         self.origin = nearest_to_zero(allowed[0], allowed[1])
         self.load(row, r, least_noise)
-        return self.within(allowed[0], allowed[1], allowed[2])
+        cdef Answer found = self.within(allowed[0], allowed[1], allowed[2])
+        found.error += overlap_error(allowed, narrowest)
+        return found
+
+    cdef double sensitivity_at(self, Py_ssize_t row, double s, double misfit) noexcept nogil:
+        # Given F, the slope of log P in a coordinate's limits is the mean of its standardised noise
+        # over that noise, and the slope in a correlation is the product of two such slopes.
+        cdef double mean, variance, slope, total = 0.0, slopes = 0.0, slopes_of_noisy = 0.0
+        cdef double noise, place, width
+        cdef bint is_factor
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            noise, width = self.noise[row, i], self.table[i].width
+            is_factor = noise == 0.0 and fabs(self.loading[row, i]) == 1.0
+            interval_moments(self.table[i].low - self.table[i].slope * s,
+                             self.table[i].high - self.table[i].slope * s, width, &mean, &variance)
+            slope = fabs(mean) / (noise if noise > 0.0 else UNSEEN_NOISE)
+            if noise > 0.0:
+                place = fabs(self.origin + s) + fabs(mean) * noise
+                total += LIMIT_ROUNDING * place * slope
+                if width < 10.0:  # the two limits are rounded apart, and their slopes may cancel
+                    total += LIMIT_ROUNDING * place / (noise * larger(width, 0.05))
+            # A correlation of exactly 1 is taken at its word.
+            total += misfit * slope * (slopes_of_noisy if is_factor else slopes)
+            slopes += slope
+            slopes_of_noisy += 0.0 if is_factor else slope
+        return total
+
+    cdef double sensitivity(self, Py_ssize_t row, double misfit) noexcept nogil:
+        # The mean of `sensitivity_at` under the last integral.
+        cdef double[N_NODES] s, value
+        cdef double length, weight, total = 0.0, mass = 0.0
+        cdef Py_ssize_t panel, k
+        for panel in range(self.n_panels):
+            length = self.panels[panel][1] - self.panels[panel][0]
+            for k in range(N_NODES):
+                s[k] = self.panels[panel][0] + length * rules().node[k]
+            self.evaluate(s, value, N_NODES)
+            for k in range(N_NODES):
+                weight = length * rules().weight[k] * exp(smaller(value[k] - self.top, 30.0))
+                if weight > 0.0 and not self.is_stopped(self.size):
+                    total += weight * self.sensitivity_at(row, s[k], misfit)
+                    mass += weight
+        return total / mass if mass > 0.0 else self.sensitivity_at(row, self.highest_at, misfit)
+
+    cdef double rounding_inside(self, Py_ssize_t row, double r, double misfit,
+                                double log_prob) noexcept nogil:
+        # How far the rounded inputs can move the log P that `inside` has just found.
+        cdef double precision = 0.0, noise
+        cdef Py_ssize_t i, size = self.lower.shape[1]
+        for i in range(size):
+            noise = self.noise[row, i] if self.noise[row, i] > 0.0 else UNSEEN_NOISE
+            precision += 1.0 / (noise * noise)
+        # The squared means of the standardised noises add up to at most -2 log P.
+        cdef double rough = LIMIT_ROUNDING * sqrt(precision) + misfit * smaller(precision, 1e300)
+        if rough < INSENSITIVE * size:
+            return rough * (1.0 - log_prob)
+        # That is reached only where limits pinch coordinates that have little noise.
+        if self.size < size:
+            self.inside(row, r, UNSEEN_NOISE)
+            misfit *= 5.0  # a variance of a few roundings was taken for none
+        cdef double least = CLIFFS + (LIMIT_ROUNDING + size * misfit) * (1.0 - log_prob)
+        return smaller(least + self.sensitivity(row, misfit), rough * (1.0 - log_prob))
+
+    cdef double rounding_beyond(self, Py_ssize_t row, double misfit,
+                                double log_prob) noexcept nogil:
+        # The same for a complement, which is never pinched.
+        cdef double total = LIMIT_ROUNDING
+        cdef Py_ssize_t i
+        for i in range(self.lower.shape[1]):
+            if self.noise[row, i] < LEAST_NOISE:
+                total += LEAST_NOISE
+            if fabs(self.loading[row, i]) != 1.0:
+                total += misfit / larger(self.noise[row, i], UNSEEN_NOISE)
+        return total * (1.0 - log_prob)
 
     cdef Py_ssize_t find_windows(self, Py_ssize_t row, double r, double nearest) noexcept nogil:
         # For each wall that fails often enough to count, the values of F at which it does.
@@ -195,7 +303,7 @@ cdef class OneFactor(GivenFactor):
                     start, end = larger(self.windows[i, 0], left), self.windows[i, 1]
                     first = smaller(start, first)
                     right = smaller(start + 0.501 * (end - self.windows[i, 0]), right)
-            if not first < right:
+            if not first < right or self.is_stopped(n_windows):
                 break
             self.add(first, right, 1.0, 0)
             left = right
@@ -203,18 +311,28 @@ cdef class OneFactor(GivenFactor):
         found.log_value -= LOG_SQRT_2PI
         return found
 
-    def log_probs(self, const double[:, ::1] scales, bint complement):
+    def log_probs(self, const double[:, ::1] scales, bint complement, const double[::1] misfit):
+        """The errors allow for each problem's `misfit` in its correlations."""
         result = np.empty((2, scales.shape[0], scales.shape[1]))
         cdef double[:, :, ::1] out = result
         cdef Py_ssize_t row, k
         cdef Answer found
+        cdef double r
         with nogil:
             for row in range(scales.shape[0]):
                 for k in range(scales.shape[1]):
+                    r = scales[row, k]
                     if complement:
-                        found = self.beyond(row, scales[row, k], LEAST_NOISE)
+                        found = self.beyond(row, r, LEAST_NOISE)
                     else:
-                        found = self.inside(row, scales[row, k], 0.0)
+                        found = self.inside(row, r, 0.0)
+                    if found.log_value == -INFINITY:
+                        found.error = 0.0
+                    elif complement:
+                        found.error += self.rounding_beyond(row, misfit[row], found.log_value)
+                    else:
+                        found.error += self.rounding_inside(row, r, misfit[row], found.log_value)
+                    self.raise_if_stopped()
                     out[0, row, k], out[1, row, k] = found.log_value, found.error
         return result
 
@@ -283,5 +401,7 @@ cdef class OneFactor(GivenFactor):
                     for k in range(N_NODES):
                         weight[k] = length * rules().weight[k] * exp(
                             weight[k] + log_weights[node] - LOG_SQRT_2PI)
-                    self.add_slopes(row, scales[node], s, weight, tables[row], means)
+                    if not self.is_stopped(size * size):
+                        self.add_slopes(row, scales[node], s, weight, tables[row], means)
+                self.raise_if_stopped()
         return result

@@ -12,7 +12,7 @@ from libc.math cimport INFINITY, M_PI, ceil, exp, fabs, log, sqrt
 
 from .dispatch cimport PANEL_NODES, loops
 from .interval cimport LOG_SQRT_2PI, larger, smaller, upper_tail
-from .one_factor cimport GivenFactor, about_origin, intersect, nearest_to_zero
+from .one_factor cimport GivenFactor, about_origin, intersect, nearest_to_zero, overlap_error
 from .panels cimport N_NODES, Answer, Integrand, rules
 
 cdef double[PANEL_NODES] NODES = (np.polynomial.legendre.leggauss(PANEL_NODES)[0] + 1) / 2
@@ -23,6 +23,14 @@ cdef double REMOTE = 35.0  # deviations, beyond which a tail is taken for 0
 cdef double LEAST = 1e-240  # a smaller result may have lost terms that way
 cdef double ACCEPTED = 3e-11  # the largest relative error of a quick answer
 cdef double LINE = 1.0 - 1e-15  # a larger correlation is perfect
+cdef double UNSEEN_VARIANCE = 1e-15  # what the rounding of a correlation near 1 can hide
+cdef double INSENSITIVE = 30.0  # a trace of the precision, under which a rough bound is good enough
+
+
+cdef struct Regression:
+    # Of coordinate 2, on coordinate 0 and on the standardised rest of coordinate 1.
+    double on_first, on_second
+    double rest, own  # the variances of coordinates 1 and 2, given those before
 
 
 cdef inline double below(double x) noexcept nogil:
@@ -284,14 +292,6 @@ cdef class GivenFirst(Integrand):
         return found
 
 
-cdef double thinnest_variance(const Box* box) noexcept nogil:
-    # Roughly the least eigenvalue, unless that is 0 to rounding. Coordinate 0 is as in quick_block.
-    cdef double rest = (1.0 - box.rho[0]) * (1.0 + box.rho[0])
-    cdef double along = box.rho[1] - box.rho[0] * box.rho[2]
-    cdef double own = 1.0 - box.rho[2] * box.rho[2] - along * along / rest
-    return smaller(rest, own) if own * rest > 2e-15 else rest
-
-
 cdef Answer block(const Box* given, GivenFirst slow) noexcept nogil:
     cdef int i, first = 0
     cdef double[3] merged, log_mass
@@ -308,19 +308,14 @@ cdef Answer block(const Box* given, GivenFirst slow) noexcept nogil:
     if is_accepted(quick):
         return logarithm(quick)
     loops().truncate(box.lower, box.upper, box.width, NULL, log_mass, NULL, 3)
-    cdef double thinnest = thinnest_variance(&box), alone = log_mass[0] + log_mass[1] + log_mass[2]
-    if alone == -INFINITY:
+    if min(log_mass[0], log_mass[1], log_mass[2]) == -INFINITY:
         return Answer(-INFINITY, 0.0)
     first = 0
     for i in range(3):
         if log_mass[i] < log_mass[first]:
             first = i
     box = rotated(&box, first)
-    cdef Answer found = slow.integral(&box)
-    if found.log_value > -INFINITY:  # the partial correlation is rounded, which a thin region feels
-        found.error += 1e-15 * (larger(alone - found.log_value, 0.0) / thinnest
-                                + (1.0 - found.log_value) / sqrt(thinnest))
-    return found
+    return slow.integral(&box)
 
 
 cdef Answer inside(const Box* box, int size, GivenFirst slow) noexcept nogil:
@@ -358,8 +353,84 @@ cdef Answer one_box(const Box* box, int size, bint complement):
     return outside(box, size, slow) if complement else inside(box, size, slow)
 
 
-def log_probs(limits, const double[:, :, :] corr, const double[:, ::1] scales, bint complement):
-    """Log probabilities and their relative errors (2, problems, scales), with the limits scaled."""
+cdef Regression last_on_others(const Box* box, int size) noexcept nogil:
+    # A variance is kept above what the rounding of the correlations can hide.
+    cdef Regression out = Regression(0.0, 0.0, 0.0, 1.0)
+    out.rest = larger((1.0 - box.rho[2]) * (1.0 + box.rho[2]), UNSEEN_VARIANCE)
+    if size == 3:
+        out.on_first = box.rho[1]
+        out.on_second = (box.rho[0] - box.rho[1] * box.rho[2]) / sqrt(out.rest)
+        out.own = larger(1.0 - out.on_first * out.on_first - out.on_second * out.on_second,
+                         UNSEEN_VARIANCE * (1.0 + fabs(out.on_second) / sqrt(out.rest)))
+    return out
+
+
+cdef double slope_in_correlation(const Box* box, int size, double least_width,
+                                 double log_prob) noexcept nogil:
+    # The size of the derivative of P in the correlation of coordinates 0 and 1, over exp(log_prob).
+    # By Plackett's identity it is a signed sum of the densities at their corners.
+    cdef Regression last = last_on_others(box, size)
+    cdef double[2][2] limit
+    cdef double a, z, centre, log_term, term, total = 0.0, rounding = 0.0, sd = sqrt(last.own)
+    cdef int i, side
+    for i in range(2):
+        limit[i][0], limit[i][1] = box.lower[i], box.upper[i]
+        if box.width[i] < least_width:  # its corners would cancel, and the sum is linear in it
+            limit[i][1] = box.lower[i] + least_width
+            log_prob += log(least_width) - log(box.width[i])
+    for side in range(4):
+        a = limit[0][side // 2]
+        z = (limit[1][side % 2] - box.rho[2] * a) / sqrt(last.rest)
+        log_term = -0.5 * (a * a + z * z) - log_prob
+        if not log_term > -100.0:
+            continue
+        if size == 3:
+            centre = last.on_first * a + last.on_second * z
+            log_term += interval((box.lower[2] - centre) / sd, (box.upper[2] - centre) / sd,
+                                 box.width[2] / sd).log_value
+        term = exp(log_term)
+        total += term if side == 0 or side == 3 else -term
+        rounding += term * 1e-15 * (1.0 + fabs(log_prob))
+    return (fabs(total) + rounding) / (2 * M_PI * sqrt(last.rest))
+
+
+cdef double rounding_error(const Box* given, int size, bint complement, double misfit,
+                           double log_prob) noexcept nogil:
+    # How far log P can move if each correlation is off by `misfit`, and each limit is rounded.
+    cdef double[3] merged
+    cdef double precision = 0.0, slopes = 0.0, error = 2e-15 * (1.0 - log_prob)
+    cdef int i, n_pairs = 3 if size == 3 else size - 1
+    cdef Box box
+    cdef Regression last
+    for i in range(n_pairs):
+        box = rotated(given, i)
+        if fabs(box.rho[2]) >= 1.0:  # it is taken at its word, so coordinates 0 and 1 are one
+            merged[0], merged[1], merged[2] = box.lower[1], box.upper[1], box.width[1]
+            intersect(merged, box.lower[0], box.upper[0], box.width[0], box.rho[2])
+            error = overlap_error(merged, smaller(box.width[0], box.width[1])) * (not complement)
+            box.lower[1], box.upper[1], box.width[1] = merged[0], merged[1], merged[2]
+            box = rotated(&box, 1)
+            return error + rounding_error(&box, size - 1, complement, misfit, log_prob)
+        last = last_on_others(&box, size)
+        precision += 1.0 / last.own if size == 3 else 2.0 / last.rest
+    # The trace of the precision bounds the slopes, but they reach it only where the limits pinch.
+    cdef double rough = precision * (1.0 - log_prob)
+    if precision < INSENSITIVE:
+        return error + misfit * rough
+    if precision * UNSEEN_VARIANCE > 0.2:
+        misfit *= 5.0  # a variance of a few roundings was taken for none
+    for i in range(n_pairs):
+        box = rotated(given, i)
+        slopes += slope_in_correlation(&box, size, 1e-3 / sqrt(precision), log_prob)
+    return error + misfit * smaller(slopes, rough)
+
+
+def log_probs(limits, const double[:, :, :] corr, const double[:, ::1] scales, bint complement,
+              double misfit):
+    """Log probabilities and their relative errors (2, problems, scales), with the limits scaled.
+
+    The errors allow for a `misfit` in each correlation.
+    """
     cdef const double[:, ::1] lower, upper, width
     lower, upper, width = limits
     result = np.empty((2, scales.shape[0], scales.shape[1]))
@@ -380,5 +451,7 @@ def log_probs(limits, const double[:, :, :] corr, const double[:, ::1] scales, b
                     box.upper[i] = upper[row, i] * scales[row, k]
                     box.width[i] = width[row, i] * scales[row, k]
                 found = outside(&box, size, slow) if complement else inside(&box, size, slow)
+                if found.log_value > -INFINITY:
+                    found.error += rounding_error(&box, size, complement, misfit, found.log_value)
                 out[0, row, k], out[1, row, k] = smaller(0.0, found.log_value), found.error
     return result

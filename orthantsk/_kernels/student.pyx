@@ -7,7 +7,7 @@ The derivative of a corner's probability in the correlation is (1 + q / df)^(-df
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, M_PI, NAN, atanh, exp, fabs, log
+from libc.math cimport INFINITY, M_PI, NAN, atanh, exp, fabs, log, log1p, sqrt
 
 from .dispatch cimport loops
 from .interval cimport larger, smaller
@@ -16,6 +16,7 @@ from .small cimport Sum, is_accepted, turn
 
 cdef double FURTHEST = 1e12  # a finite limit. The integrand then lives within REACH of y = 0
 cdef double REACH = 70.0
+cdef double ROUNDING = 1e-15  # of a correlation
 
 
 @cython.final
@@ -48,6 +49,14 @@ cdef class AlongCorrelation(Integrand):
             return Sum(h > 0.0, 0.0)
         cdef Sum tail = self.path(h, h, REACH)
         return tail if h < 0.0 else Sum(1.0 - tail.value, tail.error + 2e-16)
+
+    cdef double slope(self, double h, double k, double rho) noexcept nogil:
+        # Of the corner's probability, in the correlation.
+        cdef double rest = (1.0 - rho) * (1.0 + rho)
+        if fabs(h) == INFINITY or fabs(k) == INFINITY:
+            return 0.0
+        cdef double square = h * h + (k - rho * h) * (k - rho * h) / rest
+        return exp(-0.5 * self.df * log1p(square / self.df)) / (2 * M_PI * sqrt(rest))
 
     cdef Sum corner(self, double h, double k, double rho) noexcept nogil:
         cdef double low = smaller(h, k), high = larger(h, k)
@@ -85,5 +94,8 @@ def log_rectangles(limits, const double[:] rho, double df):
                     total.value += part.value if corner == 0 or corner == 3 else -part.value
                     total.error += part.error
             if is_accepted(total):
+                for corner in range(4):
+                    total.error += ROUNDING * integrand.slope(
+                        limit[0][corner // 2], limit[1][corner % 2], turned)
                 out[0, row], out[1, row] = smaller(log(total.value), 0.0), total.error / total.value
     return result

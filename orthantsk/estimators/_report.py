@@ -89,7 +89,8 @@ def warn_if_unreliable(pooled: Pooled, settings: Settings) -> None:
         Verdict.EXTINCT: "no particle reached the region, though it need not be empty. If cov is "
         f"singular only to rounding, add jitter: a small multiple of the identity. {remedy}",
         Verdict.UNRESOLVED: f"the quadrature could not resolve it, and its error is {error:.2g}. "
-        "Use SMCEstimator or, if cov is nearly singular, add a little to its diagonal.",
+        "If cov is nearly singular, add a little to its diagonal, or state its structure with "
+        "OrthantProblem.from_factors or from_markov. Otherwise use SMCEstimator.",
     }[verdict]
     subject = "The estimate is unreliable"
     if len(pooled.verdict) > 1:

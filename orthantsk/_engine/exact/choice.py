@@ -4,8 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from orthantsk._engine.exact.forms import MOST_WORK, Chained, Factored, Form, Small
+from orthantsk._engine.exact.forms import (
+    CORRELATION_ROUNDING,
+    MOST_WORK,
+    Chained,
+    Factored,
+    Form,
+    Linked,
+    Small,
+)
 from orthantsk._engine.problem.box import Box
+from orthantsk._engine.problem.event import Event
 from orthantsk._engine.settings import Settings
 from orthantsk._typing import Array
 
@@ -13,6 +22,7 @@ from orthantsk._typing import Array
 _WORK_FOR_A_STEP = 10  # of one particle
 _WORK_FOR_A_SCALE = 5e4  # a simulation's set-up, for each value of r that a quadrature would take
 _USUAL_ERROR = 1e-3  # a simulation's work grows as the square of this over rtol
+_FAINT_NOISE = 1e-3  # in deviations: a correlation keeps only ten digits of its square
 
 NO_FORM = (
     "QuadratureEstimator needs a problem, or independent blocks, with at most three limited "
@@ -23,8 +33,18 @@ NO_FORM = (
 
 
 def largest_small(settings: Settings) -> int:
-    """Up to this size every problem takes quadrature, and `Event.dense_up_to` gives it matrices."""
+    """Up to this size every problem takes quadrature, after `with_small_matrices`."""
     return 2 if settings.quadrature == "bivariate" else 3
+
+
+def with_small_matrices(event: Event, settings: Settings) -> Event:
+    """A small event gets its matrices, unless they would round away the noise that it states."""
+    gaussian, size = event.gaussian, largest_small(settings)
+    if settings.quadrature == "always" and event.dim <= size and not gaussian.has_matrices:
+        links = gaussian.links(as_chain=False) or gaussian.links(as_chain=True)
+        if links and links.misfit.max() < np.inf and links.noise.min() < _FAINT_NOISE:
+            return event
+    return event.dense_up_to(size)
 
 
 def _most_work(box: Box, settings: Settings) -> float:
@@ -51,22 +71,24 @@ def _linked(box: Box, settings: Settings, left: Array) -> Iterator[tuple[Array, 
         if links is None or not len(rows := (left & (links.misfit < np.inf)).nonzero()[0]):
             continue
         lower, upper, width = (x[rows, links.nodes] / links.unit[rows] for x in box.limits)
-        form = kind(
+        form: Linked = kind(
             lower=lower,
             upper=upper,
             width=width,
             law=box.law,
             link=links.link[rows],
             noise=links.noise[rows],
-            misfit=links.misfit[rows],
+            misfit=links.misfit[rows] + CORRELATION_ROUNDING * box.gaussian.has_matrices,
         )
+        if isinstance(form, Chained) and box.size <= 3 and not box.gaussian.has_matrices:
+            form = form.about_second_step()
         if len(cheap := (form.work(False) <= _most_work(box, settings)).nonzero()[0]):
             yield rows[cheap], form.take(cheap)
 
 
 def forms_in(box: Box, settings: Settings, small: bool = True) -> list[tuple[Array, Form]]:
     """Disjoint sets of rows, each with its form. Without `small`, only the linked forms."""
-    if small and box.size <= largest_small(settings):
+    if small and box.size <= largest_small(settings) and box.gaussian.has_matrices:
         return [(np.arange(len(box)), Small.of(box))]
     if settings.quadrature == "bivariate":
         return []

@@ -105,7 +105,7 @@ def _error_on_a_grid(sizes: Array, found: Exact) -> Array:
 def _from_factor(box: Box, form: Factored, poll: Poll) -> tuple[Array, Array]:
     """Means over the factor, in which a narrow interval does not cancel."""
     found = integrate(form, False, poll)
-    table = form.kernel().slopes(*_nodes(form, found, poll))
+    table = form.kernel(poll).slopes(*_nodes(form, found, poll))
     # The terms of a mean can cancel, and are about as large as the faces.
     sizes, faces = np.abs(table), np.minimum(table[:, UPPER] - table[:, LOWER], 1e3)
     sizes[:, COV] += (faces / np.maximum(form.noise, 1e-5))[:, None] * np.eye(box.size)

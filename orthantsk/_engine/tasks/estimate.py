@@ -12,7 +12,7 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
-from orthantsk._engine.exact.choice import largest_small
+from orthantsk._engine.exact.choice import largest_small, with_small_matrices
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.problem.box import NORMAL, Box
 from orthantsk._engine.problem.event import Event
@@ -145,7 +145,7 @@ def evaluate(
     The rows of a batch all use the same points, so none depends on its position.
     """
     require_memory(event, settings, workers)
-    event = event.dense_up_to(largest_small(settings))
+    event = with_small_matrices(event, settings)
     standardised = partial(standardise, event, complement=settings.complement)
     if not event.batch_shape:
         standard = standardised()
