@@ -7,6 +7,7 @@
 5. Problems may hold a graph, from a kernel or a sparse precision.
 6. Problems have a noncentrality, and a sampler's moments have errors.
 7. A problem's `df` may be an array.
+   Probit models have `class_order`, and know their levels and which columns were dummies.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.

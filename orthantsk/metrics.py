@@ -9,6 +9,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from orthantsk._storage import Stored
+from orthantsk._typing import Array
+from orthantsk.probit._sample import mean_score
 
 __all__ = ["LogLikelihoodScorer", "log_likelihood_scorer"]
 
@@ -26,11 +28,17 @@ def _innermost(estimator: Any, X: Any) -> tuple[Any, Any]:
     return estimator, X
 
 
+def _blank_rows(estimator: Any, X: Any, y: Any, n_rows: int) -> Array:
+    """A user's own model needs only a `log_likelihood`."""
+    return estimator._is_blank(X, y) if hasattr(estimator, "_is_blank") else np.zeros(n_rows, bool)
+
+
 class LogLikelihoodScorer(Stored):
     """The mean log-likelihood of an independent unit. Pass `log_likelihood_scorer` as `scoring`.
 
     It sees through pipelines, frozen estimators and fitted searches. With scikit-learn's metadata
     routing on, it receives `groups` and scores whole panels; otherwise it scores each row alone.
+    A unit without any outcome is left out.
 
     References
     ----------
@@ -56,10 +64,13 @@ class LogLikelihoodScorer(Stored):
         estimator, X = _innermost(estimator, X)
         # Groups that only steer the splitter do not make a model of single rows a panel.
         if groups is None or not _OF_GROUPS & set(vars(estimator)):
-            return float(np.average(estimator.log_likelihood(X, y), weights=sample_weight))  # type: ignore[arg-type]
-        if sample_weight is not None:
-            sample_weight = np.asarray(sample_weight)[np.unique(groups, return_index=True)[1]]
-        return float(np.average(estimator.log_likelihood(X, y, groups), weights=sample_weight))
+            values = estimator.log_likelihood(X, y)
+            return mean_score(values, sample_weight, _blank_rows(estimator, X, y, len(values)))
+        values = estimator.log_likelihood(X, y, groups)
+        _, first, numbers = np.unique(groups, return_index=True, return_inverse=True)
+        n_outcomes = np.bincount(numbers, ~_blank_rows(estimator, X, y, len(numbers)))
+        weights = None if sample_weight is None else np.asarray(sample_weight)[first]
+        return mean_score(values, weights, n_outcomes == 0)
 
     def _accept_sample_weight(self) -> bool:
         """scikit-learn asks this of each scorer of a multi-metric search."""

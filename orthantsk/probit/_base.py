@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import wraps
+from types import FunctionType
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from orthantsk._input import arrays, parameters
@@ -22,7 +26,7 @@ from orthantsk._typing import Array, Seed
 from orthantsk.estimators._automatic import AutomaticEstimator
 from orthantsk.estimators._base import BaseOrthantEstimator
 from orthantsk.estimators.probability import SMCEstimator
-from orthantsk.probit._columns import Columns, name_text_column, with_visible_names
+from orthantsk.probit._columns import Columns, dummies_in
 from orthantsk.probit._covariances import Block, Structure
 from orthantsk.probit._design import Design
 from orthantsk.probit._events import involved
@@ -33,9 +37,17 @@ from orthantsk.probit._model import STORED_PARTS, Model, Parts, panel_columns
 from orthantsk.probit._predictions import Predictor
 from orthantsk.probit._sample import Sample, training_sample
 from orthantsk.probit._simulation import simulate
+from orthantsk.probit._tables import (
+    densified,
+    name_text_column,
+    refuse_lazy,
+    refuse_times,
+    with_visible_names,
+)
 
 _COV_TYPES = ("auto", "hessian", "opg", "sandwich", "cluster", "survey")
 
+Class = TypeVar("Class", bound=type)
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
@@ -56,6 +68,26 @@ def all_or_nothing(fit: Method) -> Method:
             raise
 
     return cast(Method, guarded)
+
+
+def _renamed(method: Any, owner: type) -> Any:
+    if hasattr(method, "__wrapped__"):
+        return all_or_nothing(_renamed(method.__wrapped__, owner))
+    copy = FunctionType(
+        method.__code__, method.__globals__, None, method.__defaults__, method.__closure__
+    )
+    copy.__kwdefaults__, copy.__annotations__ = method.__kwdefaults__, method.__annotations__
+    copy.__doc__, copy.__qualname__ = method.__doc__, f"{owner.__name__}.{method.__name__}"
+    return copy
+
+
+def owns_its_methods(cls: Class) -> Class:
+    """Python's error for a wrong argument then names this class, and not a private base."""
+    for name, method in inspect.getmembers_static(cls, inspect.isfunction):
+        is_public = name == "__init__" or not name.startswith("_")
+        if is_public and method.__module__.startswith("orthantsk.probit._"):
+            setattr(cls, name, _renamed(method, cls))
+    return cls
 
 
 def default_estimator() -> SMCEstimator:
@@ -84,10 +116,14 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         """The rows that a fitted model is asked about."""
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
+        for name, parameter in inspect.signature(type(self)).parameters.items():
+            if parameter.default is not parameter.empty:
+                state.setdefault(name, parameter.default)
+        if "_matrix" in state and "_dummies" not in state:
+            kept = state.get("_history")
+            state["_dummies"] = None if kept is None else dummies_in(kept["X"])
         if found >= 4:
             return
-        for name, default in type(self)().get_params().items():
-            state.setdefault(name, default)
         if "_matrix" in state:
             n_outcomes = len(state["_matrix"])
             columns = np.zeros((n_outcomes, 0), dtype=int)
@@ -108,6 +144,11 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             params["estimator"] = default_estimator()
         return super().set_params(**params)
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_matrix")
 
@@ -117,25 +158,29 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             check_is_fitted(self)
         if X is None and not reset and self.n_features_in_:
             raise ValueError(f"X is None, but this model has {self.n_features_in_} column(s).")
+        refuse_lazy("X", X)
         if X is None or len(getattr(X, "columns", [0])) == 0:
             X = np.empty((len(X) if X is not None else 1 if n_rows is None else n_rows, 0))
             least = 0
         else:
             least = int(reset and not self._takes_empty_arrays)
         arrays.refuse_masked("X", X)
+        refuse_times(X)
         checks = {"dtype": np.float64, "ensure_min_features": least, "ensure_all_finite": False}
         try:
-            X = validate_data(self, with_visible_names(X), reset=reset, **checks)
+            X = validate_data(
+                self, with_visible_names(X), reset=reset, accept_sparse=True, **checks
+            )
         except ValueError as error:
             name_text_column(X)
             if "0 feature(s)" in str(error):
                 raise ValueError(f"{error} For a model without columns, pass X=None.") from None
             raise
-        if n_rows is not None and len(X) != n_rows:
+        if n_rows is not None and X.shape[0] != n_rows:
             raise ValueError(
-                f"X and y have inconsistent numbers of samples: {len(X)} and {n_rows}."
+                f"X and y have inconsistent numbers of samples: {X.shape[0]} and {n_rows}."
             )
-        return X
+        return densified(X) if sparse.issparse(X) else X
 
     def _column_names(self) -> Columns:
         if hasattr(self, "feature_names_in_"):
@@ -160,6 +205,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         self._slots, self._base, self._df = design.slots, design.base, scale_law(self.df, None)
         self._matrix, self._thresholds = np.zeros(design.slots.shape), np.zeros(0)
         self._effect_columns = np.zeros((len(design.slots), 0), dtype=int)
+        self._dummies: Array | None = None
         seed = self.random_state
         if seed is None and self.estimator is not None:
             seed = self.estimator.random_state
@@ -223,7 +269,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             fit = fit_model(
                 sample, Family(design, structure, self._df), options, self._key, workers
             )
-        self._store(design, fit.params[: len(design.names)], fit.model.parts)
+        self._store(design, fit.params[: len(design.names)], fit.parts)
         self._store_inference(sample, design, fit)
         self._notes, self._penalised = [note, *fit.notes], options.alpha + shrinkage > 0
         return self
@@ -241,7 +287,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         self.n_units_ = float(sample.of_units(sample.weights).sum())
         self.aic_ = 2 * len(fit.params) - 2 * fit.log_likelihood
         self.bic_ = len(fit.params) * float(np.log(sample.weights.sum())) - 2 * fit.log_likelihood
-        self._checksum = sample.checksum()
+        self._checksum, self._dummies = sample.checksum(), dummies_in(sample.X)
 
     def _set_known_columns(self, coef: Array, feature_names: Any, reserved: Any = ()) -> None:
         """`coef` leaves out the shared columns, and the `reserved` ones."""
@@ -279,13 +325,18 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         check_is_fitted(self)
         return self._predictor().log_proba(self._observed(X, y))
 
+    def _is_blank(self, X: Any, y: Any) -> Array:
+        """Which rows have no outcome, and so no part in a score."""
+        return self._observed(X, y).is_blank()
+
     def _read_rows(self, X: Any, groups: Any) -> Array:
         """Rows without outcomes. For a model without columns, `groups` may count them."""
         return self._read(X, len(groups) if X is None and groups is not None else None)
 
     def _rows_to_simulate(self, X: Any, groups: Any = None) -> Array:
         """A model without columns also takes a number of rows."""
-        if X is not None and np.ndim(X) == 0:
+        refuse_lazy("X", X)
+        if X is not None and not hasattr(X, "columns") and np.ndim(X) == 0:
             return self._read(None, parameters.count("X", X))
         return self._read_rows(X, groups)
 

@@ -115,7 +115,7 @@ class BaseChoice(WithMarginalEffects):
     ) -> Array:
         """The mean over `X` of the slope, in each column, of each alternative's chance to be best.
 
-        Returns an array of shape (J, n_features). With `discrete`, a column of 0s and 1s gets the
-        change from 0 to 1.
+        Returns an array of shape (J, n_features). With `discrete`, a column that held only 0s and
+        1s in the fit gets the change from 0 to 1.
         """
         return self._effect_table(X, sample_weight, discrete)

@@ -1,4 +1,4 @@
-"""The columns of X: reading them, and finding those that a parameter names."""
+"""The columns of X: finding those that a parameter names, and those that are not finite."""
 
 from __future__ import annotations
 
@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import validate_data
 
 from orthantsk._typing import Array
+
+
+def dummies_in(X: Array) -> Array:
+    """Which columns hold only 0s and 1s."""
+    return ((X == 0) | (X == 1)).all(axis=0)
 
 
 @dataclass(frozen=True)
@@ -41,44 +43,3 @@ class Columns:
                 "or impute it. Only the shared columns of an absent outcome may be NaN."
             )
         return np.where(finite, X, 0)
-
-
-class _NamedArray:
-    """A table, with as much of the interchange protocol as gives scikit-learn its names."""
-
-    def __init__(self, table: Any, names: list[str]) -> None:
-        self.values, self.names = np.asarray(table), names
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return np.array(self.values, dtype)
-
-    def __dataframe__(self) -> _NamedArray:
-        return self
-
-    def column_names(self) -> list[str]:
-        return self.names
-
-
-def with_visible_names(X: Any) -> Any:
-    """Older scikit-learn finds a table's names by a protocol that Polars 2 no longer has."""
-    if not nw.dependencies.is_into_dataframe(X) or hasattr(X, "iloc"):
-        return X
-    probe = BaseEstimator()
-    validate_data(probe, X, skip_check_array=True)
-    if hasattr(probe, "feature_names_in_"):
-        return X
-    return _NamedArray(X, nw.from_native(X, eager_only=True).columns)
-
-
-def name_text_column(X: Any) -> None:
-    """Raise an error that names the first column of a table that does not hold numbers."""
-    for name in getattr(X, "columns", []):
-        found = np.asarray(X[name])
-        texts = [x for x in found.ravel().tolist() if isinstance(x, str)]
-        try:
-            np.array(texts, dtype=float)
-        except ValueError:
-            raise ValueError(
-                f"The column {name!r} of X holds text, such as {texts[0]!r}. Encode it as numbers, "
-                "with OneHotEncoder(drop='first') or pandas.get_dummies."
-            ) from None

@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from orthantsk._typing import Array
+from orthantsk.probit._events import involved
 from orthantsk.probit._model import Model, Parts, lags, powers
 from orthantsk.probit._sample import Sample
+from orthantsk.probit._size import require_parameters
 
 
 class Entry(NamedTuple):
@@ -23,6 +25,20 @@ class Entry(NamedTuple):
     label: str
     part: str
     place: tuple[int, ...]
+
+
+class Unseen(NamedTuple):
+    """Two outcomes that no unit has together, and a change that the likelihood cannot see."""
+
+    pair: tuple[int, int]
+    change: Array
+    """Of the reported parameters."""
+
+
+def never_together(present: Array) -> list[tuple[int, int]]:
+    """The pairs of columns of `present` (units, J) that are true in no one row."""
+    counts = present.T.astype(float) @ present
+    return [(i, j) for i, j in np.argwhere(np.triu(counts == 0, 1)).tolist()]
 
 
 def jacobians(function: Callable[[Array], Parts], theta: Array) -> Parts:
@@ -36,6 +52,7 @@ def jacobians(function: Callable[[Array], Parts], theta: Array) -> Parts:
 
 def entries(part: str, label: str, names: Sequence[str], offset: int) -> list[Entry]:
     """For the upper triangle of a symmetric matrix."""
+    require_parameters(len(names) * (len(names) + 1 - 2 * offset) // 2)
     pairs = np.transpose(np.triu_indices(len(names), offset)).tolist()
     return [Entry(f"{label}[{names[i]}, {names[j]}]", part, (i, j)) for i, j in pairs]
 
@@ -66,6 +83,13 @@ class Block(ABC):
         """For each parameter, the value at which the random effects become singular, or NaN."""
         return np.full(len(self.reported), np.nan)
 
+    def unseen(self, sample: Sample, model: Model) -> list[Unseen]:
+        """What is undetermined because some outcomes never occur together."""
+        return []
+
+    def _only(self, place: tuple[int, int]) -> Array:
+        return np.array([entry.place == place for entry in self.reported], dtype=float)
+
 
 class Unstructured(Block):
     def __init__(self, outcomes: Sequence[str]) -> None:
@@ -75,6 +99,10 @@ class Unstructured(Block):
         root = np.eye(self.size) + triangle(theta, self.size, -1)
         root = root / np.sqrt((root * root).sum(axis=1, keepdims=True))
         return {"correlation": np.where(lags(self.size), root @ root.T, 1)}
+
+    def unseen(self, sample: Sample, model: Model) -> list[Unseen]:
+        pairs = never_together(involved(sample.events, self.size))
+        return [Unseen(pair, self._only(pair)) for pair in pairs]
 
 
 class Exchangeable(Block):
@@ -112,6 +140,17 @@ class Differences(Block):
         cov = root[self.rows] @ root[self.rows].T
         cov[self.fixed, self.fixed] = 2
         return {"covariance": cov}
+
+    def unseen(self, sample: Sample, model: Model) -> list[Unseen]:
+        """The data show the variance of each difference between two alternatives on offer."""
+        found, own = [], np.delete(np.eye(self.size + 1), model.base or 0, axis=1)
+        for pair in never_together(involved(sample.events, self.size + 1)) if self.reported else []:
+            # The covariance of the base's error with another is in all that one's differences.
+            first, second = (own[j] - (j == model.base) for j in pair)
+            change = np.outer(first, second) + np.outer(second, first)
+            if not change[self.fixed, self.fixed]:  # otherwise the unit of everything is unknown
+                found.append(Unseen(pair, np.array([change[x.place] for x in self.reported])))
+        return found
 
 
 class Serial(Block):
@@ -161,3 +200,11 @@ class Structure:
 
     def boundary(self) -> Array:
         return np.concatenate([block.boundary() for block in self.blocks])
+
+    def unseen(self, sample: Sample, model: Model) -> list[Unseen]:
+        found, before = [], 0
+        for block in self.blocks:
+            padding = before, len(self) - before - len(block.reported)
+            found += [Unseen(pair, np.pad(x, padding)) for pair, x in block.unseen(sample, model)]
+            before += len(block.reported)
+        return found

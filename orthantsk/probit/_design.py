@@ -14,6 +14,11 @@ from orthantsk._typing import Array
 from orthantsk.probit._columns import Columns
 
 
+def listed(names: list[str]) -> str:
+    """For a message."""
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
 def shares_constant(fit_intercept: Any) -> bool:
     shared = isinstance(fit_intercept, str) and fit_intercept == "shared"
     if not shared and not isinstance(fit_intercept, bool | np.bool_):

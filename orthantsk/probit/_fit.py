@@ -12,15 +12,23 @@ from sklearn.exceptions import ConvergenceWarning
 from orthantsk._engine.tasks.likelihood import Settings
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
+from orthantsk.probit._centring import centred
 from orthantsk.probit._covariances import Entry
 from orthantsk.probit._likelihood import UNRELIABLE, Family, Likelihood
 from orthantsk.probit._maximise import Search, inverse
-from orthantsk.probit._model import Model
+from orthantsk.probit._model import Model, Parts
 from orthantsk.probit._penalty import Penalty
 from orthantsk.probit._routes import Latent, Route, route_of
 from orthantsk.probit._sample import Sample
+from orthantsk.probit._size import require_fit
 from orthantsk.probit._start import starting_point
-from orthantsk.probit._uncertainty import ON_BOUNDARY, SINGULAR, uncertainty
+from orthantsk.probit._uncertainty import (
+    ON_BOUNDARY,
+    SINGULAR,
+    holding,
+    uncertainty,
+    unseen_message,
+)
 
 # A faint pull towards independent errors gives a maximum where the data would let the covariance
 # drift for ever. It moves a determined estimate by about a thousandth of its standard error.
@@ -47,7 +55,7 @@ class Options:
 class Fit:
     """`params` are the coefficients, followed by the covariance's `entries`."""
 
-    model: Model
+    parts: Parts
     entries: list[Entry]
     params: Array
     covariance: Array
@@ -81,21 +89,46 @@ def _typical_covariance(sample: Sample, model: Model) -> Array:
     return model.errors() + np.eye(model.n_outcomes) * np.minimum(spread, 1)
 
 
-def _finish(search: Search, cov_type: str, final: Settings, n_steps: int) -> Array:
+def _finish(search: Search, cov_type: str, final: Settings, n_steps: int, flat: Array) -> Array:
     """Take the last steps on more points, and return the information."""
+    held = holding(search, search.params, flat)
     if cov_type != "opg":
-        information = search.hessian()
+        information = search.hessian() + held
         search.metric = inverse(information)
     last = search.evaluate(search.params, final, outer=cov_type != "hessian")
     if cov_type == "opg":
-        information = last.outer + search.penalty.curvature(search.params)
+        information = last.outer + search.penalty.curvature(search.params) + held
     search.climb(last, n_steps, final)
     search.last = search.last._replace(clustered=last.clustered)
     return information
 
 
+def _require_memory(sample: Sample, family: Family) -> None:
+    n_outcomes, n_theta = len(family.design.outcomes), len(family.structure)
+    parts = {entry.part for entry in family.structure.reported}
+    is_chained = sample.groups is not None and (family.df is not None or "ar_coef" in parts)
+    n_periods = int(np.bincount(np.asarray(sample.groups)).max()) if is_chained else 1
+    # Given a row's factors, no covariance of all its outcomes is differentiated.
+    by_factors = "loadings" in parts and sample.groups is None and family.df is None
+    n_params = family.n_coefficients + n_theta
+    require_fit(sample.X.shape, n_outcomes, n_periods, n_params, 0 if by_factors else n_theta)
+
+
+def _uncentred(fit: Fit, back: Array) -> Fit:
+    """`back` is from `centred`."""
+    back = block_diag(back, np.eye(len(fit.entries)))
+    return replace(
+        fit,
+        params=back @ fit.params,
+        covariance=back @ fit.covariance @ back.T,
+        unavailable=np.any(back[:, fit.unavailable], axis=1),
+    )
+
+
 def fit_model(sample: Sample, family: Family, options: Options, key: int, workers: Workers) -> Fit:
     size, n_theta = family.n_coefficients, len(family.structure)
+    _require_memory(sample, family)
+    sample, back = centred(sample, family.design, family.structure.effect_columns)
     weight = min(sample.weights.mean(), 1)
     cov = _typical_covariance(sample, family.model(np.zeros(size + n_theta)))
     start = starting_point(sample, family.design, cov, options.alpha)
@@ -121,10 +154,12 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
 
     cov_type = "hessian" if options.cov_type == "auto" else options.cov_type
     n_steps = min(5, options.max_iter - search.n_iter) * converged
-    information = _finish(search, cov_type, final, n_steps)
+    unseen = structure.unseen(sample, model)
+    flat = np.reshape([x.change for x in unseen], (len(unseen), n_theta))
+    information = _finish(search, cov_type, final, n_steps, flat)
     theta, last = search.params[size:], search.last
     structure = structure.settled(theta)
-    found = uncertainty(search, structure, information, cov_type, weight)
+    found = uncertainty(search, structure, information, flat, cov_type, weight)
 
     troubles = [found.trouble] if found.trouble else []
     if not converged and found.trouble != SINGULAR:
@@ -132,12 +167,15 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
             f"The fit did not converge in {search.n_iter} iterations. Raise max_iter, set "
             "alpha > 0, or use a simpler structure."
         ]
+    if unseen:
+        names = [entry.label for entry in structure.reported]
+        troubles.append(unseen_message(unseen, family.design.outcomes, names))
     if last.n_unreliable:
         troubles.append(UNRELIABLE.format(last.n_unreliable))
     for trouble in troubles:
         warnings.warn(trouble, ConvergenceWarning, stacklevel=5)
-    return Fit(
-        model=replace(family, structure=structure).model(search.params),
+    fit = Fit(
+        parts=structure.parts(theta),
         entries=structure.reported,
         params=np.append(search.params[:size], structure.values(theta)),
         covariance=found.covariance,
@@ -149,3 +187,4 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
         converged=converged,
         notes=troubles + [ON_BOUNDARY] * found.on_boundary,
     )
+    return fit if back is None else _uncentred(fit, back)

@@ -100,7 +100,8 @@ class WithGroups(BaseProbit):
     ) -> Array:
         """The log probability of each row's outcomes or, with `groups`, of each group's.
 
-        Groups come in the sorted order of their labels.
+        Groups come in the sorted order of their labels. Under serial correlation, each group's
+        rows must be in time order.
         """
         if groups is None:
             return super().log_likelihood(X, y)

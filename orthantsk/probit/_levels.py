@@ -17,6 +17,7 @@ from orthantsk._input import parameters
 from orthantsk._input.labels import aligned, labels_of
 from orthantsk._typing import Array, Seed
 from orthantsk.probit._base import all_or_nothing
+from orthantsk.probit._class_order import checked_order
 from orthantsk.probit._covariances import Autoregressive, Block, Exchangeable, Unstructured
 from orthantsk.probit._design import Design
 from orthantsk.probit._events import cuts_of, level_events
@@ -28,7 +29,8 @@ from orthantsk.probit._marginal_effects import WithMarginalEffects, through_colu
 from orthantsk.probit._model import Model
 from orthantsk.probit._outcomes import as_table, encode
 from orthantsk.probit._predictions import Predictor
-from orthantsk.probit._sample import Sample, numbered, weights_of
+from orthantsk.probit._sample import Sample, mean_score, numbered, weights_of
+from orthantsk.probit._tables import refuse_lazy
 
 _KINDS: dict[str, Callable[[list[str]], Block]] = {
     "unstructured": Unstructured,
@@ -39,6 +41,8 @@ _KINDS: dict[str, Callable[[list[str]], Block]] = {
 
 class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
     classes_: Any
+    _levels: list[Array]
+    """Each outcome's labels, from the lowest utility up."""
     _columns: list[Any] | None
     _reported_levels: ClassVar[slice]
     """Those of an outcome that have marginal effects."""
@@ -54,6 +58,7 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         random: Sequence[str | int] | None = None,
         random_covariance: str = "unstructured",
         fit_intercept: bool | str = True,
+        class_order: str | None = None,
         df: float | None = None,
         alpha: float = 0.0,
         cov_type: str = "auto",
@@ -71,6 +76,7 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         self.random = random
         self.random_covariance = random_covariance
         self.fit_intercept = fit_intercept
+        self.class_order = class_order
         self.df = df
         self.alpha = alpha
         self.cov_type = cov_type
@@ -112,6 +118,10 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
     def _table(self, name: str, y: Any) -> tuple[Array, Array]:
         return as_table(name, y)
 
+    def _shown_classes(self, levels: list[Array]) -> list[Array]:
+        """The same labels, as `classes_` orders them."""
+        return levels
+
     def _tied(self, labels: list[Any]) -> dict[str, Array]:
         return tied_columns(self.shared, labels, self._column_names(), False, False)
 
@@ -136,8 +146,8 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         ----------
         X : array-like of shape (n_samples, n_features), or None for no columns
         y : array-like of shape (n_samples, n_outcomes) or (n_samples,)
-            NaN or None where an outcome is missing. To cross-validate such a `y`, pass
-            ``cv=KFold(3)``: with a plain number, scikit-learn refuses it.
+            NaN or None where an outcome is missing; a row without any adds nothing. To
+            cross-validate such a `y`, pass ``cv=KFold(3)``: scikit-learn refuses a plain number.
         sample_weight : array-like of shape (n_samples,), optional
             A weight counts as that many copies of the row, or of its group; but see `cov_type`.
         groups : array-like of shape (n_samples,), optional
@@ -157,7 +167,8 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         design = self._design(self._labels(table.shape[1], name))
         self._outcomes = [str(name)] if name not in (None, "") else design.outcomes
         seen = [column[~absent] for column, absent in zip(table.T, missing.T)]
-        classes = self._find_classes(y, self._outcomes, seen, design)
+        self._levels = self._find_classes(y, self._outcomes, seen, design)
+        classes = self._shown_classes(self._levels)
         self.classes_ = classes[0] if flat else classes
         design = self._completed(design)
         self._begin(design)
@@ -182,7 +193,7 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         self._fit(sample, design, blocks, self._note(design.outcomes), shrinkage)
         if self.correlation == "factor":
             self.correlation_ = self._model().own_errors()
-        self._remember(sample, groups, weights)
+        self._remember(sample, groups, weights * ~rows.is_blank())
         return self
 
     def _known_design(self, coef: Any, size: int, feature_names: Any) -> tuple[Design, Array]:
@@ -191,6 +202,7 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         self._set_known_columns(coef, feature_names)
         self._columns = named if len(named) == size else None
         design = self._design(self._labels(size))
+        checked_order(self.class_order)
         self._outcomes, design = design.outcomes, self._completed(design)
         self._begin(design)
         return design, coef
@@ -204,9 +216,17 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         if found < 4 and "_matrix" in state:
             labels = state["_columns"] or [f"y{j}" for j in range(len(state["_matrix"]))]
             state["_outcomes"] = list(map(str, labels))
+        if "classes_" in state:
+            classes = state["classes_"]
+            state.setdefault("_levels", classes if isinstance(classes, list) else [classes])
 
-    def _classes(self) -> list[Array]:
-        return self.classes_ if isinstance(self.classes_, list) else [self.classes_]
+    def _by_class(self, found: list[Array], axis: int) -> list[Array]:
+        """Each outcome's array, with the levels along `axis` put in the order of `classes_`."""
+        classes = self.classes_ if isinstance(self.classes_, list) else [self.classes_]
+        return [
+            x.take(list(map(levels.tolist().index, own.tolist())), axis=axis)
+            for x, levels, own in zip(found, self._levels, classes)
+        ]
 
     def _like_y(self, found: list[Array]) -> Any:
         """A list with an item for each outcome, or that item if `y` was one-dimensional."""
@@ -214,16 +234,17 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
 
     def _encode(self, name: str, table: Array, missing: Array, strict: bool = True) -> Array:
         names = [f"{name}[{x!r}]" if len(self._outcomes) > 1 else name for x in self._outcomes]
-        columns = zip(names, table.T, missing.T, self._classes())
+        columns = zip(names, table.T, missing.T, self._levels)
         return np.column_stack([encode(*column, strict=strict) for column in columns])
 
     def _codes(self, name: str, y: Any, strict: bool = True) -> Array:
         """Positions in the classes, or -1 for missing, with a row for each pattern."""
         check_is_fitted(self)
+        refuse_lazy(name, y)
         # With a single outcome, the index of a Series counts rows.
-        if len(self._classes()) > 1 or hasattr(y, "columns"):
+        if len(self._levels) > 1 or hasattr(y, "columns"):
             y = aligned(name, y, self._columns, "y in the fit")
-        (table, missing), size = self._table(name, y), len(self._classes())
+        (table, missing), size = self._table(name, y), len(self._levels)
         if table.ndim > 2 or not (table.shape[-1:] == (size,) or (size == 1 and table.ndim < 2)):
             raise ValueError(
                 f"{name} must hold {size} outcome(s) in a row; its shape is {table.shape}."
@@ -231,7 +252,7 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         return self._encode(name, table.reshape(-1, size), missing.reshape(-1, size), strict)
 
     def _decode(self, codes: list[Array]) -> Array:
-        columns = [labels[column] for labels, column in zip(self._classes(), codes)]
+        columns = [labels[column] for labels, column in zip(self._levels, codes)]
         if not isinstance(self.classes_, list):
             return columns[0]
         mixed = len({column.dtype.kind for column in columns}) > 1
@@ -282,7 +303,7 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         `groups` names a group with a history: its rows in the fit, or those in
         ``history=(X, y, groups)``.
         """
-        return self._like_y(self._each_proba(X, groups, history))
+        return self._like_y(self._by_class(self._each_proba(X, groups, history), axis=1))
 
     def predict(
         self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
@@ -324,9 +345,12 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
     def score(
         self, X: ArrayLike | None, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
-        """The share of rows in which every observed outcome is predicted correctly."""
-        codes = self._codes("y", y, strict=max(map(len, self._classes())) == 2)
+        """The share of rows in which every observed outcome is predicted correctly.
+
+        Rows without any outcome are left out.
+        """
+        codes = self._codes("y", y, strict=max(map(len, self._levels)) == 2)
         X = self._filled(self._read(X, len(codes)), codes >= 0)
         best = np.column_stack([x.argmax(axis=1) for x in self._marginals(self._model(), X)])
         right = ((codes == best) | (codes < 0)).all(axis=1)
-        return float(np.average(right, weights=weights_of(sample_weight, len(codes))))
+        return mean_score(right, sample_weight, np.all(codes < 0, axis=1))

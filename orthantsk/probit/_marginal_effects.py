@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from orthantsk._input import parameters
 from orthantsk._typing import Array
+from orthantsk.probit._columns import dummies_in
 from orthantsk.probit._inference import WithInference
 from orthantsk.probit._model import Model
 from orthantsk.probit._predictions import Predictor
@@ -56,7 +57,9 @@ class WithMarginalEffects(WithInference):
 
     def _effects(self, predictor: Predictor, X: Array, weights: Array, discrete: bool) -> Array:
         found = self._mean_slopes(predictor, X, weights / weights.sum())
-        is_dummy = np.isin(X, (0, 1)).all(axis=0) & predictor.model.matrix[:, :-1].any(axis=0)
+        # Without the rows of a fit, only those passed can tell.
+        is_dummy = dummies_in(X) if self._dummies is None else self._dummies
+        is_dummy = is_dummy & predictor.model.matrix[:, :-1].any(axis=0)
         for column in np.flatnonzero(is_dummy & discrete):
             is_it = np.arange(X.shape[1]) == column
             on, off = (self._probabilities(predictor, np.where(is_it, x, X)) for x in (1, 0))
@@ -120,5 +123,6 @@ class WithMarginalEffects(WithInference):
             estimate=effects.T[shown.T],
             std_error=errors.T[shown.T],
             level=level,
-            notes=("A column of 0s and 1s is changed from 0 to 1.",) * discrete,
+            notes=("A column that held only 0s and 1s in the fit is changed from 0 to 1.",)
+            * discrete,
         )

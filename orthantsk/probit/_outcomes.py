@@ -8,19 +8,30 @@ from scipy import sparse
 
 from orthantsk._input.labels import plain
 from orthantsk._typing import Array
+from orthantsk.probit._tables import columns_of, refuse_lazy
 
 _MOST_FRACTIONS = 30  # an outcome with more levels than this, not all whole, is continuous
 _MOST_LEVELS = 1000
+
+
+def _from_arrow(value: Any) -> Array:
+    """Through lists, since NumPy's view of a dictionary column loses its missing entries."""
+    if not hasattr(value, "columns"):
+        return np.array(value.to_pylist(), dtype=object)
+    return np.array([column.to_pylist() for column in value.columns], dtype=object).T
 
 
 def as_table(name: str, value: Any) -> tuple[Array, Array]:
     """The labels, and which of them are None, NaN or pandas' NA."""
     if value is None:
         raise ValueError(f"This model requires {name} to be passed, but the target {name} is None.")
+    refuse_lazy(name, value)
     if hasattr(value, "isna"):
         return np.asarray(value), np.asarray(value.isna())
     if sparse.issparse(value):
         value = value.toarray()
+    if nw.dependencies.is_pyarrow_table(value) or nw.dependencies.is_pyarrow_chunked_array(value):
+        value = _from_arrow(value)
     try:
         table = np.asarray(value)
     except ValueError:  # rows of unequal length
@@ -71,17 +82,20 @@ def categories_of(column: Any, ordered: bool) -> list[Any] | None:
     dtype = getattr(column, "dtype", None)
     if hasattr(dtype, "ordered"):  # pandas
         return [*map(plain, dtype.categories)] if dtype.ordered or not ordered else None  # type: ignore[union-attr]
+    if hasattr(kind := getattr(column, "type", None), "ordered"):  # a dictionary of PyArrow's
+        whole = column.combine_chunks() if hasattr(column, "chunks") else column
+        return whole.dictionary.to_pylist() if kind.ordered else None  # type: ignore[union-attr]
     if nw.dependencies.is_into_series(column):
         dtype = nw.from_native(column, series_only=True).dtype
         return list(dtype.categories) if dtype == nw.Enum else None
     return None
 
 
-def declared_orders(y: Any, n_outcomes: int) -> list[list[Any] | None]:
-    """For each outcome, the categories of an ordered column, or None."""
-    if hasattr(y, "columns"):
-        return [categories_of(y[name], ordered=True) for name in y.columns]
-    return [categories_of(y, ordered=True)] * n_outcomes
+def declared_orders(y: Any, n_outcomes: int, ordered: bool) -> list[list[Any] | None]:
+    """`categories_of` each outcome."""
+    if (columns := columns_of(y)) is not None:
+        return [categories_of(column, ordered) for _, column in columns]
+    return [categories_of(y, ordered)] * n_outcomes
 
 
 def ordered_levels(name: str, seen: Array, order: list[Any] | None) -> Array:

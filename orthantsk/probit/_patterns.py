@@ -63,7 +63,7 @@ class WithPatterns(BaseLevels):
         X, (known,) = self._patterns(X, given=given)
         self._log_given(X, known)
         found = []
-        for j, classes in enumerate(self._classes()):
+        for j, classes in enumerate(self._levels):
             proba, rows = 1.0 * (known[:, j, None] == range(len(classes))), known[:, j] < 0
             if rows.any():
                 is_it = np.arange(known.shape[1]) == j

@@ -9,10 +9,10 @@ import numpy as np
 
 from orthantsk._input import parameters
 from orthantsk._typing import Array
-from orthantsk.probit._covariances import Block, entries, triangle
+from orthantsk.probit._covariances import Block, Unseen, entries, never_together, triangle
 from orthantsk.probit._design import Design
-from orthantsk.probit._events import contrasts
-from orthantsk.probit._model import Parts, effect_design
+from orthantsk.probit._events import contrasts, involved
+from orthantsk.probit._model import Model, Parts, effect_design
 from orthantsk.probit._sample import Sample
 
 _START = 0.5  # the deviation that each effect adds to a typical event, at theta = 0
@@ -101,6 +101,19 @@ class RandomEffects(Block):
         change = np.diag(theta) if self.diagonal else triangle(theta, self.size)
         root = self.scale @ (_START * np.eye(self.size) + change)
         return {self.part: root @ root.T, "effect_root": root}
+
+    def unseen(self, sample: Sample, model: Model) -> list[Unseen]:
+        """The covariance of two outcomes' own effects, if no group has both."""
+        if self.diagonal or model.base is not None:
+            return []
+        uses, shown = model.effect_columns >= 0, np.zeros((sample.n_units, self.size), dtype=bool)
+        np.logical_or.at(
+            shown, np.asarray(sample.groups), involved(sample.events, len(uses)) @ uses
+        )
+        owners = uses.argmax(axis=0).tolist()
+        return [
+            Unseen((owners[a], owners[b]), self._only((a, b))) for a, b in never_together(shown)
+        ]
 
     def boundary(self) -> Array:
         rows, columns = np.tril_indices(self.size)

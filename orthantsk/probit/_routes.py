@@ -28,6 +28,7 @@ from orthantsk._typing import Array, Poll
 from orthantsk.probit._events import FIRST, LOW, contrasts, is_absent, limits
 from orthantsk.probit._model import Model, Parts
 from orthantsk.probit._sample import Batch, Sample
+from orthantsk.probit._size import require_unit
 
 _FEWEST_POINTS = 16  # for one order of a tied ranking
 
@@ -89,6 +90,7 @@ def _limits(batch: Batch, model: Model) -> tuple[Array, Array]:
 def dense_boxes(batch: Batch, model: Model) -> tuple[Boxes, Array, Array]:
     """The boxes, and the matrices that take a unit's errors and its random effects to theirs."""
     (n, n_periods, size, _), n_outcomes = batch.events.shape, model.n_outcomes
+    require_unit(n_periods, n_outcomes)
     events, pairs = batch.events.copy(), batch.events[..., FIRST:LOW]
     events[..., FIRST:LOW] += (pairs >= 0) * (n_outcomes * np.arange(n_periods)[:, None, None])
     matrices = contrasts(events.reshape(n, -1, 4), n_periods * n_outcomes)

@@ -10,8 +10,11 @@ import numpy as np
 
 from orthantsk._input import arrays
 from orthantsk._typing import Array
-from orthantsk.probit._events import only
+from orthantsk.probit._events import is_absent, only
 from orthantsk.probit._ties import orders
+
+_SHORT_GAPS = 0.07  # shuffled, 13 to 22% of the gaps are short; sorted by period, at most 3%
+_FEWEST_GAPS = 50
 
 
 def weights_of(sample_weight: Any, n_rows: int) -> Array:
@@ -21,6 +24,14 @@ def weights_of(sample_weight: Any, n_rows: int) -> Array:
     if not weights.any():
         raise ValueError("Every sample_weight is zero; at least one must be positive.")
     return weights
+
+
+def mean_score(values: Array, sample_weight: Any, is_blank: Array) -> float:
+    """The weighted mean over the units that have an outcome."""
+    weights = weights_of(sample_weight, len(values)) * ~is_blank
+    if not weights.any():
+        raise ValueError("No row of y with a positive weight has an outcome to be scored.")
+    return float(np.average(values, weights=weights))
 
 
 def numbered(name: str, labels: Any, n_rows: int) -> tuple[Array, Array]:
@@ -52,6 +63,18 @@ def members(groups: Array, padded: bool = False) -> Iterator[tuple[Array, Array]
         these = np.flatnonzero((classes == one) & (counts > 0))
         steps = np.arange(counts[these].max())
         yield these, order[np.where(steps < counts[these, None], starts[these, None] + steps, -1)]
+
+
+def look_shuffled(groups: Array) -> bool:
+    """Whether some of a group's rows are close to each other, and some far apart.
+
+    Sorted by group, they would be adjacent. Sorted by period, they would be about evenly spaced.
+    """
+    order = np.argsort(groups, kind="stable")
+    gaps = np.diff(order)[np.diff(groups[order]) == 0]
+    if len(gaps) < _FEWEST_GAPS:
+        return False
+    return bool(np.mean((gaps > 1) & (gaps < gaps.mean() / 4)) > _SHORT_GAPS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,6 +118,10 @@ class Sample:
     def take(self, rows: Array) -> Sample:
         return Sample(**{name: x[rows] for name, x in vars(self).items() if x is not None})
 
+    def is_blank(self) -> Array:
+        """Which rows say nothing."""
+        return np.all(is_absent(self.events), axis=1)
+
     def in_fixed_order(self) -> Sample:
         """Groups' rows sorted by their content, so that the order given has no effect."""
         if self.groups is None:
@@ -137,12 +164,16 @@ class Sample:
         terms = np.cos((self.events.reshape(len(self.X), -1) + 1) @ np.sqrt(places + 1.5))
         return float(self.weights @ (2 + terms))
 
-    def tempered_weights(self) -> Array:
-        """The weights, lowered for far rows until none counts for more than 100 typical ones."""
+    def tempered_weights(self, share: float = 0.99) -> Array:
+        """The weights, lowered for rows that are over ten times as far as this `share` of them.
+
+        The median would be no guide where most of a column is 0 but for rounding.
+        """
         reach = np.ones(len(self.X))
         for column in np.abs(self.X.T):
             if column.any():
-                reach = np.maximum(reach, column / (10 * np.median(column[column > 0])))
+                typical = np.quantile(column[column > 0], share, method="lower")
+                reach = np.maximum(reach, column / (10 * typical))
         return self.weights / reach / reach
 
 
@@ -156,8 +187,14 @@ def _check_equal_within(name: str, values: Array, groups: Array, labels: Array) 
 def training_sample(
     rows: Sample, groups: Any, clusters: Any, is_serial: bool, is_survey: bool
 ) -> Sample:
-    """The rows that have weight, with the caller's `groups` and `clusters` numbered."""
-    n_rows, kept = len(rows.X), np.flatnonzero(rows.weights)
+    """The rows that have weight and say something, with `groups` and `clusters` numbered.
+
+    Under serial correlation a blank row stays, since it is a period.
+    """
+    says = ~rows.is_blank()
+    if not rows.weights[says].any():
+        raise ValueError("No row with a positive weight has an outcome that could have differed.")
+    n_rows, kept = len(rows.X), np.flatnonzero(rows.weights * (says | is_serial))
     if clusters is not None:
         rows = replace(rows, clusters=numbered("clusters", clusters, n_rows)[1])
     if groups is not None:

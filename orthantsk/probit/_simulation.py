@@ -5,6 +5,7 @@ import numpy as np
 from orthantsk._typing import Array
 from orthantsk.probit._model import Model
 from orthantsk.probit._sample import members
+from orthantsk.probit._size import require_unit
 
 
 def simulate(model: Model, X: Array, groups: Array | None, rng: np.random.Generator) -> Array:
@@ -17,6 +18,7 @@ def simulate(model: Model, X: Array, groups: Array | None, rng: np.random.Genera
         utilities += np.einsum("njq,nq->nj", model.effect_design(X), effects[groups])
     for _, rows in members(rows_alone if has_slopes and not model.is_serial else groups):
         n, n_periods = rows.shape
+        require_unit(n_periods, model.n_outcomes)
         cov = model.errors(n_periods)
         if model.n_effects and not has_slopes:  # intercepts, which share the errors' scale
             design = np.tile(model.effect_columns >= 0, (n_periods, 1))

@@ -7,7 +7,8 @@ and cheap, and has a maximum exactly when the full one has for a fixed covarianc
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.special import ndtri
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._typing import Array
-from orthantsk.probit._design import Design
+from orthantsk.probit._design import Design, listed
 from orthantsk.probit._events import NO_UTILITY, contrasts, cuts_of, normal_interval
 from orthantsk.probit._model import with_constant
 from orthantsk.probit._sample import Sample
@@ -131,6 +132,23 @@ def _null_space(matrix: Array) -> tuple[Array, Array]:
     return vectors[:, values < _COLLINEAR * len(values)], unit
 
 
+def _undetermined(
+    sample: Sample, gram_of: Callable[[Array], Array], penalty: Array
+) -> tuple[Array, Array, Array]:
+    """The `_null_space` of a penalised Gram matrix, and that matrix without the penalty.
+
+    No positive weights change the rank, but they can lose it in rounding: far rows drown the rest,
+    and tempering drowns the far rows. So the weights that show the highest rank are right.
+    """
+    found = []
+    for share in (0.99, 0.5, 1):
+        gram = gram_of(sample.tempered_weights(share)) * 2 / np.pi  # about the information at 0
+        found.append((*_null_space(gram + penalty), gram))
+        if not found[-1][0].size:
+            break
+    return min(found, key=lambda one: one[0].size)
+
+
 def _newton(marginal: _Marginal, coefficients: Array, penalty: Array) -> tuple[Array, Array]:
     """The penalised maximum, and the information there.
 
@@ -165,8 +183,7 @@ def _newton(marginal: _Marginal, coefficients: Array, penalty: Array) -> tuple[A
 
 
 def _names(design: Design, chosen: Array) -> str:
-    named = [design.names[k] for k in np.flatnonzero(chosen)]
-    return ", ".join(named[:8]) + (f" and {len(named) - 8} more" if len(named) > 8 else "")
+    return listed([design.names[k] for k in np.flatnonzero(chosen)])
 
 
 def starting_point(sample: Sample, design: Design, cov: Array, alpha: float) -> Start:
@@ -180,9 +197,8 @@ def starting_point(sample: Sample, design: Design, cov: Array, alpha: float) -> 
         raise ValueError(f"X has values too large to square in the column {name!r}; rescale it.")
     even = [ndtri(np.arange(1, n + 1) / (n + 1)) for n in design.scales]
     origin = np.concatenate([np.zeros(design.n_slopes), *even])
-    marginal, tempered = _Marginal(sample, design, cov), sample.tempered_weights()
-    gram = marginal.gram(origin, tempered) * 2 / np.pi  # about the information at the origin
-    null, unit = _null_space(gram + penalty)
+    marginal = _Marginal(sample, design, cov)
+    null, unit, gram = _undetermined(sample, partial(marginal.gram, origin), penalty)
     if null.size:
         undetermined |= np.linalg.norm(null, axis=1) > 1e-4
         warnings.warn(
@@ -196,7 +212,7 @@ def starting_point(sample: Sample, design: Design, cov: Array, alpha: float) -> 
 
     coefficients, information = _newton(marginal, origin, penalty)
     # Under separation, some direction is left with no event that is still in doubt.
-    null, _ = _null_space(marginal.gram(coefficients, tempered, _CERTAIN) + penalty)
+    null = _undetermined(sample, partial(marginal.gram, coefficients, least=_CERTAIN), penalty)[0]
     if null.size:
         size = np.linalg.norm(null, axis=1)
         warnings.warn(

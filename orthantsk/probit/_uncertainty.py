@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from orthantsk._typing import Array
-from orthantsk.probit._covariances import Structure
+from orthantsk.probit._covariances import Structure, Unseen
+from orthantsk.probit._design import listed
 from orthantsk.probit._maximise import Search, inverse
 
 _NEARLY_SINGULAR = 1e-3  # the least eigenvalue over the mean; set by hand, like the four below
@@ -30,6 +31,17 @@ ON_BOUNDARY = (
     "The covariance of the random effects is singular, or close to it: a variance is about 0, or a "
     "correlation about 1. Standard errors were taken just inside that boundary."
 )
+
+
+def unseen_message(unseen: list[Unseen], outcomes: list[str], names: list[str]) -> str:
+    """`names` are those of the covariance's reported parameters."""
+    pairs = [f"{outcomes[i]} and {outcomes[j]}" for i, j in dict.fromkeys(x.pair for x in unseen)]
+    lost = [names[k] for k in np.flatnonzero(np.any([x.change for x in unseen], axis=0))]
+    return (
+        f"Some outcomes are never observed together: {listed(pairs)}. So the data do not determine "
+        f"{listed(lost)}. Those values are arbitrary, as is any prediction of such a pair, and "
+        "have no standard errors. The other estimates are not affected."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,10 +92,31 @@ def _loose(structure: Structure, errors: Array, is_singular: bool) -> Array:
     return flat | is_error if is_singular and not flat.any() else flat
 
 
+def holding(search: Search, params: Array, flat: Array) -> Array:
+    """Information that holds the `flat` changes (k, reported) of the covariance in place.
+
+    The likelihood does not see them, so the other standard errors do not depend on its size.
+    """
+    size, found = search.likelihood.n_coefficients, np.zeros((len(params), len(params)))
+    if len(flat):
+        rows = flat @ search.likelihood.family.structure.slopes(params[size:])
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        found[size:, size:] = search.likelihood.weights.sum() * rows.T @ rows
+    return found
+
+
 def uncertainty(
-    search: Search, structure: Structure, information: Array, cov_type: str, weight: float
+    search: Search,
+    structure: Structure,
+    information: Array,
+    flat: Array,
+    cov_type: str,
+    weight: float,
 ) -> Uncertainty:
-    """`structure` is the one to report with, and `weight` that of a typical unit, up to 1."""
+    """`structure` is the one to report with, and `weight` that of a typical unit, up to 1.
+
+    `flat` is as in `holding`, which `information` includes.
+    """
     size, params, last = search.likelihood.n_coefficients, search.params, search.last
     errors = np.sqrt(np.diag(inverse(information / weight))[size:])
     # An outer product has no curvature at a boundary, but the optimiser has seen some.
@@ -99,17 +132,19 @@ def uncertainty(
         nearby.metric = inverse(information + weight * np.diag(is_theta))
         nearby.likelihood.refresh(params)
         last = nearby.evaluate(params, outer=True)
-        information = outer = last.outer + search.penalty.curvature(params)
+        held = holding(search, params, flat)
+        information = outer = last.outer + search.penalty.curvature(params) + held
         if cov_type != "opg":
             is_effect = [entry.part.endswith("_covariance") for entry in structure.reported]
             chosen = np.append(np.zeros(size, dtype=bool), loose | is_effect & touching.any())
-            information = _scores_for(nearby.hessian(), outer, chosen)
+            information = _scores_for(nearby.hessian() + held, outer, chosen)
     mapping = np.eye(len(params))
     mapping[size:, size:] = structure.slopes(params[size:])
     covariance = inverse(information)
     if cov_type not in ("hessian", "opg"):
         covariance = covariance @ last.clustered @ covariance
     unavailable = np.append(np.zeros(size, dtype=bool), mapping[size:, size:][:, loose].any(axis=1))
+    unavailable[size:] |= flat.any(axis=0)
     # The coefficients of choices are in units of the errors, so they are loose whenever those are:
     # their intervals would cover only 50 to 70%.
     is_choice = search.likelihood.family.design.base is not None

@@ -13,6 +13,7 @@ from orthantsk._input.labels import plain
 from orthantsk._typing import Array
 from orthantsk.probit._outcomes import as_table
 from orthantsk.probit._sample import numbered
+from orthantsk.probit._tables import holds_times, refuse_lazy
 
 __all__ = ["choices_from_long"]
 
@@ -27,6 +28,7 @@ class _Long:
     """A table, with each row's place among the sorted cases and alternatives."""
 
     def __init__(self, data: Any, case: list[Any], alternative: Any) -> None:
+        refuse_lazy("data", data)
         if not nw.dependencies.is_into_dataframe(data):
             raise ValueError(f"data must be a data frame; got {type(data).__name__}.")
         self.frame = nw.from_native(data, eager_only=True)
@@ -73,6 +75,8 @@ class _Long:
 
     def numbers(self, name: Any) -> Array:
         values, missing = as_table(str(name), self.column(name))
+        if holds_times(values):
+            raise ValueError(f"The column {name!r} holds dates or durations; make them numbers.")
         try:
             return self.spread(np.where(missing, np.nan, values).astype(float), np.nan)
         except (TypeError, ValueError):

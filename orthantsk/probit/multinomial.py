@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -14,8 +15,9 @@ from sklearn.utils.validation import column_or_1d
 from orthantsk._docs import completed_from
 from orthantsk._input import parameters
 from orthantsk._typing import Array, Seed
-from orthantsk.probit._base import all_or_nothing
+from orthantsk.probit._base import all_or_nothing, owns_its_methods
 from orthantsk.probit._choice import BaseChoice
+from orthantsk.probit._class_order import by_levels, checked_order, in_class_order
 from orthantsk.probit._covariances import Block, Serial
 from orthantsk.probit._design import Design
 from orthantsk.probit._events import choice_events
@@ -23,11 +25,16 @@ from orthantsk.probit._grouped import History, WithGroups
 from orthantsk.probit._known import known_coef
 from orthantsk.probit._labels import availability_columns, labels_behind
 from orthantsk.probit._model import panel_columns
-from orthantsk.probit._outcomes import as_table, categories_of, distinct, encode
-from orthantsk.probit._sample import Sample, numbered, weights_of
+from orthantsk.probit._outcomes import as_table, declared_orders, distinct, encode
+from orthantsk.probit._sample import Sample, look_shuffled, numbered, weights_of
 from orthantsk.probit.multivariate import MultivariateProbit
 
 __all__ = ["MultinomialProbit"]
+
+_SHUFFLED = (
+    "The rows look shuffled, and show no clear serial correlation. Each group's rows are taken as "
+    "consecutive periods in the order given, so sort them by group and time, or pass serial=None."
+)
 
 
 def _choices(y: Any) -> Array:
@@ -38,13 +45,14 @@ def _choices(y: Any) -> Array:
 
 
 @completed_from(MultivariateProbit, without=("correlation_", "loadings_"))
+@owns_its_methods
 class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
     """The random-utility model: the alternative with the highest utility is chosen.
 
     Utilities are linear in `X`, plus correlated errors. Only differences from the base alternative
     count, and the first difference's error has variance 2. With `groups` in `fit`, each group
     has its own `random` coefficients. If none are named, it is a panel: a group's errors are a
-    random effect plus a stationary AR(1) process over its rows.
+    random effect plus a stationary AR(1) process over its rows, which must be in time order.
 
     Below, the outcomes are the alternatives, in the order of `classes_`.
 
@@ -63,14 +71,18 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         not named are always there.
     serial : {"auto", "ar1", None}, default="auto"
         Whether the errors of a group's consecutive rows are correlated. "auto" is "ar1" if `random`
-        is None, and None otherwise.
+        is None, and None otherwise. Under "ar1", a group's rows must be in time order.
     fit_intercept : bool, default=True
         Whether each alternative but the base has a constant.
+    class_order : {"sorted", "levels"}, optional
+        Whether `classes_` is sorted, as scikit-learn's scorers and ensembles assume, or follows the
+        categories of a categorical `y`. By default it is sorted, with a warning if `y` is
+        ordered otherwise.
 
     Attributes
     ----------
     classes_ : ndarray of shape (J,)
-        The sorted labels.
+        The labels, in `class_order`.
     covariance_ : ndarray of shape (J - 1, J - 1)
         Of the errors less the base's. In a panel it leaves out the random effects.
     effect_covariance_ : ndarray of shape (J - 1, J - 1)
@@ -110,6 +122,7 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         random_covariance: str = "unstructured",
         serial: str | None = "auto",
         fit_intercept: bool | str = True,
+        class_order: str | None = None,
         df: float | None = None,
         alpha: float = 0.0,
         cov_type: str = "auto",
@@ -129,6 +142,7 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         self.random_covariance = random_covariance
         self.serial = serial
         self.fit_intercept = fit_intercept
+        self.class_order = class_order
         self.df = df
         self.alpha = alpha
         self.cov_type = cov_type
@@ -155,6 +169,20 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         self._begin(design)
         return design
 
+    def _find_classes(self, y: Any, chosen: Array) -> Array:
+        # Categories without an order change no probability, so they are not worth a warning.
+        (categories,) = declared_orders(y, 1, ordered=self.class_order is None)
+        levels = by_levels(distinct("y", chosen), categories)
+        meaning = "The first class is the base, unless `base` names another."
+        return in_class_order(self.class_order, "sorted", ["y"], [levels], meaning)[0]
+
+    def _doubt_the_order(self, sample: Sample) -> None:
+        """Scattered rows may be sorted by their dates. A clear autocorrelation shows that."""
+        is_clear = abs(self.ar_coef_) > 3 * self.std_errors_[-1]
+        if not is_clear and look_shuffled(np.asarray(sample.groups)):
+            self._notes.append(_SHUFFLED)
+            warnings.warn(_SHUFFLED, UserWarning, stacklevel=4)
+
     def _make_a_panel(self, design: Design) -> None:
         self._effect_columns = panel_columns(design.slots.shape, design.base or 0)
         self.random_names_ = [x for j, x in enumerate(design.outcomes) if j != design.base]
@@ -178,17 +206,18 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         sample_weight : array-like of shape (n_samples,), optional
             A weight counts as that many copies of the row, or of its group; but see `cov_type`.
         groups : array-like of shape (n_samples,), optional
-            Who made each choice. Under serial correlation, a person's rows are consecutive periods
-            in the order given. Their number may vary.
+            Who made each choice. Under serial correlation, which is the default without `random`,
+            **each person's rows must be in time order**, with no period left out: nothing else
+            says when a choice was made. Their number may vary.
         clusters : array-like of shape (n_samples,), optional
             The standard errors allow for any dependence between rows with one label.
         """
         chosen = _choices(y)
         features = self._read(X, len(chosen), reset=True)
         weights = weights_of(sample_weight, len(chosen))
-        self.classes_ = distinct("y", chosen[weights > 0])
+        self.classes_ = self._find_classes(y, chosen[weights > 0])
         labels = labels_behind(self.classes_, self.shared)
-        known = [x for x in categories_of(y, ordered=False) or labels if x in labels]
+        known = [x for x in declared_orders(y, 1, ordered=False)[0] or labels if x in labels]
         design = self._begin_choices(labels, in_doubt=known != labels)
         self._random_terms(design)
         serial = parameters.choice("serial", self.serial, ("auto", "ar1", None))
@@ -206,7 +235,9 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
             blocks.append(self._effects_block(sample, is_panel))
         blocks += [Serial()] * is_serial
         self._fit(sample, design, blocks, self._note(design, differences))
-        self._remember(sample, groups, weights)
+        if is_serial:
+            self._doubt_the_order(sample)
+        self._remember(sample, groups, weights * (is_serial | ~rows.is_blank()))
         return self
 
     @classmethod
@@ -232,6 +263,11 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         """
         self = cls(**params)
         self.classes_ = self._known_labels(classes, covariance, coef, intercept)
+        if (
+            checked_order(self.class_order) == "sorted"
+            and (np.sort(self.classes_) != self.classes_).any()
+        ):
+            raise ValueError('With class_order="sorted", list the classes in sorted order.')
         own = known_coef(coef, len(self.classes_))
         self._set_known_columns(own, feature_names, dict(self.available or {}).values())
         design = self._begin_choices(self.classes_.tolist())

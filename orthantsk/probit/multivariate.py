@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from orthantsk._typing import Array
+from orthantsk.probit._base import owns_its_methods
+from orthantsk.probit._class_order import by_levels, in_class_order
 from orthantsk.probit._design import Design
 from orthantsk.probit._events import NO_LOWER, NO_UPPER, ZERO
 from orthantsk.probit._known import first_length, known_correlation
-from orthantsk.probit._outcomes import constant_message, distinct
+from orthantsk.probit._outcomes import constant_message, declared_orders, distinct
 from orthantsk.probit._patterns import WithPatterns
 
 __all__ = ["MultivariateProbit"]
@@ -24,6 +26,7 @@ _ENCODED = (
 )
 
 
+@owns_its_methods
 class MultivariateProbit(WithPatterns):
     """Correlated binary outcomes, by full maximum likelihood.
 
@@ -51,6 +54,9 @@ class MultivariateProbit(WithPatterns):
         Whether the random coefficients are correlated.
     fit_intercept : bool or "shared", default=True
         Whether each outcome has its own constant, none, or one in common.
+    class_order : {"sorted", "levels"}, optional
+        Whether `classes_` is sorted, or follows the categories of a categorical outcome. The second
+        class is the event. By default it is sorted, with a warning where the two differ.
     df : float, optional
         Fixed degrees of freedom of Student errors.
     alpha : float, default=0
@@ -157,16 +163,19 @@ class MultivariateProbit(WithPatterns):
                 raise ValueError(constant_message(outcomes[j], found))
             if len(found) < 2:
                 classes[j] = distinct("y", np.array(list(labels), dtype=object))
-        return classes
+        orders = declared_orders(y, len(outcomes), ordered=False)
+        levels = [by_levels(*one) for one in zip(classes, orders)]
+        meaning = "The second class is the event, so the order sets the signs of the coefficients."
+        return in_class_order(self.class_order, "sorted", outcomes, levels, meaning)
 
     def _completed(self, design: Design) -> Design:
         return design
 
     def _edges(self) -> list[Array]:
-        return [np.array([NO_LOWER, ZERO, NO_UPPER])] * len(self._classes())
+        return [np.array([NO_LOWER, ZERO, NO_UPPER])] * len(self._levels)
 
     def _note(self, names: list[str]) -> str:
-        events = [f"{x} = {c.tolist()[1]!r}" for x, c in zip(self._outcomes, self._classes())]
+        events = [f"{x} = {c.tolist()[1]!r}" for x, c in zip(self._outcomes, self._levels)]
         if names != self._outcomes:
             return f"The outcome {names[0]} is {self._outcomes[0]}, and the event is {events[0]}."
         return f"The events are {', '.join(events[:8])}{', ...' if events[8:] else '.'}"
@@ -196,7 +205,7 @@ class MultivariateProbit(WithPatterns):
         self = cls(**params)
         size = first_length(self.shared, coef, intercept) or 1
         parts = known_correlation(correlation, loadings, size)
-        self.classes_ = [np.arange(2) for _ in parts["correlation"]]
+        self.classes_ = self._levels = [np.arange(2) for _ in parts["correlation"]]
         design, own = self._known_design(coef, len(self.classes_), feature_names)
         parts |= self._known_effects(design, random_covariance)
         return self._set_known(design, parts, own, intercept, shared_coef)
@@ -213,7 +222,7 @@ class MultivariateProbit(WithPatterns):
     ) -> Array:
         """The mean over `X` of each marginal probability's derivative in each column.
 
-        Returns an array of shape (n_outcomes, n_features). With `discrete`, a column of 0s and 1s
-        gets the change from 0 to 1.
+        Returns an array of shape (n_outcomes, n_features). With `discrete`, a column that held only
+        0s and 1s in the fit gets the change from 0 to 1.
         """
         return self._effect_table(X, sample_weight, discrete)

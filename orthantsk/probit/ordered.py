@@ -14,6 +14,8 @@ from orthantsk._docs import completed_from
 from orthantsk._input import parameters
 from orthantsk._input.labels import plain
 from orthantsk._typing import Array
+from orthantsk.probit._base import owns_its_methods
+from orthantsk.probit._class_order import in_class_order
 from orthantsk.probit._design import Design, shares_constant
 from orthantsk.probit._events import NO_LOWER, NO_UPPER
 from orthantsk.probit._known import first_length, known_correlation, known_thresholds
@@ -30,6 +32,7 @@ def _texts(levels: Array) -> list[str]:
 
 
 @completed_from(MultivariateProbit)
+@owns_its_methods
 class OrderedProbit(WithPatterns):
     """One or several correlated ordinal outcomes, by full maximum likelihood.
 
@@ -42,13 +45,17 @@ class OrderedProbit(WithPatterns):
     fit_intercept : True or "shared", default=True
         The thresholds take the place of a constant. Each outcome has its own, or all share them, as
         repeated answers to one question would.
+    class_order : {"sorted", "levels"}, optional
+        The order of `classes_`, and of the columns of `predict_proba`. scikit-learn's scorers and
+        ensembles assume "sorted". By default it is "levels", with a warning where the two differ.
+        The fit is the same either way.
 
     Attributes
     ----------
     classes_ : list of ndarray
-        The levels seen in each outcome, from the lowest up; one array if `y` was one-dimensional.
+        The levels seen in each outcome, in `class_order`; one array if `y` was one-dimensional.
     thresholds_ : list of ndarray
-        The cuts between those levels, likewise.
+        The cuts between the levels, from the lowest up whatever `class_order` is.
     intercept_ : ndarray of shape (n_outcomes,)
         Zeros.
 
@@ -97,7 +104,7 @@ class OrderedProbit(WithPatterns):
     def _find_classes(
         self, y: Any, outcomes: list[str], seen: list[Array], design: Design
     ) -> list[Array]:
-        orders = declared_orders(y, len(outcomes))
+        orders = declared_orders(y, len(outcomes), ordered=True)
         if not self._shares_thresholds:
             return [ordered_levels(*one) for one in zip(outcomes, seen, orders)]
         for name, order in zip(outcomes, orders):
@@ -108,16 +115,20 @@ class OrderedProbit(WithPatterns):
                 )
         return [ordered_levels("y", np.concatenate(seen), orders[0])] * len(outcomes)
 
+    def _shown_classes(self, levels: list[Array]) -> list[Array]:
+        meaning = "scikit-learn's scorers and ensembles assume sorted classes, and misread others."
+        return in_class_order(self.class_order, "levels", self._outcomes, levels, meaning)
+
     def _completed(self, design: Design) -> Design:
         owners = [""] if self._shares_thresholds else [f"{name}, " for name in design.outcomes]
         runs = [
             [f"threshold[{owner}{below}|{above}]" for below, above in pairwise(_texts(levels))]
-            for owner, levels in zip(owners, self._classes())
+            for owner, levels in zip(owners, self._levels)
         ]
         return design.with_thresholds(runs, self._shares_thresholds)
 
     def _edges(self) -> list[Array]:
-        counts = np.array([len(levels) - 1 for levels in self._classes()])
+        counts = np.array([len(levels) - 1 for levels in self._levels])
         starts = (counts.cumsum() - counts) * (not self._shares_thresholds)
         return [np.r_[NO_LOWER, start : start + n, NO_UPPER] for start, n in zip(starts, counts)]
 
@@ -129,7 +140,7 @@ class OrderedProbit(WithPatterns):
         return "A positive coefficient favours the higher levels."
 
     def _probability_names(self) -> list[str]:
-        levels = zip(self._outcomes, self._classes())
+        levels = zip(self._outcomes, self._levels)
         return [f"{name}={level}" for name, classes in levels for level in _texts(classes)]
 
     @classmethod
@@ -159,15 +170,15 @@ class OrderedProbit(WithPatterns):
             raise ValueError(f"thresholds must hold a sequence for each of {size} outcomes.")
         if shares_constant(self.fit_intercept) and is_list:
             raise ValueError('With fit_intercept="shared", pass one sequence of thresholds.')
-        classes = [np.arange(len(run) + 1) for run in runs]
-        self.classes_ = classes if is_list or size > 1 else classes[0]
+        self._levels = [np.arange(len(run) + 1) for run in runs]
+        self.classes_ = self._levels if is_list or size > 1 else self._levels[0]
         design, own = self._known_design(coef, size, feature_names)
         parts |= self._known_effects(design, random_covariance)
         return self._set_known(design, parts, own, 0, shared_coef, runs[: len(design.scales)])
 
     def conditional_proba(self, X: ArrayLike | None, given: ArrayLike) -> Any:
         """`predict_proba`, given a pattern of outcomes as in `pattern_proba`."""
-        return self._like_y(self._conditionals(X, given))
+        return self._like_y(self._by_class(self._conditionals(X, given), axis=1))
 
     def marginal_effects(
         self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, discrete: bool = False
@@ -175,7 +186,8 @@ class OrderedProbit(WithPatterns):
         """The mean over `X` of each level's probability's derivative in each column.
 
         Returns an array (n_levels, n_features) for each outcome, as `predict_proba` does. With
-        `discrete`, a column of 0s and 1s gets the change from 0 to 1.
+        `discrete`, a column that held only 0s and 1s in the fit gets the change from 0 to 1.
         """
         table = self._effect_table(X, sample_weight, discrete)
-        return self._like_y(np.split(table, np.cumsum([len(x) for x in self._classes()])[:-1]))
+        tables = np.split(table, np.cumsum([len(x) for x in self._levels])[:-1])
+        return self._like_y(self._by_class(tables, axis=0))

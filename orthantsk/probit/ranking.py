@@ -15,11 +15,12 @@ from orthantsk._docs import completed_from
 from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import labels_of
 from orthantsk._typing import Array, Seed
-from orthantsk.probit._base import all_or_nothing
+from orthantsk.probit._base import all_or_nothing, owns_its_methods
 from orthantsk.probit._choice import BaseChoice
 from orthantsk.probit._known import known_coef
 from orthantsk.probit._outcomes import as_table, distinct, encode
-from orthantsk.probit._sample import Sample, weights_of
+from orthantsk.probit._sample import Sample, mean_score, weights_of
+from orthantsk.probit._tables import columns_of
 from orthantsk.probit._ties import certain_events, check_ties, tiers_of
 from orthantsk.probit.multinomial import MultinomialProbit
 
@@ -30,6 +31,10 @@ _NOT_HERE = ("classes_", "effect_covariance_", "ar_coef_", "groups_")
 _RANDOM = ("random_covariance_", "random_names_", "random_effects_", "random_effects_std_")
 
 
+def _column_labels(y: Any) -> list[Any]:
+    return [name for name, _ in columns_of(y) or []]
+
+
 def _may_be_ranks(y: Any, table: Array, missing: Array) -> bool:
     """Whether a table holds only numbers, under names that do not speak of places."""
     names = [name for name in labels_of(y) or [] if isinstance(name, str)]
@@ -38,6 +43,7 @@ def _may_be_ranks(y: Any, table: Array, missing: Array) -> bool:
 
 
 @completed_from(MultinomialProbit, without=(*_NOT_HERE, *_RANDOM))
+@owns_its_methods
 class ThurstonianRanking(BaseChoice):
     """Judges rank items by utilities that are linear in `X`, plus normal errors.
 
@@ -165,7 +171,7 @@ class ThurstonianRanking(BaseChoice):
                 )
             items = distinct("y", table[~missing]).tolist()
         elif items is None:
-            items = list(getattr(y, "columns", range(table.shape[1])))
+            items = _column_labels(y) or list(range(table.shape[1]))
         self.items_ = self._known_labels(items, None)
         features = self._read(X, len(table), reset=True)
         design = self._design(self.items_.tolist())
@@ -218,9 +224,10 @@ class ThurstonianRanking(BaseChoice):
         return ranks
 
     def _ranks(self, y: Any) -> Array:
-        if hasattr(y, "columns") and set(y.columns) == set(self.items_.tolist()):
-            y = y[self.items_.tolist()]
-        table, missing = self._table(y)
+        (table, missing), names = self._table(y), _column_labels(y)
+        if set(names) == set(self.items_.tolist()) and len(names) == len(self.items_):
+            order = [names.index(item) for item in self.items_.tolist()]
+            table, missing = table[:, order], missing[:, order]
         if table.shape[1] != len(self.items_):
             raise ValueError(f"y must have a column of ranks for each of {len(self.items_)} items.")
         return arrays.numbers("y", np.where(missing, np.inf, table), finite=False)
@@ -258,6 +265,5 @@ class ThurstonianRanking(BaseChoice):
     def score(
         self, X: ArrayLike | None, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> float:
-        """The mean log-likelihood of the rankings."""
-        values = self.log_likelihood(X, y)
-        return float(np.average(values, weights=weights_of(sample_weight, len(values))))
+        """The mean log-likelihood of the rankings, leaving out rows that rank nothing."""
+        return mean_score(self.log_likelihood(X, y), sample_weight, self._is_blank(X, y))

@@ -35,7 +35,12 @@ def expected_failures(model):
         return {"check_sample_weight_equivalence_on_dense_data": reason}
     if isinstance(model, ThurstonianRanking):
         reason = "an X without columns is valid: it lets a splitter count plain rankings"
-        return {"check_estimators_empty_data_messages": reason}
+        shape = "it takes sparse X, but these expect predict to give one column, and not a ranking"
+        return {
+            "check_estimators_empty_data_messages": reason,
+            "check_estimator_sparse_array": shape,
+            "check_estimator_sparse_matrix": shape,
+        }
     if isinstance(model, OrderedProbit):
         return {"check_classifiers_classes": "its labels are strings without an order"}
     return {}

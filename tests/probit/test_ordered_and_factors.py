@@ -92,7 +92,10 @@ def test_patterns_margins_and_conditionals_agree():
 )
 def test_levels_of_any_ordered_kind(labelled):
     X, y = ratings()
-    model, plain = OrderedProbit().fit(X, labelled(y)), OrderedProbit().fit(X, y)
+    model, plain = (
+        OrderedProbit(class_order="levels").fit(X, labelled(y)),
+        OrderedProbit().fit(X, y),
+    )
     np.testing.assert_allclose(model.params_, plain.params_)
     assert model.score(X, labelled(y)) == plain.score(X, y)
     np.testing.assert_array_equal(model.predict(X), model.classes_[plain.predict(X)])

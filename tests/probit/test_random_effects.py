@@ -121,6 +121,7 @@ def test_two_outcomes_have_an_intercept_each():
     assert_recovers(model, [0.3, -0.2, 0.4, 1, -0.3, 0.5])
 
 
+@pytest.mark.filterwarnings("ignore:The rows look shuffled")
 def test_the_order_of_the_rows_counts_only_under_serial_correlation():
     groups = unbalanced(60, 5)
     X, order = features(len(groups), 3), np.random.default_rng(0).permutation(len(groups))

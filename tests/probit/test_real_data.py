@@ -80,7 +80,9 @@ def test_housing():
     X = X.drop(columns=["Infl_Low", "Type_Tower", "Cont_Low"])
     y = table["Sat"].astype(pd.CategoricalDtype(["Low", "Medium", "High"], ordered=True))
     assert_reaches(
-        OrderedProbit().fit(X, y, table["Freq"]), -1739.84442, {"Infl_High[Sat]": 0.78291}
+        OrderedProbit(class_order="levels").fit(X, y, table["Freq"]),
+        -1739.84442,
+        {"Infl_High[Sat]": 0.78291},
     )
 
 

@@ -1,0 +1,43 @@
+"""Refusing a model that cannot fit in memory, before any of its large arrays is made."""
+
+from __future__ import annotations
+
+from orthantsk._runtime import memory
+
+# The arrays of each size that exist at a fit's peak, by measurement.
+_PARAMETER_MATRICES = 10
+_UNIT_MATRICES = 8
+_DATA_COPIES = 5
+
+_FEWER_PARAMETERS = (
+    'Use fewer columns or outcomes, or a simpler covariance, such as correlation="factor" or '
+    'covariance="independent".'
+)
+_SMALLER_UNITS = (
+    "Use shorter groups or fewer outcomes. Random effects with normal errors and no serial "
+    'correlation, and correlation="factor", need far less.'
+)
+
+
+def require_parameters(n_params: int) -> None:
+    what = f"A fit of {n_params:,} parameters"
+    memory.require(_PARAMETER_MATRICES * n_params**2, what, _FEWER_PARAMETERS, or_more=True)
+
+
+def require_unit(n_periods: int, n_outcomes: int, n_theta: int = 0, beside: float = 0) -> None:
+    """For the covariance of one unit's errors, and its derivative in each of theta."""
+    needed = (_UNIT_MATRICES + 2 * n_theta) * (n_periods * n_outcomes) ** 2 + beside
+    what = f"The errors of {n_outcomes:,} outcome(s), correlated over {n_periods:,} row(s),"
+    memory.require(needed, what, _SMALLER_UNITS, or_more=True)
+
+
+def require_fit(
+    shape: tuple[int, ...], n_outcomes: int, n_periods: int, n_params: int, n_theta: int
+) -> None:
+    """For X of this `shape`, and errors that are correlated over `n_periods` rows."""
+    require_parameters(n_params)
+    data = _DATA_COPIES * shape[0] * (shape[1] + n_outcomes)
+    what = f"A fit of {shape[0]:,} rows, {shape[1]:,} column(s) and {n_outcomes:,} outcome(s)"
+    held = data + _PARAMETER_MATRICES * n_params**2
+    memory.require(held, what, "Use fewer rows or columns.", or_more=True)
+    require_unit(n_periods, n_outcomes, n_theta, held)
