@@ -58,6 +58,38 @@ def draw(seed):
     return family(rng, int(10 ** rng.uniform(3, 3.8)))
 
 
+def _box(rng, kind, points, cov):
+    """Limits of some kind, from lax to severe."""
+    d, sd, level = len(points), np.sqrt(cov[0, 0]), rng.uniform(0, 3.2)
+    lower, upper = np.full(d, -np.inf), np.full(d, level * sd)
+    if kind == "between":
+        lower[:], upper[:] = -(0.7 + 0.8 * level) * sd, rng.uniform(1, 3.5) * sd
+    elif kind == "signs":
+        positive = np.linalg.cholesky(cov) @ rng.standard_normal(d) > 0
+        lower, upper = np.where(positive, 0, -np.inf), np.where(positive, np.inf, 0)
+    elif kind == "region":
+        upper = np.where(points[:, 0] < rng.uniform(0.1, 0.6), upper - sd, np.inf)
+    elif kind == "remote":
+        upper += 3 * sd
+    return {"lower": lower, "upper": upper, "df": rng.choice([None, None, None, 5])}
+
+
+def kernel_and_matrix(seed, sizes, remote=False):
+    """A kernel's problem and the same as a matrix. `remote` limits suit a complement."""
+    rng = np.random.default_rng([seed, 16])
+    d, n_features = int(10 ** rng.uniform(*np.log10(sizes))), rng.choice([1, 2, 2, 2, 3, 3, 5])
+    nu = rng.choice([0.5, 1.5, 2.5, np.inf])
+    spacings = 10 ** rng.uniform(0.1, 1) * {1: 4, 2: 1}.get(n_features, 0.6)
+    kernel = Matern(spacings / d ** (1 / n_features), nu=nu)
+    nugget = 10 ** rng.uniform(-3, 0) * (rng.random() < (0.9 if nu == np.inf else 0.7))
+    points = rng.random((d, n_features))
+    cov = kernel(points) + max(nugget, 1e-10) * np.eye(d)
+    kind = "remote" if remote else rng.choice(["below", "below", "between", "signs", "region"])
+    box, n_neighbors = _box(rng, kind, points, cov), rng.choice([10, 30, 30, 30, 60])
+    own = OrthantProblem.from_kernel(kernel, points, **box, n_neighbors=n_neighbors, nugget=nugget)
+    return own, OrthantProblem(cov, **box)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=30)

@@ -8,6 +8,7 @@
 6. Problems have a noncentrality, and a sampler's moments have errors.
 7. A problem's `df` may be an array.
    Probit models have `class_order`, and know their levels and which columns were dummies.
+   A kernel's problem may hold a matrix or a posterior, and has its typical error.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from copy import deepcopy
 from typing import Any, NoReturn
 
@@ -12,18 +13,19 @@ from scipy import sparse, stats
 from orthantsk._engine.gaussians.dense.gaussian import Dense
 from orthantsk._engine.gaussians.interface import Gaussian
 from orthantsk._engine.gaussians.sparse.gaussian import Sparse
-from orthantsk._engine.gaussians.sparse.stored import from_arrays
 from orthantsk._engine.problem.box import NORMAL
 from orthantsk._engine.problem.event import Event
 from orthantsk._engine.problem.groups import Group, Groups
 from orthantsk._engine.scale.laws import law_for
-from orthantsk._input import arrays, matrices, parameters, vecchia
+from orthantsk._input import arrays, matrices, parameters, process
 from orthantsk._input.kernels import Kernel, checked_nugget
 from orthantsk._input.labels import Labels
 from orthantsk._input.laws import scale_laws
 from orthantsk._input.precision import factorised
 from orthantsk._input.scipy_objects import unpack
+from orthantsk._input.variables import Variables
 from orthantsk._runtime import memory
+from orthantsk._runtime.workers import numerics
 from orthantsk._storage import Stored
 from orthantsk._typing import Array
 
@@ -73,8 +75,8 @@ class OrthantProblem(Stored):
         The largest change in a correlation, from `repair` or from removing rounding; 0 for a valid
         matrix. A batch of matrices has one for each.
     approximation_error : float
-        For `from_kernel`, the largest error in the correlations of 16 points with all the others.
-        Otherwise 0.
+        For `from_kernel`, the largest error in the correlations of a few dozen points with all the
+        others, given any observed points. It is 0 where the law is exact.
     lower, upper, mean : ndarray
     df : float, ndarray or None
     mixing : frozen distribution or None
@@ -266,9 +268,13 @@ class OrthantProblem(Stored):
     ) -> OrthantProblem:
         """A Gaussian process at some points, by Vecchia's approximation, in linear time and memory.
 
-        **Results are for the approximation**, and their errors leave its effect out. To measure
-        that, estimate again with twice `n_neighbors`. You get a warning if `approximation_error`
-        is over 0.05. The other arguments are those of the class.
+        **Results are for the approximation**, and their errors leave its effect out. A result warns
+        if that effect is likely to exceed its error, and the problem warns if `approximation_error`
+        is over 0.05. Up to 200 points it is exact.
+
+        Points with equal limits are observed, and the others then have the process's posterior.
+        That is exact up to 3,000 points in all. Beyond, the posterior itself is approximated and
+        checked. The other arguments are those of the class.
 
         Parameters
         ----------
@@ -278,8 +284,8 @@ class OrthantProblem(Stored):
         points : array-like of shape (d, n_features) or (d,)
             Equal points without a nugget have equal values.
         n_neighbors : int, default=30
-            How many earlier points each one is regressed on. With ``d - 1`` it is exact. Points
-            with equal limits come first.
+            How many earlier points each one is regressed on. With ``d - 1`` it is exact. A
+            posterior gets more where it needs them.
         nugget : float or array-like of shape (d,), default=0
             The variance of independent noise at each point, beyond the kernel's own.
 
@@ -304,8 +310,11 @@ class OrthantProblem(Stored):
         white = checked_nugget(labels.align("nugget", nugget), len(places))
         # The limits are checked first: the approximation takes a while, and it depends on them.
         self._complete(lower, upper, mean, df, mixing, noncentrality, labels, dim=len(places))
-        observed = (self.lower == self.upper).reshape(-1, len(places)).all(axis=0)
-        graph, error = vecchia.approximate(function, places, white, observed, n_neighbors)
+        is_normal = self.df is None and self.mixing is None
+        limits = process.Limits(self.lower, self.upper, self.mean, self.noncentrality, is_normal)
+        with numerics():
+            variables, variable = Variables.at(function, places, white)
+            graph, error = process.described(variables, variable, limits, n_neighbors, _SMALL_FIELD)
         vars(self).update(_graph=graph, _n_neighbors=n_neighbors, approximation_error=error)
         self._freeze()
         return self
@@ -436,7 +445,7 @@ class OrthantProblem(Stored):
         if self._factors is not None:
             gaussian, shape = Sparse.from_factors(self._factors), ()
         elif self._graph is not None:
-            gaussian, shape = from_arrays(self._graph), ()
+            gaussian, shape = process.gaussian_from(self._graph), ()
             if gaussian.is_field and self.dim <= _SMALL_FIELD:
                 gaussian = gaussian.dense("A small problem")
         elif self.cov is None:
@@ -450,7 +459,7 @@ class OrthantProblem(Stored):
             law=NORMAL,
             lower=self.lower,
             upper=self.upper,
-            mean=self.mean,
+            mean=(self._graph or {}).get("mean", self.mean),  # a kernel's observations move it
             shift=self.noncentrality,
             constraints=self.constraints,
             batch_shape=self.batch_shape,
@@ -466,6 +475,15 @@ class OrthantProblem(Stored):
             state.update(_graph=None, _n_neighbors=None, approximation_error=0.0)
         if found < 6:
             state["noncentrality"] = None
+        if found < 7 and state["_n_neighbors"]:
+            typical = np.array(state["approximation_error"] / 2)
+            state["_graph"] = state["_graph"] | {"typical_error": typical}
+            if (state["lower"] == state["upper"]).any():
+                warnings.warn(
+                    "This problem was stored by a release whose law given a kernel's observed "
+                    "points could be far from the posterior. Make it again with from_kernel.",
+                    stacklevel=4,
+                )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

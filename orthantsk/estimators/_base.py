@@ -25,6 +25,7 @@ from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._storage import Stored
 from orthantsk._typing import Array, Seed
 from orthantsk.estimate import Estimate, Gradient
+from orthantsk.estimators._approximation import check_estimate, check_gradient
 from orthantsk.estimators._report import (
     report,
     to_gradient,
@@ -94,9 +95,11 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         with numerics():
             keyed = _keyed(problems, key)
             results = [jobs.estimate(one, settings, own, workers) for one, own in keyed]
+        estimate = report(results, None if isinstance(problems, list) else problems.batch_shape)
         if warn:
             warn_if_unreliable(Pooled.stack([pooled for pooled, _ in results]), settings)
-        return report(results, None if isinstance(problems, list) else problems.batch_shape)
+            check_estimate(problems, estimate, settings.complement)
+        return estimate
 
     def _estimate_quietly(self, problems: Problems) -> Estimate:
         """Without a warning. A warnings filter would silence the other threads too."""
@@ -338,9 +341,11 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             found = [jobs.gradient(one, settings, own, workers) for one, own in keyed]
         warn_if_unreliable(Pooled.stack([one.pooled for one in found]), settings)
         warn_if_noisy(np.concatenate([one.noise for one in found]), settings)
-        if isinstance(problems, list):
-            return [to_gradient(one, problem.batch_shape) for one, problem in zip(found, problems)]
-        return to_gradient(found[0], problems.batch_shape)
+        each = problems if isinstance(problems, list) else [problems]
+        gradients = [to_gradient(one, own.batch_shape) for one, own in zip(found, each)]
+        for own, gradient in zip(each, gradients):
+            check_gradient(own, gradient)
+        return gradients if isinstance(problems, list) else gradients[0]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "problem_")

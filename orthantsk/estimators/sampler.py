@@ -28,6 +28,7 @@ from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import numerics
 from orthantsk._typing import Array, Seed
 from orthantsk.estimate import Expectation, _plain
+from orthantsk.estimators._approximation import check_density, check_expectation, check_moment
 from orthantsk.estimators._base import BaseOrthantEstimator, _problems
 from orthantsk.estimators._report import warn_if_unreliable, warn_of_tails
 from orthantsk.estimators.probability import SMCEstimator
@@ -197,6 +198,7 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
                 )
             means.append(values.mean(axis=0))
         error = np.std(means, axis=0, ddof=1) / np.sqrt(_N_GROUPS)
+        check_expectation(self.problem_, n_samples)
         return Expectation(value=_plain(np.mean(means, axis=0)), std_error=_plain(error))
 
     def _moment_of(self, event: Event | Groups, order: int, key: int) -> tuple[Array, ...]:
@@ -226,6 +228,7 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
             value, error, infinite, doubtful = self._moment_of(event, _MOMENTS[name], key)
         warn_of_tails(f"{name}_", infinite.any(), doubtful.any())
         error[infinite] = np.inf
+        check_moment(self.problem_, value, error)
         value, error = (x.reshape(event.batch_shape + x.shape[1:]) for x in (value, error))
         # A value that was stored without its error is kept, and judged by the new one.
         kept = self._results.setdefault(name, value)
@@ -279,4 +282,5 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
             if log_prob == -np.inf or standard.impossible[0]:
                 raise ValueError("The limits leave an empty region, so there is no density.")
             values = log_density(event, standard, points.reshape(-1, problem.dim), workers.poll)
+        check_density(problem)
         return _plain((values - log_prob).reshape(points.shape[:-1]))

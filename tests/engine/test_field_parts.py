@@ -20,6 +20,8 @@ from orthantsk._engine.settings import Settings
 from orthantsk._input.kernels import Kernel
 from orthantsk._input.metric import isotropic
 from orthantsk._input.neighbors import coarse_to_fine, nearest_earlier, region_by_region
+from orthantsk._input.variables import Variables
+from orthantsk._input.vecchia import regressions
 from orthantsk._runtime.workers import numerics
 
 seeds = st.integers(0, 10**6)
@@ -44,16 +46,17 @@ def test_order_and_neighbours(seed, d, n_features, n_neighbors, some_first):
 
 
 @given(seeds, st.integers(1, 40), st.integers(1, 3), st.sampled_from([0, 1e-3, 0.3]), st.booleans())
-def test_with_every_neighbour_it_is_exact(seed, d, n_features, white, some_fixed):
+def test_with_every_neighbour_it_is_exact(seed, d, n_features, white, some_first):
     rng = np.random.default_rng(seed)
     points = rng.random((d, n_features))[rng.integers(d, size=d)]  # many are equal
     kernel, nugget = 3 * Matern(0.4, nu=0.5), white * rng.integers(0, 3, d)
     kernel = kernel + WhiteKernel(0.1) if seed % 3 == 0 else kernel
-    lower = np.where(rng.random(d) < 0.3 * some_fixed, 1, -np.inf)
-    problem = OrthantProblem.from_kernel(kernel, points, lower, 1, n_neighbors=50, nugget=nugget)
-    cov = from_arrays(problem._graph).dense("").cov[0]
+    variables, variable = Variables.at(Kernel(kernel), points, nugget)
+    first = rng.random(len(variables)) < 0.3 * some_first
+    graph = regressions(variables, 50, first, all_latent=seed % 2 == 0).graph()
+    cov = from_arrays(graph).dense("").cov[0][np.ix_(variable, variable)]
     np.testing.assert_allclose(cov, kernel(points) + np.diag(nugget), atol=1e-6)
-    assert problem.approximation_error < 1e-6
+    assert graph["starts"].dtype == graph["coordinates"].dtype == np.intp
 
 
 @given(seeds, st.integers(1, 60), st.sampled_from([0, 0.03, 0.1, 0.6]), st.booleans())

@@ -18,18 +18,21 @@ from orthantsk import (
     SMCEstimator,
     TruncatedMVTSampler,
 )
+from orthantsk._input import process
 from orthantsk._runtime import memory
 
 POINTS = np.random.default_rng(0).random((300, 2))
 KERNEL = Matern(0.15) + WhiteKernel(0.02)
 estimator = SMCEstimator(random_state=0)
-few_neighbours = pytest.mark.filterwarnings("ignore:With n_neighbors")
+# These tests are of the engine, so they take a kernel's approximation as the truth.
+pytestmark = pytest.mark.filterwarnings("ignore:With n_neighbors")
 
 
 @pytest.fixture
 def always_sparse(monkeypatch):
     """Small problems would otherwise become matrices."""
     monkeypatch.setattr(orthantsk.problem, "_SMALL_FIELD", 0)
+    monkeypatch.setattr(process, "_EXACT_GIVEN_DATA", 0)
 
 
 def cov_of(problem):
@@ -86,7 +89,6 @@ def test_equal_points_without_a_nugget_are_one_variable():
     assert estimator.estimate(apart).prob == 0
 
 
-@few_neighbours
 @pytest.mark.parametrize(
     "method",
     [
@@ -106,7 +108,6 @@ def test_the_weights_make_up_for_an_incomplete_tilt(always_sparse, method):
     assert_agrees(result, truth.log_prob, 0.006, truth.std_error)
 
 
-@few_neighbours
 @pytest.mark.parametrize("df", [None, 5])
 def test_complements_allow_for_the_variances_of_the_approximation(always_sparse, df):
     limit = 12 if df else 5
@@ -214,14 +215,13 @@ def small_problems(lower, upper, df):
     star[0, 1:] = star[1:, 0] = 0.22
     return {
         "kernel": OrthantProblem.from_kernel(
-            Matern(0.8), POINTS[:16], lower, upper, df=df, n_neighbors=4, nugget=0.1
+            Matern(0.8), POINTS[:16], lower, upper, df=df, n_neighbors=11, nugget=0.1
         ),
         "precision": OrthantProblem.from_precision(star, lower, upper, df=df),
         "factors": OrthantProblem.from_factors(loadings, 0.3, lower, upper, df=df),
     }
 
 
-@few_neighbours
 @pytest.mark.parametrize("kind", ["kernel", "precision", "factors"])
 @pytest.mark.parametrize(
     ("df", "method"), [(None, "smc"), (None, "auto"), (5, "smc"), (5, "gibbs")]
@@ -233,7 +233,7 @@ def test_draws_given_observed_values(always_sparse, kind, df, method):
     lower[known] = upper[known] = values
     problem = small_problems(lower, upper, df)[kind]
     assert problem._event().gaussian.is_field
-    cov = cov_of(problem)
+    cov = Matern(0.8)(POINTS[:16]) + 0.1 * np.eye(16) if kind == "kernel" else cov_of(problem)
     slopes = np.linalg.solve(cov[known][:, known], cov[known][:, ~known]).T
     rest = cov[~known][:, ~known] - slopes @ cov[known][:, ~known]
     if df:
