@@ -366,12 +366,14 @@ cdef Regression last_on_others(const Box* box, int size) noexcept nogil:
 
 
 cdef double slope_in_correlation(const Box* box, int size, double least_width,
-                                 double log_prob) noexcept nogil:
+                                 double log_prob, double doubt) noexcept nogil:
     # The size of the derivative of P in the correlation of coordinates 0 and 1, over exp(log_prob).
-    # By Plackett's identity it is a signed sum of the densities at their corners.
+    # By Plackett's identity it is a signed sum of the densities at their corners. Far out,
+    # their logs are too large to subtract from log_prob, and `doubt` says by how much.
     cdef Regression last = last_on_others(box, size)
     cdef double[2][2] limit
-    cdef double a, z, centre, log_term, term, total = 0.0, rounding = 0.0, sd = sqrt(last.own)
+    cdef double a, z, centre, log_term, term, sd = sqrt(last.own)
+    cdef double log_mass = 0.0, total = 0.0, rounding = 0.0
     cdef int i, side
     for i in range(2):
         limit[i][0], limit[i][1] = box.lower[i], box.upper[i]
@@ -382,13 +384,15 @@ cdef double slope_in_correlation(const Box* box, int size, double least_width,
         a = limit[0][side // 2]
         z = (limit[1][side % 2] - box.rho[2] * a) / sqrt(last.rest)
         log_term = -0.5 * (a * a + z * z) - log_prob
-        if not log_term > -100.0:
+        if not log_term > -100.0 - doubt:
             continue
         if size == 3:
             centre = last.on_first * a + last.on_second * z
-            log_term += interval((box.lower[2] - centre) / sd, (box.upper[2] - centre) / sd,
-                                 box.width[2] / sd).log_value
-        term = exp(log_term)
+            log_mass = interval((box.lower[2] - centre) / sd, (box.upper[2] - centre) / sd,
+                                box.width[2] / sd).log_value
+        if doubt > 1.0 and log_term + log_mass > -100.0 - doubt:  # the mass may be at this corner
+            return 2 * (1.0 - log_prob) / last.rest if log_mass > -1e3 else INFINITY
+        term = exp(log_term + log_mass)
         total += term if side == 0 or side == 3 else -term
         rounding += term * 1e-15 * (1.0 + fabs(log_prob))
     return (fabs(total) + rounding) / (2 * M_PI * sqrt(last.rest))
@@ -419,9 +423,10 @@ cdef double rounding_error(const Box* given, int size, bint complement, double m
         return error + misfit * rough
     if precision * UNSEEN_VARIANCE > 0.2:
         misfit *= 5.0  # a variance of a few roundings was taken for none
+    cdef double doubt = smaller(1e-14 * rough, -1e-3 * log_prob)
     for i in range(n_pairs):
         box = rotated(given, i)
-        slopes += slope_in_correlation(&box, size, 1e-3 / sqrt(precision), log_prob)
+        slopes += slope_in_correlation(&box, size, 1e-3 / sqrt(precision), log_prob, doubt)
     return error + misfit * smaller(slopes, rough)
 
 

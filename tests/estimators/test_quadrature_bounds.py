@@ -156,3 +156,29 @@ def test_one_long_factor_integral_stops_at_the_first_poll_that_raises(task):
         else:
             kernel.log_probs(np.ones((1, 1)), task == "complement", np.zeros(1))
     assert len(calls) == 2
+
+
+@pytest.mark.parametrize("unit", [1e-150, 1e-100, 1e150])
+@pytest.mark.parametrize("d", [1, 3, 5])
+def test_units_do_not_matter(d, unit):
+    for problem in (
+        OrthantProblem.from_factors(np.full(d, unit), unit**2, lower=0),
+        OrthantProblem(unit**2 * equicorrelation(d), lower=0),
+    ):
+        assert QUADRATURE.estimate(problem).prob == pytest.approx(1 / (d + 1))
+    walk = OrthantProblem.from_markov(1, np.full(d, unit), lower=0)
+    assert QUADRATURE.estimate(walk).prob == pytest.approx(special.comb(2 * d, d) / 4**d)
+
+
+def test_a_variance_that_underflows_is_refused():
+    with pytest.raises(ValueError, match="variance underflows"):
+        QUADRATURE.estimate(OrthantProblem.from_markov(1, [1e-170] * 2, lower=0))
+
+
+@pytest.mark.parametrize("remote", [1e140, 1e152])
+def test_a_remote_slack_limit_leaves_a_simulated_gradient_alone(remote):
+    estimator = orthantsk.SMCEstimator(n_particles=64, random_state=0)
+    found, plain = (
+        estimator.gradient(equicorrelation(5), lower=x, upper=-1) for x in (-remote, -inf)
+    )
+    np.testing.assert_allclose(found.cov, plain.cov, rtol=1e-5)

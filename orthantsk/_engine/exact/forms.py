@@ -56,13 +56,16 @@ class Form(ABC):
         The errors cover the rounding of the limits and the correlations. Only a box that holds
         the centre is asked for its complement.
         """
+        furthest = max(self.lower.max(initial=0), -self.upper.min(initial=0))  # of the whole stack
+        if not complement and furthest * scales.max(initial=0) < _FURTHEST:
+            return self._integrals(scales, complement, poll)
         distance = self.distance(complement)[:, None]
         remote = (scales * distance > _FURTHEST) & (distance < np.inf)
-        if not np.count_nonzero(remote):
-            return self._integrals(scales, complement, poll)
         # Squares would overflow on the way. So far out, log P grows as r^2 to the last digit.
         nearer = np.where(remote, _FURTHEST / distance, scales)
-        width = np.maximum(self.width, _LEAST_WIDTH / nearer.min(axis=1, keepdims=True))
+        width = np.maximum(
+            self.width, _LEAST_WIDTH / nearer.min(axis=1, keepdims=True, initial=np.inf)
+        )
         width = np.where(remote.all(axis=1, keepdims=True), width, self.width)
         found = replace(self, width=width)._integrals(nearer, complement, poll)
         found *= scales / nearer

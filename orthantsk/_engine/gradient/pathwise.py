@@ -27,6 +27,8 @@ from orthantsk._kernels.reverse import Adjoints
 from orthantsk._kernels.sequential import TILE_SIZE
 from orthantsk._typing import Array, Poll
 
+_REMOTE = 1e100  # deviations. The kernel multiplies a limit by a density of at least exp(-300)
+
 
 class SingularError(ValueError):
     """A covariance has no Cholesky factor, so log P has no derivative in it."""
@@ -64,6 +66,12 @@ def _in_units(box: Box, order: Array, unit: Array) -> Box:
     cov = box.cov[rows[:, :, None], order[:, :, None], order[:, None, :]]
     cov /= unit[:, :, None] * unit[:, None, :]
     lower, upper, width = (x[rows, order] / unit for x in (box.lower, box.upper, box.width))
+    if box.law.tail_index > 0.2:  # then so remote a limit cuts off less than rounding does
+        below, above = (
+            (lower < -_REMOTE) & (upper > lower / 2),
+            (upper > _REMOTE) & (lower < upper / 2),
+        )
+        lower[below], upper[above], width[below | above] = -np.inf, np.inf, np.inf
     return Box(gaussian=Dense(cov), lower=lower, upper=upper, width=width, law=box.law)
 
 

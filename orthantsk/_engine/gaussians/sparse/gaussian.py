@@ -92,12 +92,20 @@ class Sparse(Autoregression, Gaussian):
             "It needs a dense matrix.",
         )
         cov = np.empty((n, len(nodes), len(nodes)))
+        # The product takes tiny numbers for 0. Powers of two keep it clear of them, exactly.
+        boost = np.ldexp(1.0, np.clip(-np.frexp(self.noise)[1], 0, 512))
         for position, node in enumerate(nodes):
-            unit_vectors = np.zeros_like(self.noise)
-            unit_vectors[:, node] = 1
-            cov[:, position] = self.times(unit_vectors)[:, self.coordinates]
+            vectors = np.zeros_like(self.noise)
+            vectors[:, node] = boost[:, node]
+            cov[:, position] = self.times(vectors)[:, self.coordinates] / boost[:, node, None]
         if not np.isfinite(cov).all():
             raise ValueError(f"{purpose} needs a dense covariance, and this chain's overflows.")
+        variances = np.diagonal(cov, axis1=1, axis2=2)
+        if ((variances < np.finfo(float).tiny) & (self.noise[:, nodes] > 0)).any():
+            raise ValueError(
+                f"{purpose} needs a dense covariance, and a variance underflows. State the problem "
+                "in smaller units."
+            )
         return Dense((cov + cov.transpose(0, 2, 1)) / 2)
 
     def standardised(self) -> tuple[Sparse, Array]:
