@@ -98,13 +98,22 @@ cdef class Chain:
             innovation /= self.table[NOISE, k] * self.table[NOISE, k]
             self.table[BETA, k], pull = innovation - pull, self.table[RHO, k] * innovation
 
-    cdef bint find_mode(self) noexcept nogil:
+    cdef int poll_if_due(self) except -1 nogil:
+        if self.work > POLL_WORK:
+            self.work = 0
+            with gil:
+                self.poll()
+        return 0
+
+    cdef bint find_mode(self) except -1 nogil:
         # An active-set method: hold the nodes that are outside, and free those that pull inwards.
         cdef Py_ssize_t k, attempt
         cdef double held, slack
         cdef bint changed
         for attempt in range(min(2 * self.size + 20, 1000 + 100000000 // self.size)):
             self.solve_free()
+            self.work += 10 * self.size
+            self.poll_if_due()
             changed = False
             for k in range(self.size):
                 held, slack = self.table[HELD, k], 1e-6 * self.table[NOISE, k]
@@ -281,16 +290,13 @@ cdef class Chain:
                     self.values[own, j, i] = y if y > 1e-150 else 0.0  # no slow subnormals
             log_unit += log(top) + log(now.length / now.n_panels)
             before = now
-            if self.work > POLL_WORK:
-                self.work = 0
-                with gil:
-                    self.poll()
+            self.poll_if_due()
         own = (self.size - 1) % 2
         for i in range(before.n_panels * PANEL_NODES):
             total += self.values[own, 0, i] * exp(-0.5 * self.nodes[own, i] * self.nodes[own, i])
         return log_unit + log(total) - LOG_SQRT_2PI
 
-    cdef double prepare(self, Py_ssize_t row, double r, bint outside) noexcept nogil:
+    cdef double prepare(self, Py_ssize_t row, double r, bint outside) except? 1.0 nogil:
         # Returns the log of the mode's factor, or NaN if the mode was not found.
         cdef Py_ssize_t k
         cdef double energy = 0.0, innovation

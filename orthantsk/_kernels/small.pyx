@@ -18,6 +18,9 @@ from .panels cimport N_NODES, Answer, Integrand, rules
 cdef double[PANEL_NODES] NODES = (np.polynomial.legendre.leggauss(PANEL_NODES)[0] + 1) / 2
 cdef double[PANEL_NODES] WEIGHTS = np.polynomial.legendre.leggauss(PANEL_NODES)[1] / 2
 
+cdef enum:
+    POLL_BOXES = 512  # between looks for an interrupt: one in three dimensions can take 0.2 ms
+
 cdef double DROP = 33.0  # an integrand is cut off this far below its peak, in logs
 cdef double REMOTE = 35.0  # deviations, beyond which a tail is taken for 0
 cdef double LEAST = 1e-240  # a smaller result may have lost terms that way
@@ -431,7 +434,7 @@ cdef double rounding_error(const Box* given, int size, bint complement, double m
 
 
 def log_probs(limits, const double[:, :, :] corr, const double[:, ::1] scales, bint complement,
-              double misfit):
+              double misfit, poll):
     """Log probabilities and their relative errors (2, problems, scales), with the limits scaled.
 
     The errors allow for a `misfit` in each correlation.
@@ -459,4 +462,7 @@ def log_probs(limits, const double[:, :, :] corr, const double[:, ::1] scales, b
                 if found.log_value > -INFINITY:
                     found.error += rounding_error(&box, size, complement, misfit, found.log_value)
                 out[0, row, k], out[1, row, k] = smaller(0.0, found.log_value), found.error
+                if size == 3 and (row * scales.shape[1] + k + 1) % POLL_BOXES == 0:
+                    with gil:
+                        poll()
     return result

@@ -13,6 +13,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 import orthantsk
 from orthantsk import OrthantProblem, QuadratureEstimator
+from orthantsk._kernels import small
+from orthantsk._kernels.chain import Chain
 from orthantsk._kernels.one_factor import OneFactor
 
 inf = np.inf
@@ -182,3 +184,27 @@ def test_a_remote_slack_limit_leaves_a_simulated_gradient_alone(remote):
         estimator.gradient(equicorrelation(5), lower=x, upper=-1) for x in (-remote, -inf)
     )
     np.testing.assert_allclose(found.cov, plain.cov, rtol=1e-5)
+
+
+def test_many_small_boxes_and_the_search_for_a_chains_mode_can_be_interrupted():
+    def poll():
+        raise KeyboardInterrupt
+
+    n = 2000
+    limits = np.zeros((n, 3)), np.full((n, 3), inf), np.full((n, 3), inf)
+    with pytest.raises(KeyboardInterrupt):
+        small.log_probs(limits, np.tile(np.eye(3), (n, 1, 1)), np.ones((n, 1)), False, 0.0, poll)
+    ones = np.ones((1, 10**6))
+    chain = Chain((ones, inf * ones, inf * ones), 0 * ones, ones, poll)
+    with pytest.raises(KeyboardInterrupt):
+        chain.log_probs(np.ones((1, 1)), False, 0.0)  # no sweep is affordable
+
+
+def test_an_interval_whose_width_underflows_in_deviations_keeps_its_volume():
+    log_density = np.log(1e-250) - np.log(1e100) - np.log(2 * np.pi) / 2
+    for d, given_first in ((1, 1), (2, 1 / 2), (3, 1 / 4 + np.arcsin(1 / 3) / (2 * np.pi))):
+        upper = [1e-250, inf, inf][:d]
+        found = orthantsk.logcdf([upper], cov=1e200 * equicorrelation(d), lower_limit=0)
+        assert found[0] == pytest.approx(log_density + np.log(given_first), abs=1e-10)
+    walk = OrthantProblem.from_markov(1, np.full(4, 1e100), lower=0, upper=1e-250)
+    assert QUADRATURE.estimate(walk).log_prob == pytest.approx(4 * log_density, abs=1e-8)

@@ -85,7 +85,9 @@ class Small(Form):
         return cls(lower=box.lower, upper=box.upper, width=box.width, law=box.law, corr=box.cov)
 
     def _integrals(self, scales: Array, complement: bool, poll: Poll) -> Array:
-        return small.log_probs(self.limits, self.corr, scales, complement, CORRELATION_ROUNDING)
+        return small.log_probs(
+            self.limits, self.corr, scales, complement, CORRELATION_ROUNDING, poll
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

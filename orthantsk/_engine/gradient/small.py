@@ -30,7 +30,7 @@ def log_faces(box: Box, poll: Poll) -> Array:
 
     def log_value(faces: Array, t: Array) -> Array:
         given = tuple(x[faces] for x in rest)
-        inside = small.log_probs(given, corr[faces], to_scale(t), False, 0.0)[0]
+        inside = small.log_probs(given, corr[faces], to_scale(t), False, 0.0, poll)[0]
         return log_kernel(limit[faces, None], 1, t) + inside - walls.LOG_SQRT_2PI
 
     result[row, side, own] = box.law.average(log_value, len(row), poll)[0]

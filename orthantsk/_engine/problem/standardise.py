@@ -17,6 +17,7 @@ from orthantsk._kernels.boxes import standard_limits
 from orthantsk._kernels.screening import is_positive_definite
 from orthantsk._typing import Array
 
+_LEAST_WIDTH = 1e-290  # deviations: a narrower interval is about to lose digits to underflow
 _SINGULAR = 1e-12  # an eigenvalue of the correlations
 _MOST_SEARCHED = 200  # coordinates of a singular covariance: beyond, the search rivals the answer
 
@@ -72,6 +73,27 @@ def _is_small_and_singular(standardised: Gaussian) -> bool:
     return not is_positive_definite(standardised.cov, -_SINGULAR).all()
 
 
+def _widen_vanishing(
+    gaussian: Gaussian, limits: tuple[Array, ...], span: Array, unit: Array
+) -> Array:
+    """Widen in place the intervals whose `span`, in units, underflows. Returns log(P / new P).
+
+    P is proportional to such widths, unless their coordinates depend on one another.
+    """
+    low, high, width, pinned, _ = limits
+    vanishing = (span > 0) & (pinned | (width < _LEAST_WIDTH))
+    for row in np.flatnonzero(vanishing.sum(axis=1) > 1):
+        own = np.flatnonzero(vanishing[row])
+        if isinstance(gaussian, Dense):
+            cov = gaussian.cov[row][np.ix_(own, own)]
+            vanishing[row] &= is_positive_definite(cov[None], -_SINGULAR)[0]
+        elif not isinstance(gaussian.coordinates, slice):
+            vanishing[row] &= len(np.unique(gaussian.coordinates[own])) == len(own)
+    wider = 2 * PINNED_WIDTH  # which does not mark equal limits
+    width[vanishing], high[vanishing], pinned[vanishing] = wider, low[vanishing] + wider, False
+    return np.where(vanishing, np.log(span) - np.log(unit) - np.log(wider), 0).sum(axis=1)
+
+
 def standardise(
     event: Event,
     rows: range = range(1),
@@ -113,6 +135,9 @@ def standardise(
     remote = event.law.remote_limit(complement)
     own_unit = unit[:, gaussian.coordinates]
     limits = standard_limits(lower, upper, centre, own_unit, remote, PINNED_WIDTH)
+    if widened and not with_values and limits[2].min() <= PINNED_WIDTH:
+        log_share = _widen_vanishing(gaussian, limits, upper - lower, own_unit)
+        log_factor, error = log_factor + log_share, error - 1e-15 * log_share
     low, high, width, pinned, impossible = _on_nodes(gaussian, limits)
     return Standardised(
         box=Box(gaussian=gaussian, lower=low, upper=high, width=width, law=event.law),
