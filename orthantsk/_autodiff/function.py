@@ -52,7 +52,7 @@ def _block_labels(cov: Array, limited: Array, normal: Array) -> Array:
     ]  # a Student's scale ties all the coordinates together
     links = tied & limited[:, :, None] & limited[:, None, :]
     known: dict[bytes, Array] = {}  # most rows share their pattern
-    labels = np.empty(limited.shape, dtype=int)
+    labels = np.empty(limited.shape, dtype=np.intp)
     for row, linked in enumerate(links):
         pattern = np.packbits(linked).tobytes()
         if pattern not in known:
@@ -88,7 +88,7 @@ def _split(labels: Array) -> Iterator[_Blocks]:
     if not labels.any():
         yield _Blocks(np.arange(n_rows), np.broadcast_to(np.arange(dim), labels.shape), 0, 1)
         return
-    sizes = np.zeros((n_rows, dim + 1), dtype=int)
+    sizes = np.zeros((n_rows, dim + 1), dtype=np.intp)
     np.add.at(sizes, (np.arange(n_rows)[:, None], labels), 1)
     sizes = sizes[:, :-1]  # the last column has counted the label -1
     large = sizes > _ALWAYS_EXACT

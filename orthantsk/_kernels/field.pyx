@@ -128,7 +128,7 @@ cdef class Field:
         if not self.ancestors.shape[0]:
             self.ancestors = np.empty((MAX_GENERATIONS + 1, self.count), np.int32)
         if self.generation == MAX_GENERATIONS:
-            self.catch_up(np.arange(self.stamps.shape[0]))
+            self.catch_up(np.arange(self.stamps.shape[0], dtype=np.intp))
             self.stamps[:] = 0
             self.generation = 0
         np.asarray(self.ancestors)[self.generation] = ancestors

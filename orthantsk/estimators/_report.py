@@ -21,15 +21,15 @@ def _diagnostics(runs: Runs | None) -> dict[str, Any]:
     if runs is None or runs.trace is None:
         return {}
     if not runs.renewals:
-        counts, rates = ((np.zeros(0, kind),) * len(runs.trace) for kind in (int, float))
+        counts, rates = ((np.zeros(0, kind),) * len(runs.trace) for kind in (np.int64, float))
         return dict(zip(_DIAGNOSTICS, (runs.trace, counts, rates, counts)))
     table = np.array(runs.renewals, dtype=float).reshape(-1, 4)
     repeats = np.split(table, np.searchsorted(table[:, 0], np.arange(1, len(runs.trace))))
     return {
         "ess": runs.trace,
-        "resampling_steps": tuple(rows[:, 1].astype(int) - 1 for rows in repeats),
+        "resampling_steps": tuple(rows[:, 1].astype(np.int64) - 1 for rows in repeats),
         "acceptance_rates": tuple(rows[:, 2].copy() for rows in repeats),
-        "n_moves": tuple(rows[:, 3].astype(int) for rows in repeats),
+        "n_moves": tuple(rows[:, 3].astype(np.int64) for rows in repeats),
     }
 
 

@@ -57,7 +57,9 @@ class PriorDraws:
         self.law, self.n_parts, self.n_points = box.law, n_parts, len(span)
         # The rows of a batch share their keys, and so their uniforms.
         distinct, self.source = np.unique(keys[:, 0], return_inverse=True)
-        own = streams.spawn(distinct, streams.Branch.FACES + np.arange(n_parts)).ravel()
+        own = streams.spawn(
+            distinct, range(streams.Branch.FACES, streams.Branch.FACES + n_parts)
+        ).ravel()
         points = streams.points(quasi, box.size + 1, span.start, len(span))
         noise = np.empty((len(distinct), box.size, n_parts * len(span)))
         for k in range(box.size):

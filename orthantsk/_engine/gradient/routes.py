@@ -141,10 +141,10 @@ def differentiate_box(box: Box, settings: Settings, key: int, poll: Poll) -> tup
         for span in chunks(len(group), group.shape[1] ** 2, settings, box.law):
             members = group[span]
             labels[members] = members[:, :1]
-            own = streams.spawn(key, streams.Branch.BLOCKS + members[:, 0])[0]
+            own = streams.spawn(key, streams.Branch.BLOCKS + members[:, 0].astype(np.int64))[0]
             keys = streams.spawn(own, repeats)
             pooled, found = differentiate_stack(box.marginals(members), settings, keys, poll)
-            slopes.embed(np.zeros(len(members), dtype=int), members, found)
+            slopes.embed(np.zeros(len(members), dtype=np.intp), members, found)
             parts.append(pooled)
     _link_blocks(slopes, labels)
     return Pooled.stack(parts).all(), slopes

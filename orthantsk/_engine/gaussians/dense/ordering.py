@@ -21,7 +21,7 @@ def variable_ordering(
     order `preset` (n, d), or their own. A constraint that earlier ones determine joins their step.
     """
     n, size = cov.shape[:2]
-    starts = np.arange(size + 1)[None].repeat(n, axis=0)
+    starts = np.arange(size + 1, dtype=np.intp)[None].repeat(n, axis=0)
     preset = starts[:, :-1] if preset is None else preset
     order, matrix, regular = order_matrices(cov, limits, preset, gibson, poll)
     if np.count_nonzero(regular) < n:
