@@ -23,8 +23,9 @@ from orthantsk._engine.pooling.tolerance import run_to_tolerance
 from orthantsk._engine.precision import in_enough_precision
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.problem.structure import for_pass
+from orthantsk._engine.proposal.jitter import plans_with_jitter
 from orthantsk._engine.proposal.plan import Plan
-from orthantsk._engine.proposal.planning import first_look, plans_for
+from orthantsk._engine.proposal.planning import first_look
 from orthantsk._engine.proposal.sites import Sites
 from orthantsk._engine.sequential.ghk import run
 from orthantsk._engine.sequential.runs import Runs
@@ -101,7 +102,7 @@ def _by_simulation(
         return Pooled.gathered(len(box), parts), runs
     rest = box.take(left)
     first = looks[0] and looks[0].take(left) if looks else first_look(rest, settings, poll)
-    for some, plan in plans_for(rest, settings, first, poll):
+    for some, plan in plans_with_jitter(rest, settings, first, poll):
         rows = left[some]
         found, runs = in_enough_precision(plan, settings, keys[rows], by_pass)
         parts.append((rows, found))

@@ -82,7 +82,10 @@ def has_lattice(n_coordinates: int, n: int) -> bool:
     return whole and n_coordinates in _LATTICES and n >= _LATTICES[n_coordinates][0]
 
 
-def lattice(n_coordinates: int, first: int) -> Points:
-    """A source for periodised points from number `first` on. One more coordinate is plain."""
+def lattice(n_coordinates: int, first: int, n_plain: int = 0) -> Points:
+    """The points from number `first` on, periodised but for the last `n_plain` coordinates.
+
+    One more coordinate follows them, and is plain too.
+    """
     generator = np.array([*_LATTICES[n_coordinates][1], 1], dtype=np.uint32)
-    return Points(first, generator=generator, n_periodised=n_coordinates)
+    return Points(first, generator=generator, n_periodised=n_coordinates - n_plain)

@@ -161,7 +161,7 @@ cdef void exchange_rows(Chooser chooser, double[:, ::1] root, double[:, ::1] fac
 
 
 cdef int factor_root(Chooser chooser, double[:, ::1] root, double[:, ::1] factor,
-                     Py_ssize_t[::1] starts, object poll) except -1 nogil:
+                     Py_ssize_t[::1] starts, double dependent, object poll) except -1 nogil:
     # Modified Gram-Schmidt, which unlike Cholesky is stable in any order.
     cdef blas_int m = root.shape[0], rank = root.shape[1], unit = 1, rest
     cdef Py_ssize_t i, k = 0, step = 0
@@ -184,7 +184,7 @@ cdef int factor_root(Chooser chooser, double[:, ::1] root, double[:, ::1] factor
         for i in range(k, m):
             factor[i, step] = chooser.table[COLUMN, i]
             chooser.table[VARIANCE, i] = ddot(&rank, &root[i, 0], &unit, &root[i, 0], &unit)
-            if chooser.table[VARIANCE, i] <= DEPENDENT or step == rank - 1:
+            if chooser.table[VARIANCE, i] <= dependent or step == rank - 1:
                 exchange_rows(chooser, root, factor, k, i)
                 k += 1
         step += 1
@@ -194,11 +194,13 @@ cdef int factor_root(Chooser chooser, double[:, ::1] root, double[:, ::1] factor
     return 0
 
 
-def order_roots(double[:, :, ::1] roots, limits, preset, reorder, poll):
+def order_roots(double[:, :, ::1] roots, limits, preset, reorder, poll,
+                const double[::1] ignored=None):
     """Orders, staircase factors and each step's first row, for covariances root @ root.T.
 
-    A constraint that is determined by those placed so far joins the current step. The roots come
-    with their rows in the order `preset`, and are overwritten.
+    A constraint that is determined by those placed so far joins the current step, as does one
+    with no more variance left than its problem's entry of `ignored`. The roots come with their rows
+    in the order `preset`, and are overwritten.
     """
     cdef Chooser chooser = Chooser(limits, preset, reorder)
     cdef Py_ssize_t row, n = roots.shape[0], m = roots.shape[1], rank = roots.shape[2]
@@ -207,7 +209,8 @@ def order_roots(double[:, :, ::1] roots, limits, preset, reorder, poll):
     with nogil:
         for row in range(n):
             chooser.start(row)
-            factor_root(chooser, roots[row], factors[row], starts[row], poll)
+            factor_root(chooser, roots[row], factors[row], starts[row],
+                        DEPENDENT if ignored is None else max(ignored[row], DEPENDENT), poll)
     return chooser.orders, np.asarray(factors), np.asarray(starts)
 
 

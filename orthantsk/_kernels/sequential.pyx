@@ -105,7 +105,7 @@ cdef class Pass:
     cdef Block tile, whole, now
     cdef readonly bint keep
     cdef bint sparse, single, looks_ahead, summing, periodised
-    cdef Py_ssize_t m, n_factors, n_stored, n_partial, n_steps
+    cdef Py_ssize_t m, n_factors, n_noises, n_stored, n_partial, n_steps
     cdef Py_ssize_t row, count, outer, inner, base, work
     cdef double offset  # what has been taken out of the log weights
     cdef readonly Py_ssize_t n
@@ -128,7 +128,7 @@ cdef class Pass:
             self.hold_graph(factor, moved)
             self.summing = moved and self.field is None and scale.n_uniforms
         else:
-            self.factor = factor.matrix
+            self.factor, self.n_noises = factor.matrix, factor.n_noises
             self.n_stored = self.factor.shape[2]
             self.n_partial = self.m if adjoints is not None else self.most_partial_rows()
             if self.single:
@@ -384,6 +384,12 @@ cdef class Pass:
             points.fill(self.precision, self.key, 0, skip, self.at(UNIFORM), self.jacobian(),
                         self.count)
 
+    cdef inline Py_ssize_t coordinate_of(self, Py_ssize_t k) noexcept nogil:
+        # Faint noises are drawn first, but leave the best coordinates to the steps that matter.
+        if k < self.n_noises:
+            return self.n_steps - 2 - k
+        return k - self.n_noises if k + 1 < self.n_steps else k
+
     cdef int walk(self, Points points, bint scaled, Py_ssize_t skip, double threshold,
                   double* trace, double* progress, object watcher) except -1 nogil:
         # Returns 0 if it stopped because this tile alone cannot be renewed.
@@ -392,7 +398,7 @@ cdef class Pass:
         cdef double share
         cdef bint stale = True
         for k in range(self.n_steps):
-            self.step(k, stale, points, scaled + k, skip)
+            self.step(k, stale, points, scaled + self.coordinate_of(k), skip)
             if progress != NULL:
                 found = self.weights()
                 progress[k] = found.top + log(found.sum / self.n)

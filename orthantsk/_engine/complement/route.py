@@ -9,6 +9,7 @@ from orthantsk._engine.complement.plan import UnionPlan, union_plan
 from orthantsk._engine.complement.runs import run_union
 from orthantsk._engine.complement.walls import Walls, drawn_in
 from orthantsk._engine.problem.box import Box
+from orthantsk._engine.proposal.jitter import rank_without_noise
 from orthantsk._engine.settings import Settings
 from orthantsk._kernels.boxes import nearest_walls
 from orthantsk._typing import Array, Poll
@@ -23,7 +24,9 @@ _TRUSTED_ROOM = 3.0
 _MOST_OVERCOUNT = 8.0
 
 
-def _log_threshold(n_limited: Array, sparing: bool, gains: Array | None = None) -> Array:
+def _log_threshold(
+    n_limited: Array, sparing: bool, gains: Array | None = None, rank: Array | float = np.inf
+) -> Array:
     """The complement under which the union sampler does better, or without `gains` the most it is.
 
     The sequential pass profits much from quasi-random points in few dimensions, and little in many.
@@ -32,11 +35,12 @@ def _log_threshold(n_limited: Array, sparing: bool, gains: Array | None = None) 
     A point costs the union sampler far more, so unless we are `sparing` of points it must win in
     time too. It does so sooner where the steps' gains (n, d) are small, since a limit of the pass
     is then either remote or decisive. That curve was fitted on `benchmarks/random_problems.py`.
+    But the pass needs few draws if the `rank` (n,) is low.
     """
     threshold = np.minimum(0.01 * np.maximum(n_limited - 2, 1), 0.25 if sparing else 0.1)
     if gains is None:
         return np.log(threshold)
-    n_draws = np.maximum((gains > 1e-4).sum(axis=1) - 1, 1)  # few, if the rank is low
+    n_draws = np.maximum(np.minimum((gains > 1e-4).sum(axis=1), rank) - 1, 1)
     in_time = np.minimum(0.007 * gains.mean(axis=1) ** -2.5, 0.01 * n_draws)
     return np.log(np.minimum(threshold, in_time))
 
@@ -68,7 +72,8 @@ def plan_near_one(
     rows = within(threshold, overcount)
     if len(rows) and not sparing:
         gains = box.gaussian.take(rows).relative_gains(poll)
-        threshold[rows] = _log_threshold(n_limited[rows], sparing, gains)
+        rank = rank_without_noise(box.take(rows))
+        threshold[rows] = _log_threshold(n_limited[rows], sparing, gains, rank)
         overcount[rows] = np.maximum(gains.mean(axis=1) ** -0.5, 1.2)
         rows = within(threshold, overcount)
     if not len(rows):

@@ -172,6 +172,8 @@ class Factor(ABC):
 
     order: Array
     starts: Array
+    n_noises: int = 0
+    """How many of the first steps have no limits, and only shift the others by a little."""
 
     @property
     def is_field(self) -> bool:

@@ -22,7 +22,7 @@ from orthantsk._typing import Array, Poll
 
 def _n_coordinates(plan: Plan) -> int:
     """The last step's mass is known without a draw."""
-    return plan.size - 1 + plan.scale.n_uniforms
+    return plan.size - plan.factor.n_noises - 1 + plan.scale.n_uniforms
 
 
 def is_periodised(plan: Plan, settings: Settings) -> bool:
@@ -49,7 +49,7 @@ def run_block(watcher: ParticleFilter, keys: Array, first: int, traced: bool = F
     """One pass for each of `keys` (n, repeats), on the points from number `first` on."""
     plan, settings, m = watcher.plan, watcher.settings, watcher.particles.n
     if is_periodised(plan, settings) and not watcher.whole:
-        points = streams.lattice(_n_coordinates(plan), first)
+        points = streams.lattice(_n_coordinates(plan), first, plan.factor.n_noises)
     else:
         points = streams.points(settings.qmc, plan.size + 1, first, m)
     trace = np.zeros((keys.shape[1], plan.factor.n_steps())) if traced else None
