@@ -77,8 +77,10 @@ def resolve_thin(
     if not len(rows):
         return rows
     root, least = _root(cov[rows])
-    usable = (least > _CLEAR) | ((mapping is not None) & (limits[0] < limits[1])[rows].all(axis=1))
-    rows, root, least = rows[usable], root[usable], least[usable]
+    # A caller's own walls are exact, however thin the region between them.
+    exact: Array = (limits[0] < limits[1])[rows].all(axis=1) & (mapping is not None)
+    usable = exact | (least > _CLEAR)
+    rows, root, least, exact = rows[usable], root[usable], least[usable], exact[usable]
     if not len(rows):
         return rows
     lower, upper = (limit[rows] for limit in limits)
@@ -89,9 +91,9 @@ def resolve_thin(
     unit = np.where(sd > 0, sd, 1)
     low = np.where(sd > 0, (lower - given.centre) / unit, -np.inf)
     high = np.where(sd > 0, (upper - given.centre) / unit, np.inf)
-    # A caller's rows are exact, but those of a root have the rounding of its eigenvectors.
+    # The rows of a root have the rounding of its eigenvectors.
     flat = np.full(len(rows), FLAT) if mapping is not None else 10 * FLAT / np.sqrt(least)
-    thin = widen(given.root / unit[:, :, None], low, high, law, flat)
+    thin = widen(given.root / unit[:, :, None], low, high, law, flat, required=exact)
 
     terms = values.terms[rows] + values.sd[rows] * given.distance[:, None]
     nearest = np.clip(given.centre, lower, upper)

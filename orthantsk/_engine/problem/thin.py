@@ -92,10 +92,13 @@ class _Barrier:
         return np.flatnonzero(centred)
 
 
-def widen(root: Array, lower: Array, upper: Array, law: ScaleLaw, flat: Array) -> Widened:
+def widen(
+    root: Array, lower: Array, upper: Array, law: ScaleLaw, flat: Array, required: Array
+) -> Widened:
     """For constraints with unit variances and centred limits (problems, constraints).
 
-    `flat` (problems,) takes the place of `FLAT`, since some roots have more rounding.
+    `flat` (problems,) takes the place of `FLAT`, since some roots have more rounding. Where
+    the law cannot be widened, that is an error for the problems marked as `required`.
     """
     barrier = _Barrier(root, lower, upper)
     rows = barrier.find_thin()
@@ -108,7 +111,7 @@ def widen(root: Array, lower: Array, upper: Array, law: ScaleLaw, flat: Array) -
     thickness = 1 / stiffness[:, 0]
     extent = 1 / stiffness[:, -1] + np.abs(barrier.point[rows]).max(axis=1)
     thin = (thickness < _THIN) & (thickness > flat[rows] * extent)
-    if (thin & np.isnan(log_factor) & (thickness < _UNRESOLVED)).any():
+    if (thin & required[rows] & np.isnan(log_factor) & (thickness < _UNRESOLVED)).any():
         raise ValueError(
             "The constraints leave a sliver that is too thin for a mixing law. Use df, or "
             "replace its two walls by one constraint with a narrow interval."
