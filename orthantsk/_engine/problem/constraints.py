@@ -78,7 +78,7 @@ def resolve_thin(
         return rows
     root, least = _root(cov[rows])
     # A caller's own walls are exact, however thin the region between them.
-    exact: Array = (limits[0] < limits[1])[rows].all(axis=1) & (mapping is not None)
+    exact = np.logical_and(mapping is not None, (limits[0] < limits[1])[rows].all(axis=1))
     usable = exact | (least > _CLEAR)
     rows, root, least, exact = rows[usable], root[usable], least[usable], exact[usable]
     if not len(rows):
