@@ -18,6 +18,8 @@ from orthantsk.probit._model import Model, Parts, lags, powers
 from orthantsk.probit._sample import Sample
 from orthantsk.probit._size import require_parameters
 
+_FILLING_SWEEPS = 30  # any number leaves the likelihood as it is
+
 
 class Entry(NamedTuple):
     """A row of the summary."""
@@ -87,6 +89,10 @@ class Block(ABC):
         """What is undetermined because some outcomes never occur together."""
         return []
 
+    def filled(self, theta: Array, sample: Sample) -> Array:
+        """Parameters of the same likelihood, with a plain choice for what is `unseen`."""
+        return theta
+
     def _only(self, place: tuple[int, int]) -> Array:
         return np.array([entry.place == place for entry in self.reported], dtype=float)
 
@@ -103,6 +109,17 @@ class Unstructured(Block):
     def unseen(self, sample: Sample, model: Model) -> list[Unseen]:
         pairs = never_together(involved(sample.events, self.size))
         return [Unseen(pair, self._only(pair)) for pair in pairs]
+
+    def filled(self, theta: Array, sample: Sample) -> Array:
+        """An unseen pair becomes independent given the others, which is farthest from singular."""
+        pairs = never_together(involved(sample.events, self.size))
+        corr = self.parts(theta)["correlation"]
+        for i, j in pairs * _FILLING_SWEEPS:
+            precision = np.linalg.inv(corr)
+            step = precision[i, j] / (precision[i, i] * precision[j, j] - precision[i, j] ** 2)
+            corr[i, j] = corr[j, i] = corr[i, j] + step
+        root = np.linalg.cholesky(corr)
+        return (root / np.diag(root)[:, None])[np.tril_indices(self.size, -1)]
 
 
 class Exchangeable(Block):
@@ -194,6 +211,9 @@ class Structure:
     def started(self, sample: Sample, model: Model) -> tuple[Structure, Array]:
         blocks, thetas = zip(*(block.started(sample, model) for block in self.blocks))
         return replace(self, blocks=list(blocks)), np.concatenate(thetas)
+
+    def filled(self, theta: Array, sample: Sample) -> Array:
+        return np.concatenate([block.filled(own, sample) for block, own in self._shares(theta)])
 
     def settled(self, theta: Array) -> Structure:
         return replace(self, blocks=[block.settled(own) for block, own in self._shares(theta)])

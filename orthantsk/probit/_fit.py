@@ -154,7 +154,9 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
 
     cov_type = "hessian" if options.cov_type == "auto" else options.cov_type
     n_steps = min(5, options.max_iter - search.n_iter) * converged
-    unseen = structure.unseen(sample, model)
+    if unseen := structure.unseen(sample, model):
+        search.params[size:] = structure.filled(search.params[size:], sample)
+        search.likelihood.refresh(search.params)
     flat = np.reshape([x.change for x in unseen], (len(unseen), n_theta))
     information = _finish(search, cov_type, final, n_steps, flat)
     theta, last = search.params[size:], search.last

@@ -25,7 +25,8 @@ from orthantsk.probit._routes import GivenEffects, GivenFactors, Latent
 from orthantsk.probit._sample import Batch
 
 _STEP = 1e-6  # of a limit or of theta, which are of order 1; the gradient is smooth to 13 digits
-_LEAST_POINTS = 1024  # simulated factors: on 256, the worst standard error of 300 was off by 4%
+# Simulated factors on few units take more points: 256 on 400 units left errors of up to 4%.
+_FEW_UNITS, _MORE_POINTS = 1500, 1024
 _NUMBERS = 2**21  # in the derivatives of one piece of a batch
 
 
@@ -138,8 +139,7 @@ def _analytic(
     across, within = np.zeros((places.size, places.size)), np.zeros((n_kinds, width, width))
     gradient = np.zeros((boxes.lower.shape[1], boxes.n_latents + 3))
     step = max(_NUMBERS // one.size, 1)
-    settings = replace(point.settings, n_particles=max(point.settings.n_particles, _LEAST_POINTS))
-    for found in curvatures(boxes, frozen, settings, point.key, batch.positions, poll):
+    for found in curvatures(boxes, frozen, point.settings, point.key, batch.positions, poll):
         for some in (slice(start, start + step) for start in range(0, len(found.rows), step)):
             rows = found.rows[some]
             inputs = inputs_of(point, family, batch[rows])[1]
@@ -182,6 +182,8 @@ def structured_hessian(likelihood: Likelihood, params: Array) -> Array | None:
     point, design = likelihood.point(params), likelihood.family.design
     size = likelihood.n_coefficients
     if _is_analytic(point):
+        if len(likelihood.weights) < _FEW_UNITS:
+            point = replace(point, settings=replace(point.settings, n_particles=_MORE_POINTS))
         return likelihood.total(partial(_analytic, point, likelihood.family), len(params) ** 2)
     if len(_nudges(likelihood.n_periods, design)) >= size:
         return None

@@ -30,6 +30,7 @@ from orthantsk.probit._model import Model
 from orthantsk.probit._outcomes import as_table, encode
 from orthantsk.probit._predictions import Predictor
 from orthantsk.probit._sample import Sample, mean_score, numbered, weights_of
+from orthantsk.probit._size import require_rows
 from orthantsk.probit._tables import refuse_lazy
 
 _KINDS: dict[str, Callable[[list[str]], Block]] = {
@@ -161,6 +162,7 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         features = self._read(X, len(table), reset=True)
         weights, flat = weights_of(sample_weight, len(table)), table.ndim == 1
         table, missing = table.reshape(len(table), -1), missing.reshape(len(table), -1)
+        require_rows(features.shape, table.shape[1])
         missing = missing | (weights == 0)[:, None]
         self._columns = labels_of(y) if not flat else None
         name = getattr(y, "name", None) if flat else None

@@ -19,12 +19,12 @@ _DIFFERENCE = 1e-4  # in standard errors; the gradient is smooth to many more di
 _LEAST_EIGENVALUE = 1e-10  # of a matrix to be inverted, with its diagonal scaled to 1
 
 
-def inverse(information: Array) -> Array:
+def inverse(information: Array, least: float = _LEAST_EIGENVALUE) -> Array:
     """Of a symmetric matrix, with its eigenvalues made positive."""
     unit = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
     values, vectors = np.linalg.eigh(information / unit / unit[:, None])
     vectors /= unit[:, None]
-    return vectors / np.maximum(np.abs(values), _LEAST_EIGENVALUE) @ vectors.T
+    return vectors / np.maximum(np.abs(values), least) @ vectors.T
 
 
 @dataclass

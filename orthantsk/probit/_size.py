@@ -7,7 +7,10 @@ from orthantsk._runtime import memory
 # The arrays of each size that exist at a fit's peak, by measurement.
 _PARAMETER_MATRICES = 10
 _UNIT_MATRICES = 8
-_DATA_COPIES = 5
+_COLUMN_COPIES = 6
+_EVENT_NUMBERS = 12
+_SCORE_COPIES = 6
+_TASK_ROWS = 2**14  # of one outcome, whose scores exist at one time
 
 _FEWER_PARAMETERS = (
     'Use fewer columns or outcomes, or a simpler covariance, such as correlation="factor" or '
@@ -25,19 +28,32 @@ def require_parameters(n_params: int) -> None:
 
 
 def require_unit(n_periods: int, n_outcomes: int, n_theta: int = 0, beside: float = 0) -> None:
-    """For the covariance of one unit's errors, and its derivative in each of theta."""
+    """For the covariance of one unit's errors, and its derivative in each of theta.
+
+    `beside` counts the other numbers that are held meanwhile.
+    """
     needed = (_UNIT_MATRICES + 2 * n_theta) * (n_periods * n_outcomes) ** 2 + beside
     what = f"The errors of {n_outcomes:,} outcome(s), correlated over {n_periods:,} row(s),"
     memory.require(needed, what, _SMALLER_UNITS, or_more=True)
 
 
+def _row_numbers(shape: tuple[int, ...], n_outcomes: int) -> int:
+    return shape[0] * (_COLUMN_COPIES * shape[1] + _EVENT_NUMBERS * n_outcomes)
+
+
+def require_rows(shape: tuple[int, ...], n_outcomes: int, beside: float = 0) -> None:
+    """For X of this `shape`."""
+    what = f"A fit of {shape[0]:,} rows, {shape[1]:,} column(s) and {n_outcomes:,} outcome(s)"
+    needed = _row_numbers(shape, n_outcomes) + beside
+    memory.require(needed, what, "Use fewer rows, columns or outcomes.", or_more=True)
+
+
 def require_fit(
     shape: tuple[int, ...], n_outcomes: int, n_periods: int, n_params: int, n_theta: int
 ) -> None:
-    """For X of this `shape`, and errors that are correlated over `n_periods` rows."""
+    """All of the above together, for errors that are correlated over `n_periods` rows."""
     require_parameters(n_params)
-    data = _DATA_COPIES * shape[0] * (shape[1] + n_outcomes)
-    what = f"A fit of {shape[0]:,} rows, {shape[1]:,} column(s) and {n_outcomes:,} outcome(s)"
-    held = data + _PARAMETER_MATRICES * n_params**2
-    memory.require(held, what, "Use fewer rows or columns.", or_more=True)
-    require_unit(n_periods, n_outcomes, n_theta, held)
+    n_scores = min(shape[0], _TASK_ROWS // n_outcomes**2) * n_params
+    held = _PARAMETER_MATRICES * n_params**2 + _SCORE_COPIES * n_scores
+    require_rows(shape, n_outcomes, held)
+    require_unit(n_periods, n_outcomes, n_theta, held + _row_numbers(shape, n_outcomes))

@@ -16,6 +16,7 @@ _REGULAR = 0.03  # the same ratio, at which the slopes in every direction can be
 _FLAT = 2.0  # a standard error that spans all plausible values of a covariance parameter
 _TOUCHING = 0.3  # standard errors between a random effect's deviation and 0
 _MOST_NUDGE = 0.15  # of that deviation, away from 0
+_ROUNDING = 1e-14  # a scaled eigenvalue, below that at which columns are called collinear
 
 SINGULAR = (
     "The error covariance has become nearly singular: two outcomes may be copies of each other, or "
@@ -99,9 +100,9 @@ def holding(search: Search, params: Array, flat: Array) -> Array:
     """
     size, found = search.likelihood.n_coefficients, np.zeros((len(params), len(params)))
     if len(flat):
-        rows = flat @ search.likelihood.family.structure.slopes(params[size:])
-        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-        found[size:, size:] = search.likelihood.weights.sum() * rows.T @ rows
+        slopes = search.likelihood.family.structure.slopes(params[size:])
+        axes = np.linalg.qr(np.linalg.lstsq(slopes, flat.T, rcond=None)[0])[0]
+        found[size:, size:] = search.likelihood.weights.sum() * axes @ axes.T
     return found
 
 
@@ -140,7 +141,7 @@ def uncertainty(
             information = _scores_for(nearby.hessian() + held, outer, chosen)
     mapping = np.eye(len(params))
     mapping[size:, size:] = structure.slopes(params[size:])
-    covariance = inverse(information)
+    covariance = inverse(information, _ROUNDING)
     if cov_type not in ("hessian", "opg"):
         covariance = covariance @ last.clustered @ covariance
     unavailable = np.append(np.zeros(size, dtype=bool), mapping[size:, size:][:, loose].any(axis=1))

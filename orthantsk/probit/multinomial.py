@@ -27,6 +27,7 @@ from orthantsk.probit._labels import availability_columns, labels_behind
 from orthantsk.probit._model import panel_columns
 from orthantsk.probit._outcomes import as_table, declared_orders, distinct, encode
 from orthantsk.probit._sample import Sample, look_shuffled, numbered, weights_of
+from orthantsk.probit._size import require_rows
 from orthantsk.probit.multivariate import MultivariateProbit
 
 __all__ = ["MultinomialProbit"]
@@ -216,6 +217,7 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         features = self._read(X, len(chosen), reset=True)
         weights = weights_of(sample_weight, len(chosen))
         self.classes_ = self._find_classes(y, chosen[weights > 0])
+        require_rows(features.shape, len(self.classes_))
         labels = labels_behind(self.classes_, self.shared)
         known = [x for x in declared_orders(y, 1, ordered=False)[0] or labels if x in labels]
         design = self._begin_choices(labels, in_doubt=known != labels)

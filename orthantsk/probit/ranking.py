@@ -20,6 +20,7 @@ from orthantsk.probit._choice import BaseChoice
 from orthantsk.probit._known import known_coef
 from orthantsk.probit._outcomes import as_table, distinct, encode
 from orthantsk.probit._sample import Sample, mean_score, weights_of
+from orthantsk.probit._size import require_rows
 from orthantsk.probit._tables import columns_of
 from orthantsk.probit._ties import certain_events, check_ties, tiers_of
 from orthantsk.probit.multinomial import MultinomialProbit
@@ -174,6 +175,7 @@ class ThurstonianRanking(BaseChoice):
             items = _column_labels(y) or list(range(table.shape[1]))
         self.items_ = self._known_labels(items, None)
         features = self._read(X, len(table), reset=True)
+        require_rows(features.shape, len(self.items_))
         design = self._design(self.items_.tolist())
         self._begin(design)
         weights = weights_of(sample_weight, len(table))

@@ -178,6 +178,26 @@ def test_two_outcomes_never_seen_together(cov_type):
         assert model.std_errors_[k] == pytest.approx(alone.std_errors_[2], rel=0.03)
 
 
+def test_a_rotating_panel_of_strongly_correlated_waves():
+    lags = np.abs(np.subtract.outer(range(5), range(5)))
+    y = MultivariateProbit.from_params(correlation=0.95**lags).sample(3000, 0).astype(float)
+    first = np.arange(3000)[:, None] % 4
+    y[(np.arange(5) < first) | (np.arange(5) > first + 1)] = np.nan
+    with pytest.warns(ConvergenceWarning, match="never observed together"):
+        model = MultivariateProbit(random_state=0).fit(None, y)
+    seen = lags[np.triu_indices(5, 1)] == 1
+    errors, corr = model.std_errors_[5:], model.correlation_
+    np.testing.assert_array_equal(np.isfinite(errors), seen)
+    assert (np.abs(np.diag(corr, 1) - 0.95) < 4 * errors[seen]).all() and errors[seen].max() < 0.02
+    assert corr[0, 4] == pytest.approx(np.diag(corr, 1).prod(), abs=0.01)
+
+
+def test_nearly_collinear_columns_keep_their_standard_errors():
+    x = TABLE[["x"]].to_numpy()
+    near, far = (MultivariateProbit().fit((x + shift) ** [1, 2], CHOSEN) for shift in (0, 1e5))
+    assert far.std_errors_[2] == pytest.approx(near.std_errors_[2], rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("base", "lost"), [(0, ["cov[2, 3]"]), (3, ["cov[0, 2]", "cov[1, 2]", "cov[2, 2]"])]
 )
@@ -203,6 +223,7 @@ def test_a_fit_too_large_for_memory_is_refused(monkeypatch):
         lambda: MultinomialProbit().fit(None, choices, groups=people),
         lambda: MultivariateProbit().fit(sparse.eye(50, 20_000), y[:, 0]),
         lambda: MultivariateProbit().fit(sparse.eye(50, 10**7), y[:, 0]),
+        lambda: MultinomialProbit(covariance="independent").fit(None, np.arange(30_000) % 3000),
         lambda: known.log_likelihood(None, choices, people),
         lambda: known.sample(None, 0, people),
     ):
