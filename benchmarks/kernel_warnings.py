@@ -38,9 +38,8 @@ def covariance(problem, seed):
 
 def gradient(problem, seed):
     result = SMCEstimator(random_state=seed).gradient(problem)
-    return np.append(result.mean, result.log_prob), np.append(
-        result.mean_std_error, result.std_error
-    )
+    values = np.append(result.mean, result.log_prob)
+    return values, np.append(result.mean_std_error, result.std_error)
 
 
 TASKS = {f.__name__: f for f in (probability, complement, mean, covariance, gradient)}

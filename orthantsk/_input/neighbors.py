@@ -74,7 +74,7 @@ def nearest_earlier(points: Array, n_neighbors: int) -> sparse.csr_array:
             rows = rows[~done]
         start = end
     exists = found >= 0
-    starts = np.append(0, exists.sum(axis=1).cumsum())
+    starts = np.append(0, exists.sum(axis=1)).cumsum(dtype=np.intp)
     return sparse.csr_array((np.ones(starts[-1], bool), found[exists], starts), shape=(size, size))
 
 
@@ -98,5 +98,5 @@ def region_by_region(points: Array, pattern: sparse.csr_array) -> Array:
     The law is the same in any such order. In this one the pass has few values to keep, and a
     resampling weighs one region rather than all of them.
     """
-    tour = cKDTree(points, leafsize=1).indices
+    tour = cKDTree(points, leafsize=1).indices.astype(np.intp, copy=False)
     return parents_first(pattern.indptr.astype(np.intp), pattern.indices.astype(np.int32), tour)

@@ -18,10 +18,10 @@ Problems = OrthantProblem | list[OrthantProblem]
 
 _LOG_PROB = 0.8
 _POWER = 0.75  # of |log P|: the errors of distant regions partly cancel
-_MEAN = 1.0
-_COVARIANCE = 1.0
+_MEAN = 0.7
+_COVARIANCE = 0.5
 _DERIVATIVE = 1.0
-_DENSITY = 1.0
+_DENSITY = 0.3
 _POOR_DENSITY = 0.1  # in a log density, which comes without a standard error
 _NEGLIGIBLE = 1e-6  # in a correlation: the jitter and rounding can make this much
 _AFFORDABLE = 5000  # points, up to which a warning suggests the exact matrix
@@ -121,6 +121,9 @@ def check_expectation(problems: Problems, n_samples: int) -> None:
 
 
 def check_density(problem: OrthantProblem) -> None:
+    """Each node adds to the error, and most of all one that its parents nearly determine."""
     for _, error, _ in _approximated(problem):
-        if _DENSITY * error * np.count_nonzero(problem.lower < problem.upper) > _POOR_DENSITY:
+        assert problem._graph is not None
+        sensitivity = np.sqrt(problem._graph["level"] / problem._graph["noise"]).sum()
+        if _DENSITY * error * sensitivity > _POOR_DENSITY:
             _warn(problem, f"logpdf by more than {_POOR_DENSITY}", 3)

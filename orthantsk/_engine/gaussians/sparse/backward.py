@@ -61,7 +61,7 @@ class History:
 
     def trace_back(self, state: Array, rng: np.random.Generator) -> None:
         """Rearrange a normal run's `state` (d, m) into paths, in place."""
-        chosen, end = np.arange(state.shape[1]), len(state)
+        chosen, end = np.arange(state.shape[1], dtype=np.intp), len(state)
         for generation in reversed(self.generations):
             start = generation.n_steps
             state[start:end] = state[start:end].take(chosen, axis=1)

@@ -40,7 +40,7 @@ def _fill_reducing(precision: sparse.csr_array, method: str) -> Array:
     is_hub = degree > 10 * np.sqrt(len(degree))  # the search would take the square of their degree
     rest = np.flatnonzero(~is_hub)
     if not len(rest):
-        return np.arange(len(degree))
+        return np.arange(len(degree), dtype=np.intp)
     # SciPy orders only on its way to a factor. Of this matrix it drops all but the diagonal.
     pattern = (precision[rest][:, rest] != 0) * 1e-9 + sparse.eye_array(len(rest))
     cheap = spilu(_for_superlu(pattern), 0.5, 1, permc_spec=method, **_SYMMETRIC)
@@ -90,7 +90,8 @@ class Analysis:
         memory.require(_COPIES * int(self.counts.sum()), f"{what}, with its fill-in,", remedy, True)
 
     def _pattern(self) -> tuple[Array, Array]:
-        links, starts = _later_links(self.precision, self.order), np.append(0, self.counts.cumsum())
+        links = _later_links(self.precision, self.order)
+        starts = np.append(0, self.counts).cumsum(dtype=np.intp)
         parents = np.empty(starts[-1], dtype=np.int32)
         kernels.fill_in(*links, kernels.elimination_tree(*links), starts[-1], parents, starts)
         return starts, parents
@@ -111,8 +112,8 @@ class Analysis:
 
         # SciPy leaves out the entries that came to 0, and a closed graph needs them all.
         starts, parents = self._pattern()
-        edges = np.repeat(np.arange(size) * size, self.counts) + parents
-        found = (size - 1 - lower.col.astype(np.intp)) * size + (size - 1 - lower.row)
+        edges = np.repeat(np.arange(size, dtype=np.int64) * size, self.counts) + parents
+        found = (size - 1 - lower.col.astype(np.int64)) * size + (size - 1 - lower.row)
         coef = np.zeros(len(parents))
         coef[edges.searchsorted(found)] = np.where(np.abs(lower.data) > 1e-100, -lower.data, 0)
         return {

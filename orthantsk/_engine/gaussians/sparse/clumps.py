@@ -75,4 +75,4 @@ class SparseClumps(Clumps):
     def lines(self, poll: Poll) -> SparseLines:
         n, size = self.size.shape
         standard = self.gaussian.divided_by(np.sqrt(self.gaussian.marginal_variances()))
-        return SparseLines(order=np.tile(np.arange(size), (n, 1)), gaussian=standard)
+        return SparseLines(order=np.tile(np.arange(size, dtype=np.intp), (n, 1)), gaussian=standard)

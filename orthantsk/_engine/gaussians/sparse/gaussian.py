@@ -55,10 +55,11 @@ class Sparse(Autoregression, Gaussian):
         """One problem, from rows (d, k + 1): the loadings, then the noise. The factors go first."""
         size, rank = table.shape[0], table.shape[1] - 1
         among = Graph.band(rank, rank)  # they are independent, but sites would link them
+        rows = np.arange(size, dtype=np.intp)
         graph = Graph(
-            starts=np.append(among.starts, among.starts[-1] + rank * np.arange(1, size + 1)),
+            starts=np.append(among.starts, among.starts[-1] + rank * (rows + 1)),
             parents=np.append(among.parents, np.tile(np.arange(rank, dtype=np.int32), size)),
-            coordinates=rank + np.arange(size),
+            coordinates=rank + rows,
             kind="factors",
         )
         coef = np.append(np.zeros(len(among.parents)), table[:, :-1])
@@ -169,7 +170,7 @@ class Sparse(Autoregression, Gaussian):
     def factorise(
         self, box: Box, gibson: Array, poll: Poll, preset: Array | None = None
     ) -> SparseFactor:
-        starts = np.tile(np.arange(self.size + 1), (len(box), 1))
+        starts = np.tile(np.arange(self.size + 1, dtype=np.intp), (len(box), 1))
         return SparseFactor(order=starts[:, :-1], starts=starts, gaussian=self)
 
     def relative_gains(self, poll: Poll) -> Array:

@@ -35,7 +35,8 @@ class Graph:
         """Each node depends on the `reach` before it."""
         parents = np.arange(size, dtype=np.int32)[:, None] + np.arange(-reach, 0, dtype=np.int32)
         counts = np.minimum(np.arange(size), reach)
-        return cls(starts=np.append(0, counts.cumsum()), parents=parents[parents >= 0], kind="band")
+        starts = np.append(0, counts).cumsum(dtype=np.intp)
+        return cls(starts=starts, parents=parents[parents >= 0], kind="band")
 
     @property
     def size(self) -> int:
@@ -50,7 +51,7 @@ class Graph:
         """The edges by parent: where each parent's start, their children, and their numbers."""
         edges = np.argsort(self.parents, kind="stable")
         counts = np.bincount(self.parents, minlength=self.size)
-        return np.append(0, counts.cumsum()), self.children()[edges], edges
+        return np.append(0, counts).cumsum(dtype=np.intp), self.children()[edges], edges
 
     @cached_property
     def _last_child(self) -> Array:

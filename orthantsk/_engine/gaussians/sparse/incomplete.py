@@ -58,7 +58,8 @@ class Incomplete(Sparse):
         terms = self.coef[0, cut] * values[graph.parents[cut]]
         pushes = np.bincount(children[cut], terms, self.size) / self.noise[0]
 
-        starts = np.append(0, np.bincount(children[~cut], minlength=self.size).cumsum())
+        counts = np.bincount(children[~cut], minlength=self.size)
+        starts = np.append(0, counts).cumsum(dtype=np.intp)
         graph = Graph(starts=starts, parents=graph.parents[~cut], coordinates=graph.coordinates)
         rest = replace(self, graph=graph, coef=self.coef[0, ~cut][None])
         offset = spsolve_triangular(sparse.csr_matrix(rest.innovations()), pushes)

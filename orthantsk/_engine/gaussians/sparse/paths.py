@@ -45,7 +45,7 @@ class SparsePaths(Paths):
         nodes = np.flatnonzero(plan.width[0] > PINNED_WIDTH)
         laws = Conditionals.of(gaussian.precision[nodes], nodes, 1 / gaussian.noise[0])
         n_sweeps = _SWEEPS if mover.growth else mover.most
-        target, slots = (plan, 0, np.zeros(plan.size)), np.arange(plan.size)
+        target, slots = (plan, 0, np.zeros(plan.size)), np.arange(plan.size, dtype=np.intp)
         if not plan.law.n_uniforms:
             laws.sweep(self.state, slots, self.scale, target, n_sweeps, mover)
             return
