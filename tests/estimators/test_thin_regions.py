@@ -93,3 +93,22 @@ def test_draws_and_means_lie_in_a_thin_region_away_from_the_mean(region, df):
     draws = sampler.sample(2000)
     assert draws.min() >= 0 and draws.sum(axis=1).max() <= 1 + 1e-5
     assert_mean(draws, 1 / 3, 6)
+
+
+@pytest.mark.parametrize("df", [0.5, 2])
+def test_heavy_tails_leave_a_closed_triangle_all_its_moments(df):
+    singular = 1e10 * np.array([[1, 0, 1], [0, 1, 1], [1, 1, 2]])
+    same = OrthantProblem(singular, [0, 0, -np.inf], [np.inf, np.inf, 1], df=df)
+    for problem in (triangle(df=df), same):
+        sampler = TruncatedMVTSampler(random_state=0).fit(problem)
+        found, error = sampler.covariance_[:2, :2], sampler.covariance_std_error_[:2, :2]
+        assert error.max() < 1e-3
+        assert np.abs(found - np.array([[2, -1], [-1, 2]]) / 36).max() < 5 * error.max()
+
+
+def test_a_repeated_interval_or_a_thin_wedge_does_not_close_a_region():
+    repeated = OrthantProblem.from_constraints([[1, 0], [2, 0]], np.eye(2), 0, 1, df=0.8)
+    for problem in (repeated, wedge(1e-10, df=1.5)):
+        sampler = TruncatedMVTSampler(random_state=0).fit(problem)
+        with pytest.warns(Warning, match="tails this heavy"):
+            assert np.isinf(sampler.covariance_std_error_).all()

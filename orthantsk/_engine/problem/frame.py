@@ -13,7 +13,7 @@ from orthantsk._engine.problem.standardise import (
 )
 from orthantsk._typing import Array
 
-# Roundings, as shares of the largest standardised value in a draw.
+# Roundings, as shares of the length of a standardised draw.
 _OF_SUMS = 1e-9  # the most that a tilted sum over many steps is off by
 _OF_FACTORS = 1e-4  # some deviations of what a factor counts as a variance of 0
 _UNRESOLVED = 1e-13  # a narrower interval holds few of the numbers that such a sum can give
@@ -69,7 +69,7 @@ def restore(
     It may overwrite `values` (problems, k, nodes), which are those of the box. Without a `key` they
     are means rather than draws.
     """
-    size = np.maximum(values.max(axis=2, keepdims=True), -values.min(axis=2, keepdims=True))
+    size = np.sqrt(np.einsum("nkd,nkd->nk", values, values))[:, :, None]
     # Values near 0 keep the rounding of the typical ones, and a pin has the width of its interval.
     widest = np.clip(standard.box.width.max(axis=1), PINNED_WIDTH / _OF_SUMS**2, 1)
     size = np.maximum(size, widest[:, None, None])

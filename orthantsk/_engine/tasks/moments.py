@@ -10,6 +10,7 @@ from orthantsk._engine.moments.exact import MOST_ENTRIES, exact_moments
 from orthantsk._engine.moments.simulated import MomentSums, weighted_moments
 from orthantsk._engine.problem.event import Event
 from orthantsk._engine.problem.frame import own_nodes, restore
+from orthantsk._engine.problem.recession import bounded_directions
 from orthantsk._engine.problem.standardise import standardise
 from orthantsk._engine.sampling.stack import LARGEST_STACKED
 from orthantsk._engine.sequential.runs import BLOCK
@@ -35,11 +36,11 @@ _EXACT = 1e-5  # a relative error that no simulation of such tails reaches
 
 
 def _tail_index(event: Event) -> Array:
-    """For each problem (n,), the order from which the moments of X are infinite."""
-    rows = range(event.n_problems)
-    bounded = np.isfinite(event.vectors(event.upper - event.lower, rows)).sum(axis=1)
-    # Each limited interval thins the tails of the rest like one more degree of freedom.
-    return np.where(bounded >= event.dim, np.inf, event.law.tail_index + bounded)
+    """For each problem (n,), the order from which the moments of X are infinite, if it is low."""
+    if event.law.tail_index >= _SAFE_INDEX * 2:
+        return np.full(event.n_problems, event.law.tail_index)
+    # Each bounded direction thins the tails of the rest like one more degree of freedom.
+    return event.law.tail_index + bounded_directions(event)
 
 
 def too_heavy(event: Event, order: int, value: Array, error: Array) -> tuple[Array, Array]:
