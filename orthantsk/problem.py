@@ -314,7 +314,9 @@ class OrthantProblem(Stored):
         limits = process.Limits(self.lower, self.upper, self.mean, self.noncentrality, is_normal)
         with numerics():
             variables, variable = Variables.at(function, places, white)
-            graph, error = process.described(variables, variable, limits, n_neighbors, _SMALL_FIELD)
+            graph, n_neighbors, error = process.described(
+                variables, variable, limits, n_neighbors, _SMALL_FIELD
+            )
         vars(self).update(_graph=graph, _n_neighbors=n_neighbors, approximation_error=error)
         self._freeze()
         return self

@@ -76,7 +76,9 @@ def latent_posterior(
     nodes = prior.order.argsort()
     noise = np.maximum(prior.rest[nodes], _LEAST_NOISE * variables.jitter)
     tau = np.where(observed, 1 / noise, 0)
-    tilted = _sparse(prior).tilted(tau[None, prior.order])
+    unit = prior.level[None]  # the tilt samples its variances in single precision
+    standard = _sparse(prior).divided_by(unit).tilted(tau[prior.order] * unit**2)
+    tilted = standard.divided_by(1 / unit)
 
     steps = _sparse(plain).innovations()[:, plain.order.argsort()]
     means = np.zeros((len(values), len(variables)))

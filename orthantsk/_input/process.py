@@ -203,14 +203,14 @@ def _warn_if_poor(law: _Law, is_conditional: bool, n_narrow: int) -> None:
 
 def described(
     variables: Variables, variable: Array, limits: Limits, n_neighbors: int, small: int
-) -> tuple[dict[str, Array], float]:
-    """The arrays of `gaussian_from`, for points that are each a `variable` (d,), and their error.
+) -> tuple[dict[str, Array], int, float]:
+    """The arrays of `gaussian_from`, their number of neighbours, and their largest error.
 
-    Up to `small` points it is always exact.
+    Each point is a `variable` (d,). Up to `small` points it is always exact.
     """
     dim = len(variable)
     lower, upper = (x.reshape(-1, dim) for x in np.broadcast_arrays(limits.lower, limits.upper))
-    is_pinned = ((lower == upper) & np.isfinite(lower)).all(axis=0) & bool(len(lower))
+    is_pinned = ((lower == upper) & np.isfinite(lower)).all(axis=0)
     is_narrow = (upper - lower < _NARROW * np.sqrt(variables.variances[variable])).any(axis=0)
     limited = np.bincount(variable, (np.isfinite(lower) | np.isfinite(upper)).any(axis=0)) > 0
     n_observed = len(np.unique(variable[is_pinned]))
@@ -230,8 +230,11 @@ def described(
     else:
         law = _approximate(variables, limited, n_neighbors)
     _warn_if_poor(law, is_conditional, int((is_narrow & ~is_pinned).sum()))
-    own = {"coordinates": law.arrays["coordinates"][variable]}
-    return law.arrays | own | {"typical_error": np.array(law.errors.typical)}, law.errors.largest
+    arrays = law.arrays | {
+        "coordinates": law.arrays["coordinates"][variable],
+        "typical_error": np.array(law.errors.typical),
+    }
+    return arrays, law.n_neighbors, law.errors.largest
 
 
 def gaussian_from(arrays: dict[str, Array]) -> Gaussian:

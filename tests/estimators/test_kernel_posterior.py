@@ -199,3 +199,12 @@ def test_an_indefinite_kernel_is_refused():
     points, _, y, seen = survey(Matern(0.2), 2, True, size=100)
     with pytest.raises(ValueError, match="not positive definite"):
         observing(lambda x, z: 1.0 * (RBF()(x, z) > 0.9), points, y, seen)
+
+
+@pytest.mark.parametrize("route", ["latent"], indirect=True)
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_the_posterior_may_have_any_unit(route, unit):
+    kernel = Matern(0.3, nu=0.5) + WhiteKernel(0.1)
+    points, cov, y, seen = survey(kernel, 1, True, size=100)
+    draws = fitted(observing(unit**2 * kernel, points, unit * y, seen)).sample(1000)
+    assert_follows(draws[:, ~seen] / unit, *posterior(cov, y, seen)[:2])
