@@ -45,7 +45,7 @@ def test_a_thin_cone_among_other_constraints_in_any_basis(df):
     assert_agrees(ESTIMATOR.estimate(problem), np.log(1e-18 / (8 * np.pi) * 3 / 16), 1e-3)
 
 
-@pytest.mark.parametrize("variance", [1e10, 1e30])
+@pytest.mark.parametrize("variance", [1e10, 1e30, 1e200])
 def test_a_simplex_under_a_vague_prior(variance):
     rows, upper = np.vstack([np.eye(30), np.ones(30)]), [np.inf] * 30 + [1]
     problem = OrthantProblem.from_constraints(rows, variance * np.eye(30), 0, upper)
@@ -112,3 +112,8 @@ def test_a_repeated_interval_or_a_thin_wedge_does_not_close_a_region():
         sampler = TruncatedMVTSampler(random_state=0).fit(problem)
         with pytest.warns(Warning, match="tails this heavy"):
             assert np.isinf(sampler.covariance_std_error_).all()
+
+
+def test_a_narrow_interval_is_no_sliver_under_a_mixing_law():
+    wide, narrow = (ESTIMATOR.estimate(shares(x, mixing=stats.gamma(3))) for x in (1e-3, 1e-9))
+    assert_agrees(narrow, wide.log_prob + np.log(1e-6), 0.01, wide.std_error + 1e-5)

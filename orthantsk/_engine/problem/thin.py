@@ -23,7 +23,7 @@ _THIN = 1e-5  # so that nothing is done for a small gain
 _UNRESOLVED = 1e-7  # the correlations of a thinner region are mostly rounding
 FLAT = 1e-14  # a region this much thinner than it is long or remote is flat, and so empty
 _REMOTE = 1e3  # deviations: further out a region only looks thin, as the density falls so fast
-_MAX_STEPS = 80  # a step can thin the slacks a hundredfold
+_STEPS = 80  # a step about halves the slacks, so tiny limits need more
 
 
 class Widened(NamedTuple):
@@ -81,12 +81,16 @@ class _Barrier:
     def find_thin(self) -> Array:
         """The problems that have a centre, and no point that is far from every wall."""
         rows, centred = np.arange(len(self.point)), np.zeros(len(self.point), dtype=bool)
-        for _ in range(_MAX_STEPS if self.limits.size else 0):
+        if not self.limits.size:
+            return rows[:0]
+        tiniest = np.abs(self.limits).min(axis=1, initial=1, where=self.limits != 0)
+        most_steps = _STEPS - 2 * np.log2(tiniest)
+        for n_steps in range(1, int(most_steps.max()) + 1):
             arrived, reach = self.step(rows), np.abs(self.point[rows]).max(axis=1)
             going = (self.room(rows).min(axis=1) < WIDE) & (reach < _REMOTE)
             going &= self.slack[rows].min(axis=1) > FLAT * reach / 1e3
             centred[rows[going & arrived]] = True
-            rows = rows[going & ~arrived]
+            rows = rows[going & ~arrived & (n_steps < most_steps[rows])]
             if not len(rows):
                 break
         return np.flatnonzero(centred)
@@ -111,7 +115,9 @@ def widen(
     thickness = 1 / stiffness[:, 0]
     extent = 1 / stiffness[:, -1] + np.abs(barrier.point[rows]).max(axis=1)
     thin = (thickness < _THIN) & (thickness > flat[rows] * extent)
-    if (thin & required[rows] & np.isnan(log_factor) & (thickness < _UNRESOLVED)).any():
+    # A narrow interval keeps its width without any help.
+    lost = (stiffness * _UNRESOLVED > 1).sum(axis=1) > (upper - lower < _THIN)[rows].sum(axis=1)
+    if (thin & lost & required[rows] & np.isnan(log_factor)).any():
         raise ValueError(
             "The constraints leave a sliver that is too thin for a mixing law. Use df, or "
             "replace its two walls by one constraint with a narrow interval."
