@@ -203,6 +203,12 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
                 f"{purpose} needs problems of one dimension, but those of the list have {dims}. "
                 "Fit each dimension on its own."
             )
+        orders = {tuple(problem._labels) for problem in self.problem_ if problem._labels}
+        if len({frozenset(order) for order in orders}) < len(orders):
+            raise error(
+                f"{purpose} would mix up the coordinates: the list's problems have the same labels "
+                "in different orders. Reindex them alike."
+            )
         return Groups.of_list([problem._events() for problem in self.problem_])
 
     def _single(self, purpose: str, error: type[Exception] = ValueError) -> OrthantProblem:

@@ -109,3 +109,10 @@ def test_copies_in_a_list_get_their_own_draws_and_simulated_moments():
     assert draws.shape == (2, 5, 2, 3) and len(np.unique(draws)) == draws.size
     gap, error = np.diff(sampler.mean_, axis=0)[0], np.hypot(*sampler.mean_std_error_)
     assert gap.all() and (np.abs(gap) < 5 * error).all()
+
+
+def test_a_list_must_order_its_labels_alike():
+    cov = pd.DataFrame(GENERAL, list("abcd"), list("abcd"))
+    sampler = TruncatedMVTSampler().fit([OrthantProblem(cov), OrthantProblem(cov.iloc[::-1, ::-1])])
+    with pytest.raises(ValueError, match="different orders"):
+        sampler.sample()
