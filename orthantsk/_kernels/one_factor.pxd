@@ -43,10 +43,3 @@ cdef inline void intersect(double* interval, double low, double high, double wid
     elif first > interval[0] or last < interval[1]:
         interval[2] = min(last, interval[1]) - max(first, interval[0])
     interval[0], interval[1] = max(first, interval[0]), min(last, interval[1])
-
-
-cdef inline double overlap_error(const double* overlap, double narrowest) noexcept nogil:
-    # The relative error of the width that `intersect` gave, if rounded limits were subtracted.
-    if not 0.0 < overlap[2] < narrowest:
-        return 0.0
-    return 1e-15 * abs(nearest_to_zero(overlap[0], overlap[1])) / overlap[2]

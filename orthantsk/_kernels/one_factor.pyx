@@ -196,7 +196,8 @@ cdef class OneFactor(GivenFactor):
         self.origin = nearest_to_zero(allowed[0], allowed[1])
         self.load(row, r, least_noise)
         cdef Answer found = self.within(allowed[0], allowed[1], allowed[2])
-        found.error += overlap_error(allowed, narrowest)
+        if 0.0 < allowed[2] < narrowest:  # the width is a difference of two rounded limits
+            found.error += LIMIT_ROUNDING * fabs(self.origin) / allowed[2]
         return found
 
     cdef double sensitivity_at(self, Py_ssize_t row, double s, double misfit) noexcept nogil:

@@ -8,11 +8,11 @@ terms cancel or underflow, one coordinate is integrated out in log scale instead
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, M_PI, ceil, exp, fabs, log, sqrt
+from libc.math cimport INFINITY, M_PI, ceil, copysign, exp, fabs, log, sqrt
 
 from .dispatch cimport PANEL_NODES, loops
 from .interval cimport LOG_SQRT_2PI, larger, smaller, upper_tail
-from .one_factor cimport GivenFactor, about_origin, intersect, nearest_to_zero, overlap_error
+from .one_factor cimport GivenFactor, about_origin, intersect, nearest_to_zero
 from .panels cimport N_NODES, Answer, Integrand, rules
 
 cdef double[PANEL_NODES] NODES = (np.polynomial.legendre.leggauss(PANEL_NODES)[0] + 1) / 2
@@ -238,7 +238,8 @@ cdef class GivenFirst(Integrand):
 
     cdef GivenFactor slow
     cdef double[2] low, high, width, slope
-    cdef double origin, partial, worst
+    cdef double origin, partial
+    cdef double best, worst  # the highest log value so far, and the largest error near it
 
     def __init__(self):
         self.slow = GivenFactor(1)
@@ -253,8 +254,10 @@ cdef class GivenFirst(Integrand):
                 high[i] = self.high[i] - self.slope[i] * s[k]
             found = rectangle(low, high, self.width, self.partial, self.slow)
             out[k] = found.log_value - s[k] * (self.origin + 0.5 * s[k])
-            if out[k] > self.top - 5.0:
-                self.worst = larger(found.error, self.worst)
+            if out[k] > self.best + 5.0:  # the points so far were too low to count
+                self.worst = 0.0
+            if out[k] > self.best - 5.0:
+                self.worst, self.best = larger(found.error, self.worst), larger(out[k], self.best)
 
     cdef void confine(self, double* allowed) noexcept nogil:
         # The other two are one variable, so their intervals must overlap.
@@ -270,7 +273,7 @@ cdef class GivenFirst(Integrand):
         cdef double start, reach, rho, blur
         cdef int i
         self.origin = nearest_to_zero(box.lower[0], box.upper[0])
-        self.worst, self.top = 0.0, INFINITY
+        self.best, self.worst = -INFINITY, 0.0
         for i in range(2):
             rho = box.rho[2 - i]
             sd[i] = deviation_given(rho)
@@ -404,21 +407,26 @@ cdef double slope_in_correlation(const Box* box, int size, double least_width,
 cdef double rounding_error(const Box* given, int size, bint complement, double misfit,
                            double log_prob) noexcept nogil:
     # How far log P can move if each correlation is off by `misfit`, and each limit is rounded.
-    cdef double[3] merged
-    cdef double precision = 0.0, slopes = 0.0, error = 2e-15 * (1.0 - log_prob)
+    cdef double[3] merged = [0.0, 0.0, 0.0]
+    cdef double blur, place, precision = 0.0, slopes = 0.0
+    cdef double error = 2e-15 * (1.0 - log_prob)
     cdef int i, n_pairs = 3 if size == 3 else size - 1
     cdef Box box
     cdef Regression last
     for i in range(n_pairs):
         box = rotated(given, i)
-        if fabs(box.rho[2]) >= 1.0:  # it is taken at its word, so coordinates 0 and 1 are one
+        last = last_on_others(&box, size)
+        if last.rest < 0.1:  # coordinates 0 and 1 are nearly one, and may share a short stretch
             merged[0], merged[1], merged[2] = box.lower[1], box.upper[1], box.width[1]
-            intersect(merged, box.lower[0], box.upper[0], box.width[0], box.rho[2])
-            error = overlap_error(merged, smaller(box.width[0], box.width[1])) * (not complement)
+            intersect(merged, box.lower[0], box.upper[0], box.width[0], copysign(1.0, box.rho[2]))
+            blur = sqrt(last.rest) if fabs(box.rho[2]) < 1.0 else 0.0
+            if merged[2] < smaller(box.width[0], box.width[1]) and not complement:
+                place = fabs(nearest_to_zero(merged[0], merged[1]))
+                error += 1e-15 * place / larger(merged[2], blur)  # its ends are rounded
+        if fabs(box.rho[2]) >= 1.0:  # it is taken at its word, so they are one
             box.lower[1], box.upper[1], box.width[1] = merged[0], merged[1], merged[2]
             box = rotated(&box, 1)
             return error + rounding_error(&box, size - 1, complement, misfit, log_prob)
-        last = last_on_others(&box, size)
         precision += 1.0 / last.own if size == 3 else 2.0 / last.rest
     # The trace of the precision bounds the slopes, but they reach it only where the limits pinch.
     cdef double rough = precision * (1.0 - log_prob)

@@ -208,3 +208,24 @@ def test_an_interval_whose_width_underflows_in_deviations_keeps_its_volume():
         assert found[0] == pytest.approx(log_density + np.log(given_first), abs=1e-10)
     walk = OrthantProblem.from_markov(1, np.full(4, 1e100), lower=0, upper=1e-250)
     assert QUADRATURE.estimate(walk).log_prob == pytest.approx(4 * log_density, abs=1e-8)
+
+
+@pytest.mark.parametrize("d", [2, 3, 4])
+def test_a_short_overlap_feels_the_rounding_of_its_ends(d):
+    """It is some twenty times the noise, so only the factor's own chance of it counts."""
+    loadings, ends = LOADINGS[:d], np.array([1.3, 1.30002, 2, 3])[:d]
+    cov, limits = np.outer(loadings, loadings) + 2.0**-42 * np.eye(d), ends * loadings
+    found = QUADRATURE.estimate(cov, lower=[limits[0], *[-inf] * (d - 1)], upper=[inf, *limits[1:]])
+    with mp.workdps(30):
+        low, high = (mp.ncdf(limits[i] / mp.sqrt(cov[i, i])) for i in (0, 1))
+        assert abs(found.log_prob - mp.log(high - low)) <= found.std_error < 1e-8
+
+
+def test_faint_noise_is_kept_in_a_large_matrix():
+    noise, is_odd = 2.0**-42, np.arange(60) % 2
+    lower, upper = np.where(is_odd, 0.7, -inf), np.where(is_odd, inf, 0.7 + 6 * noise**0.5)
+    z, step = np.linspace(-5, 11, 801, retstep=True)
+    inside = (special.ndtr(z) * special.ndtr(6 - z)) ** 30
+    truth = np.log(inside.sum() * step * np.sqrt(noise / (2 * np.pi))) - 0.7**2 / 2
+    found = quietly(OrthantProblem(1 + noise * np.eye(60), lower, upper))
+    assert abs(found.log_prob - truth) <= found.std_error < 0.02

@@ -73,6 +73,14 @@ def _is_small_and_singular(standardised: Gaussian) -> bool:
     return not is_positive_definite(standardised.cov, -_SINGULAR).all()
 
 
+def _is_noisy_factor(gaussian: Gaussian) -> bool:
+    """Whether every problem is one factor plus noise, and so regular however faint that is."""
+    links = gaussian.links(as_chain=False)
+    if links is None or links.misfit.max() == np.inf:
+        return False
+    return bool(((links.noise == 0).sum(axis=1) <= 1).all())
+
+
 def _widen_vanishing(
     gaussian: Gaussian, limits: tuple[Array, ...], span: Array, unit: Array
 ) -> Array:
@@ -115,7 +123,11 @@ def standardise(
     if mapping is None:
         prior, (gaussian, unit) = gaussian, gaussian.standardised()
         terms, (log_factor, error) = np.abs(centre), np.zeros((2, len(rows)))
-        if widened and _is_small_and_singular(gaussian):
+        if (
+            widened
+            and _is_small_and_singular(gaussian)
+            and (with_values or not _is_noisy_factor(gaussian))
+        ):
             cov = prior.dense("A singular problem").cov
             values = Constrained(cov.copy(), centre.copy(), unit, terms, log_factor, error)
             if not len(resolve_thin(values, None, cov, (lower, upper), event.law, with_values)):
