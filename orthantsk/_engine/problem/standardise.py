@@ -99,7 +99,8 @@ def _widen_vanishing(
             vanishing[row] &= len(np.unique(gaussian.coordinates[own])) == len(own)
     wider = 2 * PINNED_WIDTH  # which does not mark equal limits
     width[vanishing], high[vanishing], pinned[vanishing] = wider, low[vanishing] + wider, False
-    return np.where(vanishing, np.log(span) - np.log(unit) - np.log(wider), 0).sum(axis=1)
+    span, unit = (np.where(vanishing, x, 1) for x in (span, unit))
+    return np.asarray((np.log(span) - np.log(unit) - np.log(wider) * vanishing).sum(axis=1))
 
 
 def standardise(
