@@ -86,6 +86,11 @@ class ScaleLaw:
         """The order from which the moments of 1 / r are infinite."""
         return np.inf
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the density of t is free of jumps, gaps and narrow modes."""
+        return True
+
     # Integrals over r.
 
     def log_density(self, t: Array) -> Array:

@@ -11,10 +11,12 @@ from .dispatch cimport MAX_KNOTS, loops
 from .interval cimport larger, smaller
 
 cdef enum:
-    KNOTS = MAX_KNOTS
+    KNOTS = 65  # that a table places for itself. Its law may add landmarks, up to MAX_KNOTS in all
     CELLS = KNOTS - 1
     RUN = 256  # draws at a time
     GUIDES = 256  # equal shares of the mass, for each of which the first cell is known
+
+MOST_LANDMARKS = MAX_KNOTS - KNOTS
 
 cdef double DEPTH = 50.0  # a density this far below its peak is cut off
 
@@ -35,61 +37,69 @@ def relative(const double[:, ::1] values):
 
 
 def narrowed(const double[:, ::1] knots, const double[:, ::1] values, bint always):
-    """Even knots over the range that matters, in the rows where that is under half their span.
+    """Even knots over the range that matters, or None if that is over half of every row's span.
 
-    None if there is no such row. `values` are `relative`.
+    A row in which it is keeps its span, unless it must narrow `always`. `values` are `relative`.
     """
-    result = np.array(knots)
+    result = np.empty((knots.shape[0], KNOTS))
     cdef double[:, ::1] out = result
-    cdef Py_ssize_t row, k, first, last
+    cdef Py_ssize_t row, k, first, last, end = knots.shape[1] - 1
     cdef bint changed = False
     for row in range(knots.shape[0]):
-        first, last = 0, CELLS
-        while first < CELLS and not values[row, first] > -DEPTH:
+        first, last = 0, end
+        while first < end and not values[row, first] > -DEPTH:
             first += 1
         while last > 0 and not values[row, last] > -DEPTH:
             last -= 1
-        first, last = max(first - 1, 0), min(last + 1, CELLS)
-        if always or last - first < CELLS // 2:
+        first, last = max(first - 1, 0), min(last + 1, end)
+        if always or knots[row, last] - knots[row, first] < 0.49 * (knots[row, end] - knots[row, 0]):
             changed = True
-            for k in range(KNOTS):
-                out[row, k] = (knots[row, first] * (CELLS - k) + knots[row, last] * k) / CELLS
+        else:
+            first, last = 0, end
+        for k in range(KNOTS):
+            out[row, k] = (knots[row, first] * (CELLS - k) + knots[row, last] * k) / CELLS
     return result if changed else None
 
 
-def mean_log_scale(const double[:, ::1] knots, const double[:, ::1] values):
-    """The log of the mean of r, for even knots and `relative` values."""
-    result = np.empty(knots.shape[0])
-    cdef double[::1] out = result
-    cdef Py_ssize_t row, k, best
-    cdef double mass, moment
+def log_moments(const double[:, ::1] knots, const double[:, ::1] values):
+    """The log of the integral of exp(values), and the log of the mean of r: (2, problems)."""
+    result = np.empty((2, knots.shape[0]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t row, k, best, end = knots.shape[1] - 1
+    cdef double top, term, mass, moment, length
     for row in range(knots.shape[0]):
-        best, mass, moment = 0, 0.0, 0.0
-        for k in range(KNOTS):
+        best, top, mass, moment = 0, -1e300, 0.0, 0.0
+        for k in range(end + 1):
+            top = larger(values[row, k], top)
             if values[row, k] + knots[row, k] > values[row, best] + knots[row, best]:
                 best = k
-        for k in range(KNOTS):
-            mass += exp(values[row, k])
-            moment += exp(values[row, k] + knots[row, k] - knots[row, best])
-        out[row] = knots[row, best] + log(larger(moment, 1e-300) / mass)
+        for k in range(end + 1):
+            length = larger(knots[row, min(k + 1, end)] - knots[row, max(k - 1, 0)], 1e-100) / 2
+            term = larger(values[row, k], -1e300) - top
+            mass += length * exp(term)
+            moment += length * exp(term + knots[row, k] - knots[row, best])
+        out[0, row] = top + log(mass)
+        out[1, row] = knots[row, best] + log(larger(moment, 1e-300) / mass)
     return result
 
 
 cdef struct Cells:
     # The mass below each, its rise in log density, and expm1 of that.
-    double below[KNOTS]
-    double rise[CELLS]
-    double growth[CELLS]
-    double slope[CELLS]  # 1 / mass
-    double run[CELLS]  # 1 / rise
+    Py_ssize_t count
+    double below[MAX_KNOTS]
+    double rise[MAX_KNOTS]
+    double growth[MAX_KNOTS]
+    double slope[MAX_KNOTS]  # 1 / mass
+    double run[MAX_KNOTS]  # 1 / rise
     unsigned char guide[GUIDES + 1]
 
 
-cdef void measure(const double* knots, const double* values, Cells* cells) noexcept nogil:
+cdef void measure(const double* knots, const double* values, Py_ssize_t count,
+                  Cells* cells) noexcept nogil:
     cdef Py_ssize_t k, cell = 0
     cdef double mass
-    cells.below[0] = 0.0
-    for k in range(CELLS):
+    cells.count, cells.below[0] = count, 0.0
+    for k in range(count):
         cells.rise[k] = values[k + 1] - values[k]
         if fabs(cells.rise[k]) < 1e-200:
             cells.rise[k] = 1e-200
@@ -98,7 +108,7 @@ cdef void measure(const double* knots, const double* values, Cells* cells) noexc
         cells.below[k + 1] = cells.below[k] + mass
         cells.slope[k] = 1.0 / larger(cells.below[k + 1] - cells.below[k], 1e-300)
     for k in range(GUIDES + 1):
-        while cell + 1 < CELLS and cells.below[cell + 1] * GUIDES < k * cells.below[CELLS]:
+        while cell + 1 < count and cells.below[cell + 1] * GUIDES < k * cells.below[count]:
             cell += 1
         cells.guide[k] = cell
 
@@ -108,10 +118,10 @@ cdef void invert(const double* knots, const double* values, Cells* cells, const 
     # For n <= RUN.
     cdef Py_ssize_t i, cell
     cdef unsigned char[RUN] found
-    cdef double goal, share, total = cells.below[CELLS], log_total = log(total)
+    cdef double goal, share, total = cells.below[cells.count], log_total = log(total)
     for i in range(n):
         goal, cell = uniform[i] * total, cells.guide[<int>(uniform[i] * GUIDES)]
-        while cells.below[cell + 1] < goal and cell + 1 < CELLS:
+        while cells.below[cell + 1] < goal and cell + 1 < cells.count:
             cell += 1
         found[i], t[i] = cell, (goal - cells.below[cell]) * cells.slope[cell] * cells.growth[cell]
     loops().logs_of_one_plus(t, n)
@@ -135,7 +145,7 @@ def invert_tables(const double[:, ::1] knots, const double[:, ::1] values,
     cdef Cells cells
     with nogil:
         for row in range(knots.shape[0]):
-            measure(&knots[row, 0], &values[row, 0], &cells)
+            measure(&knots[row, 0], &values[row, 0], knots.shape[1] - 1, &cells)
             done = 0
             while done < n:
                 invert(&knots[row, 0], &values[row, 0], &cells, &uniforms[row, done],
@@ -147,31 +157,34 @@ def invert_tables(const double[:, ::1] knots, const double[:, ::1] values,
 
 def respaced(const double[:, ::1] knots, const double[:, ::1] values):
     """Knots where the log density bends and has mass, which evens out the error of its chords."""
-    result = np.array(knots)
+    result = np.empty((knots.shape[0], KNOTS))
     cdef double[:, ::1] out = result
-    cdef Py_ssize_t row, k
-    cdef double[KNOTS] level, wanted, even, position, unused
-    cdef double before, after, bend, top
+    cdef Py_ssize_t row, k, end = knots.shape[1] - 1
+    cdef double[MAX_KNOTS] level, wanted, even, position, unused
+    cdef double before, after, bend, top, finest
     cdef Cells cells
     for k in range(KNOTS):
         even[k] = k / <double>CELLS
     for row in range(knots.shape[0]):
-        top = -INFINITY
-        for k in range(KNOTS):
+        top, finest = -INFINITY, 1e-4 * smaller(knots[row, end] - knots[row, 0], 1.0)
+        for k in range(end + 1):
             level[k] = larger(values[row, k], -2 * DEPTH)
-        for k in range(1, CELLS):
-            before = larger(knots[row, k] - knots[row, k - 1], 1e-300)
-            after = larger(knots[row, k + 1] - knots[row, k], 1e-300)
+        for k in range(1, end):
+            before = larger(knots[row, k] - knots[row, k - 1], 1e-100)
+            after = larger(knots[row, k + 1] - knots[row, k], 1e-100)
             bend = fabs((level[k + 1] - level[k]) / after - (level[k] - level[k - 1]) / before)
+            if smaller(before, after) < finest:
+                bend = 0.0  # at a jump or a pole, which its landmarks already resolve
             wanted[k] = log(
                 sqrt(bend / (before + after)) * exp(max(level[k - 1], level[k], level[k + 1]) / 6)
-                + 0.5 / (knots[row, CELLS] - knots[row, 0] + 1e-300))
+                + 0.5 / (knots[row, end] - knots[row, 0] + 1e-300))
             top = larger(wanted[k], top)
-        wanted[0], wanted[CELLS] = wanted[1], wanted[CELLS - 1]
-        for k in range(KNOTS):
+        wanted[0], wanted[end] = wanted[1], wanted[end - 1]
+        for k in range(end + 1):
             wanted[k] = larger(wanted[k] - top, -600.0)
-        measure(&knots[row, 0], wanted, &cells)
+        measure(&knots[row, 0], wanted, end, &cells)
         invert(&knots[row, 0], wanted, &cells, even + 1, &out[row, 1], position, unused, CELLS - 1)
+        out[row, 0], out[row, CELLS] = knots[row, 0], knots[row, end]
     return result
 
 

@@ -52,6 +52,7 @@ def pool_union(plan: UnionPlan, runs: Runs) -> Pooled:
         # Walls that fail together too rarely for any point to have shown it make the truth smaller.
         depth = -np.maximum(log_prob, -1e300)
         error = several * 0.5 / n_points + 1e-15 * (10 + depth)
+        error += (not plan.law.is_smooth) / n_points  # as in the pass
         # So far out that an error in a variance counts, a wall that no point picked may decide all.
         return error + np.maximum(plan.lines.variance_error * depth - _HARMLESS, 0)
 

@@ -43,6 +43,8 @@ def pool(plan: Plan, runs: Runs) -> Pooled:
     def unseen(log_prob: Array, n_points: int) -> Array:
         log_outside = plan.law.log_tail_cap(errors.wall_levels(plan))
         error = errors.unseen(plan, log_outside, plan.scale.typical(), log_prob, n_points)
+        if not plan.law.is_smooth:  # every repeat can put a point too few on one side of a jump
+            error += 1 / n_points
         return error if plan.single_rounding is None else error + plan.single_rounding
 
     result = average(runs, unseen, plan.tilt.copy(), plan.log_bound.copy(), not plan.factor.forgets)

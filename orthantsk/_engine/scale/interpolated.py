@@ -102,7 +102,7 @@ class ScaleIntegral:
 
     def __init__(self, law: Mixture, read: Read, n: int) -> None:
         self.law, self.read, self.n, self.grids = law, read, n, _grids()
-        edges = law.survey[::8]
+        edges = np.union1d(law.survey[::8], law.landmarks)
         rows = np.arange(n).repeat(len(edges) - 1)
         spans = _Spans(rows=rows, left=np.tile(edges[:-1], n), right=np.tile(edges[1:], n))
         log_mass = logsumexp(self._log_masses(spans), axis=1)

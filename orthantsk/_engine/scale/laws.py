@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from orthantsk._engine.law import Extent, LogValue, Rule, ScaleLaw, WallScales
 from orthantsk._engine.problem.box import NORMAL
+from orthantsk._engine.scale.landmarks import find_landmarks
 from orthantsk._engine.scale.mixture import Mixture
 from orthantsk._engine.scale.trapezoid import trapezoid_rule
 from orthantsk._kernels.curves import LOG_RANGE
@@ -26,7 +27,7 @@ _POWER_LAW = 1e60
 
 
 def law_for(df: float | None, mixing: Any) -> ScaleLaw:
-    """From checked arguments. `mixing` has `logpdf`, `support`, and `ppf` or `icdf`."""
+    """From checked arguments. `mixing` has `logpdf`, `cdf`, `support`, and `ppf` or `icdf`."""
     if mixing is not None:
         return Mixing(mixing)
     return NORMAL if df is None or df > _NORMAL_DF else _student(df)
@@ -150,9 +151,18 @@ class Mixing(Mixture):
             ends = -np.log(np.array(self.distribution.support(), dtype=float))
             quartiles = -np.log(self._quantile([0.75, 0.5, 0.25]))
         high, low = np.clip(ends, *LOG_RANGE)
-        inset = 1e-15 * max(abs(low), abs(high), 1)  # exp(-t) must not round out of the support
+        # exp(-t) must not round out of the support.
+        low, high = low + 1e-15 * max(abs(low), 1), high - 1e-15 * max(abs(high), 1)
         spread = max((quartiles[2] - quartiles[0]) / 2, 1e-12)
-        return _survey(low + inset, high - inset, centre=quartiles[1], spread=spread)
+        return _survey(low, high, centre=quartiles[1], spread=spread)
+
+    @cached_property
+    def landmarks(self) -> Array:
+        def above(t: Array) -> Array:
+            return self.distribution.cdf(np.exp(-t))
+
+        with np.errstate(all="ignore"):
+            return find_landmarks(self.log_density, above, self.survey)
 
     def log_tail_floor(self, level: Array) -> Array:
         return np.log(0.5) + special.log_ndtr(-level / self._quantile(0.5))

@@ -31,10 +31,12 @@ from orthantsk._engine.scale.quadrature import adaptive_rule
 from orthantsk._engine.scale.tables import LogDensity, Table, bracket
 from orthantsk._engine.sequential.runs import BLOCK
 from orthantsk._engine.stacks import replace
-from orthantsk._kernels.tables import mean_log_scale, relative
+from orthantsk._kernels.tables import log_moments, relative
 from orthantsk._typing import Array, Poll
 
 _CHUNK = 512  # integrals over the scale at a time, so that their nodes stay in cache
+_NEGLIGIBLE_MASS = 1e-11
+_NO_LANDMARKS = np.zeros(0)
 
 
 class Mixture(ScaleLaw, ABC):
@@ -53,24 +55,46 @@ class Mixture(ScaleLaw, ABC):
     def survey(self) -> Array:
         """Values of t (65,) across the whole support, densest where the law has its mass."""
 
+    @property
+    def landmarks(self) -> Array:
+        """Values of t that every grid must include, lest it step over a jump or a narrow mode."""
+        return _NO_LANDMARKS
+
+    @property
+    def is_smooth(self) -> bool:
+        return not len(self.landmarks)
+
     def bracket(self, log_density: LogDensity, n: int) -> tuple[Array, Array]:
         """`tables.bracket` for n densities of t, each within this law's support."""
-        return bracket(log_density, self.survey[None].repeat(n, axis=0))
+        return bracket(log_density, self.survey[None].repeat(n, axis=0), self.landmarks)
+
+    def table_of(self, log_density: LogDensity, n: int) -> Table:
+        """Tables of n such densities."""
+        return Table.fit(log_density, *self.bracket(log_density, n), self.landmarks)
 
     def tabulate(self, log_weight: LogDensity, n: int) -> Table:
         """Tables of this law times each of n weights."""
-
-        def log_density(t: Array) -> Array:
-            return self.log_density(t) + log_weight(t)
-
-        return Table.fit(log_density, *self.bracket(log_density, n))
+        return self.table_of(lambda t: self.log_density(t) + log_weight(t), n)
 
     def average(self, log_value: LogValue, n: int, poll: Poll) -> tuple[Array, Array]:
         rule = adaptive_rule(self, log_value, n, poll)
         return rule.log_sums(rule.log_term), rule.error
 
     def rule(self, log_value: LogValue, extent: Extent, poll: Poll) -> Rule:
-        return adaptive_rule(self, log_value, len(extent.nearest), poll)
+        rule = adaptive_rule(self, log_value, len(extent.nearest), poll)
+        if self._lost_mass > _NEGLIGIBLE_MASS:
+            # It lies at the jumps, where the chance is typical, or at a pole at either end.
+            ends = self.survey[[0, -1]]
+            ends = np.tile(ends[self.log_density(ends) > -50], (len(rule.error), 1))
+            at_ends = log_value(np.arange(len(ends)), ends) if ends.size else ends
+            log_odds = at_ends - rule.log_sums(rule.log_term)[:, None]
+            rule.error[:] += 2 * self._lost_mass * np.exp(np.fmax(log_odds, 0).max(1, initial=0))
+        return rule
+
+    @cached_property
+    def _lost_mass(self) -> float:
+        """By how much a rule misses the law's total of 1."""
+        return abs(math.expm1(self.average(lambda _, t: np.zeros(t.shape), 1, lambda: None)[0][0]))
 
     def log_mean_kernel(self, radius: Array, power: int, poll: Poll) -> Array:
         distinct, position = np.unique(radius, return_inverse=True)
@@ -108,8 +132,10 @@ class Mixture(ScaleLaw, ABC):
 
     @cached_property
     def _own_table(self) -> Table:
-        knots = self.tabulate(np.zeros_like, 1).knots
-        return Table(knots=knots, values=np.maximum(relative(self.log_density(knots)), -600))
+        table = self.tabulate(np.zeros_like, 1)
+        if not self.is_smooth:  # a light mode needs more than its share of the points
+            return table
+        return replace(table, values=np.maximum(relative(self.log_density(table.knots)), -600))
 
     def log_overall(self, log_prob: Array, scale: Array) -> Array:
         table = self._own_table
@@ -150,16 +176,15 @@ class Mixture(ScaleLaw, ABC):
     def locate_failures(self, level: Array) -> tuple[Array, Array]:
         log_density = walls.scale_given_failure(self, level, np.ones_like(level))
         knots, values = self.bracket(log_density, len(level))
-        return knots, to_scale(mean_log_scale(knots, values))[:, None]
+        return knots, to_scale(log_moments(knots, values)[1])[:, None]
 
     def log_failures(self, level: Array, weight: Array, knots: Array) -> Array:
         density = walls.scale_given_failure(self, level, weight)(knots)
-        return np.logaddexp.reduce(density, axis=1) + np.log(knots[:, 1] - knots[:, 0])
+        return log_moments(knots, density)[0]
 
     def failure_proposal(self, level: Array, weight: Array, knots: Array) -> ScaleProposal:
         log_density = walls.scale_given_failure(self, level, weight)
-        values = np.fmax(log_density(knots), -1e300)
-        table = Table.fit(log_density, knots, values - values.max(axis=1, keepdims=True))
+        table = Table.fit(log_density, knots, relative(log_density(knots)), self.landmarks)
         return TabledScale(law=self, table=table)
 
     def own_share(self, variance: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from orthantsk._engine.law import LogValue, Rule
+from orthantsk._engine.scale.tables import with_landmarks
 from orthantsk._typing import Array, Poll
 
 if TYPE_CHECKING:
@@ -36,10 +37,11 @@ def adaptive_rule(law: Mixture, log_value: LogValue, n: int, poll: Poll) -> Rule
         t = left[:, None] + half * (_NODES + 1)
         return t, np.exp(np.minimum(integrand(rows, t) - top[rows, None], 300)) * _WEIGHTS * half
 
-    edges = knots[:, ::16]
-    rows, left, right = everything.repeat(4), edges[:, :-1].ravel(), edges[:, 1:].ravel()
+    edges = with_landmarks(np.linspace(knots[:, 0], knots[:, -1], 5, axis=1), law.landmarks)
+    rows, cells = np.nonzero(np.diff(edges) > 0)
+    left, right = edges[rows, cells], edges[rows, cells + 1]
     whole = panels(rows, left, right)[1].sum(axis=1)
-    allowed = np.bincount(rows, whole) * (_TOLERANCE + 1e-15 * np.abs(top))
+    allowed = np.bincount(rows, whole, n) * (_TOLERANCE + 1e-15 * np.abs(top))
     error, kept = np.zeros(n), []
     for depth in range(_MAX_DEPTH + 1):
         middle = (left + right) / 2

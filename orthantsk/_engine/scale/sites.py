@@ -17,7 +17,7 @@ from orthantsk._engine.proposal.sites import Sites, Solver
 from orthantsk._engine.scale.tables import LogDensity, Table
 from orthantsk._engine.stacks import replace
 from orthantsk._kernels.solver import misfit
-from orthantsk._kernels.tables import mean_log_scale
+from orthantsk._kernels.tables import log_moments
 from orthantsk._typing import Array
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def guess_scale(law: Mixture, box: Box) -> Array:
         r = to_scale(t)[:, :, None]
         return law.log_density(t) + log_mass(lower * r, upper * r, width * r).min(axis=2)
 
-    return to_scale(mean_log_scale(*law.bracket(log_density, len(box))))
+    return to_scale(log_moments(*law.bracket(log_density, len(box)))[1])
 
 
 def frozen(sites: Sites) -> Sites:
@@ -87,8 +87,8 @@ def follow_scale(law: Mixture, box: Box, sites: Sites, solver: Solver) -> Sites:
     for _ in range(_ROUNDS):
         scale = sites.scale.copy()
         knots, values = law.bracket(_scale_density(law, box, sites), len(box))
-        shift = np.log(to_scale(mean_log_scale(knots, values)) / scale)
-        spread = np.exp(values).sum(axis=1) * (knots[:, 1] - knots[:, 0]) / 2.5
+        log_area, log_mean = log_moments(knots, values)
+        shift, spread = np.log(to_scale(log_mean) / scale), np.exp(log_area) / 2.5
         rows = np.flatnonzero((np.abs(shift) > 0.2 * np.minimum(spread, 1)) & sites.usable)
         if not len(rows):
             break
@@ -102,7 +102,7 @@ def first_table(law: Mixture, box: Box, proposal: Proposal) -> tuple[Table, Arra
     """The table that the sites suggest for r, and its look-ahead (n, steps, knots)."""
     sites, prior = proposal.sites, proposal.prior
     log_density = _scale_density(law, box, sites)
-    table = Table.fit(log_density, *law.bracket(log_density, len(box)))
+    table = law.table_of(log_density, len(box))
     scales = to_scale(table.knots)
     log_prob, factors = sites.log_factors(box, scales)
     # Where the approximation claims a probability above 1, resampling must not believe it.
@@ -126,6 +126,6 @@ def envelope(law: Mixture, box: Box, proposal: Proposal) -> tuple[Table, Array]:
     def log_density(t: Array) -> Array:
         return law.log_density(t) + intercept + slope * to_scale(t)
 
-    table = Table.fit(log_density, *law.bracket(log_density, len(box)))
+    table = law.table_of(log_density, len(box))
     bound = table.log_bound(log_density)
     return table, np.where(proposal.at_saddle & np.isfinite(bound), bound, np.inf)

@@ -17,17 +17,26 @@ _EDGE = np.logspace(-16, -3, 60)
 _PROBES = np.concatenate([_EDGE, np.linspace(1e-3, 1 - 1e-3, 1000), 1 - _EDGE])
 
 
-def bracket(log_density: LogDensity, knots: Array) -> tuple[Array, Array]:
-    """Evenly spaced knots over the range that matters, with the relative log density at each.
+def with_landmarks(knots: Array, landmarks: Array) -> Array:
+    """Each row of knots with a law's landmarks among them. Those beyond its ends repeat an end."""
+    if not len(landmarks):
+        return knots
+    return np.sort(np.hstack([knots, np.clip(landmarks, knots[:, :1], knots[:, -1:])]))
 
-    The search starts from `knots`. All three are (n, knots).
+
+def bracket(log_density: LogDensity, knots: Array, landmarks: Array) -> tuple[Array, Array]:
+    """Knots over the range that matters, with the relative log density at each.
+
+    The search starts from `knots`. All three have a row for each problem.
     """
+    knots = with_landmarks(knots, landmarks)
     values = relative(log_density(knots))
     for attempt in range(12):
         closer = narrowed(knots, values, attempt == 0)
         if closer is None:
             break
-        knots, values = closer, relative(log_density(closer))
+        knots = with_landmarks(closer, landmarks)
+        values = relative(log_density(knots))
     return knots, values
 
 
@@ -39,11 +48,14 @@ class Table:
     values: Array
 
     @classmethod
-    def fit(cls, log_density: LogDensity, knots: Array, values: Array) -> Table:
+    def fit(cls, log_density: LogDensity, knots: Array, values: Array, landmarks: Array) -> Table:
         """Tabulate a density, starting from the output of `bracket`."""
         for _ in range(2):
-            knots = respaced(knots, values)
+            knots = with_landmarks(respaced(knots, values), landmarks)
             values = relative(log_density(knots))
+        if len(landmarks):  # a spike or a pole is no guide to where the tails begin
+            masses = np.exp(values) * np.gradient(knots, axis=1)
+            values -= np.average(np.maximum(values, -600), 1, masses, keepdims=True)
         # The density is only approximate, so its tails get more than their due. Were this share
         # smaller, the weights would fall off in a region too rare for the error to reflect it.
         values = np.logaddexp(values, values / 2 - 2)
