@@ -66,7 +66,8 @@ def _by_quadrature(box: Box, settings: Settings, poll: Poll) -> list[tuple[Array
     for rows, form in forms_in(box, settings):
         found = Pooled.exact(*integrate(form, settings.complement, poll), settings.n_repeats)
         failed = found.std_error > _RESOLVED * np.maximum(-found.log_prob, 1)
-        if np.count_nonzero(failed) and box.size > 2:
+        failed = (failed & (box.size > 2)) | (found.std_error == np.inf)
+        if np.count_nonzero(failed):
             found.verdict[failed] = Verdict.UNRESOLVED
             if not isinstance(form, Chained):  # a simulation would have the same rounded inputs
                 failed &= found.std_error > _ABANDONED

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orthantsk._engine.exact.forms import Form, Small
+from orthantsk._engine.intervals import log_mass
 from orthantsk._engine.law import Extent, LogValue, Rule, to_scale
 from orthantsk._engine.pooling.pooled import log_opposite
 from orthantsk._engine.stacks import replace, take_rows
@@ -37,6 +38,17 @@ def _extent(form: Form, complement: bool) -> Extent:
     )
 
 
+def _log_chances(form: Form, scales: Array, complement: bool, poll: Poll) -> Array:
+    """`Form.log_probs`. Where that fails, a bound takes its place, with a vast error."""
+    found = form.log_probs(scales, complement, poll)
+    rows, columns = np.nonzero(~(found[0] < 1) | np.isnan(found[1]))
+    if len(rows):
+        margins = log_mass(*(x[rows] * scales[rows, columns, None] for x in form.limits))
+        bound = np.logaddexp.reduce(log_opposite(margins), axis=1) if complement else margins.min(1)
+        found[0, rows, columns], found[1, rows, columns] = np.minimum(bound, 0), 1e300
+    return found
+
+
 def scale_rule(
     form: Form, complement: bool, poll: Poll, log_weight: LogValue | None = None
 ) -> Rule:
@@ -45,7 +57,7 @@ def scale_rule(
     largest, largest_error = np.full((2, n), -1e300)
 
     def log_value(rows: Array, t: Array) -> Array:
-        log_prob, error = take_rows(form, rows).log_probs(to_scale(t), complement, poll)
+        log_prob, error = _log_chances(take_rows(form, rows), to_scale(t), complement, poll)
         if log_weight is not None:
             log_prob = log_prob + log_weight(rows, t)
         log_term = log_prob + form.law.log_density(t)
@@ -59,6 +71,14 @@ def scale_rule(
     )
 
 
+def _has_volume(form: Form, complement: bool, poll: Poll) -> Array:
+    """If a region has any, it has some at every scale: here at the one that brings it near."""
+    scales = 1 / np.maximum(_extent(form, complement).nearest, 1)
+    return (
+        _log_chances(form, np.maximum(scales, 1e-300)[:, None], complement, poll)[0, :, 0] > -np.inf
+    )
+
+
 def _over_scale(form: Form, complement: bool, poll: Poll) -> Exact:
     log_factor = np.zeros(1)
     if complement:
@@ -67,7 +87,11 @@ def _over_scale(form: Form, complement: bool, poll: Poll) -> Exact:
         form = replace(form, lower=lower, upper=upper, width=width)
     rule = scale_rule(form, complement, poll)
     log_prob = np.minimum(rule.log_sums(rule.log_term), 0) + log_factor
-    return Exact(log_prob, np.where(log_prob > -np.inf, rule.error - 1e-15 * log_prob, 0))
+    error = rule.error - 1e-15 * log_prob
+    if len(rows := np.flatnonzero(~(log_prob > -np.inf))):
+        log_prob[rows] = -np.inf
+        error[rows] = np.where(_has_volume(form.take(rows), complement, poll), np.inf, 0)
+    return Exact(log_prob, error)
 
 
 def _chance(form: Form, complement: bool, poll: Poll) -> Exact:
