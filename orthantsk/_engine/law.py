@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from orthantsk._kernels.sequential import Pass
 
 _ONE, _FOUR_ONES = np.ones((1, 1)), np.ones((4, 1))
+_NOBODY = np.zeros(0, dtype=np.intp)
 
 LogValue = Callable[[Array, Array], Array]
 """Takes the positions (k,) of some problems and values of t (k, points); returns (k, points)."""
@@ -163,12 +164,14 @@ class ScaleLaw:
         return ScaleProposal()
 
     def first_proposal(self, box: Box, proposal: Proposal) -> ScaleProposal:
-        """How to draw r, as the sites suggest."""
+        """How to draw r, as the sites suggest. Resampling gets no look-ahead from it."""
         return ScaleProposal()
 
-    def refine_scale(self, plan: Plan, poll: Poll) -> Plan:
-        """The plan with its proposal for r fitted to what its pass really does."""
-        return plan
+    def fitted_proposal(
+        self, box: Box, proposal: Proposal, plan: Plan, poll: Poll
+    ) -> ScaleProposal:
+        """How to draw r, from pilots of what the plan's pass really does."""
+        return ScaleProposal()
 
     def log_bound(self, box: Box, proposal: Proposal) -> Array:
         """Botev's upper bound (n,) on log P where the tilt is minimax, and infinity elsewhere."""
@@ -228,11 +231,10 @@ class ScaleProposal:
     n_uniforms = 0
     ahead: Array | None = None
     """(n, steps, knots): after each step and at each knot, the log weight that is still to come."""
+    stray_variance: Array | float = 0.0
+    """(n,): what a weight's relative variance owes to scales at which the sites fit badly."""
 
     def take(self, rows: Array) -> ScaleProposal:
-        return self
-
-    def without_look_ahead(self) -> ScaleProposal:
         return self
 
     def typical(self) -> Array:
@@ -259,9 +261,16 @@ class ScaleProposal:
         """What each particle's log weight is expected to gain through its r."""
         return 0.0
 
+    def spared(self, row: int, particles: Pass) -> Array:
+        """The particles, by number, that take no part in resampling. Their look-ahead is -inf."""
+        return _NOBODY
+
     def resample(self, weights: Array, scheme: Callable[[Array], Array], particles: Pass) -> Array:
-        """The ancestors (m,) that `scheme` picks. The particles inherit their r."""
+        """The ancestors that `scheme` picks."""
         return scheme(weights)
+
+    def inherit(self, ancestors: Array, particles: Pass) -> None:
+        """Give the particles their ancestors' r."""
 
     def move(self, paths: Paths, row: int, n_steps: int, rng: np.random.Generator) -> None:
         """Move r in place, with the values of X held fixed."""

@@ -58,6 +58,34 @@ def site_factors(limits, sites, const double[:, ::1] scales):
     return totals, parts
 
 
+def too_low(const double[:, ::1] log_scale, const double[:, ::1] log_prob,
+            const double[:, ::1] noise, double size):
+    """Which readings the others contradict. A pilot can fall far short of P, but not far exceed it.
+
+    Besides the chords, there is this: shrinking r by a factor shrinks the region's volume by that
+    factor to the power `size`, and can only raise the density in it.
+    """
+    cdef Py_ssize_t row, i, j, k, count = log_scale.shape[1]
+    result = np.zeros((log_scale.shape[0], count), dtype=bool)
+    cdef unsigned char[:, ::1] out = result.view(np.uint8)
+    cdef double[:] r = np.empty(count), least = np.empty(count)
+    cdef double floor, share
+    with nogil:
+        for row in range(out.shape[0]):
+            for i in range(count):
+                r[i] = scale_at(log_scale[row, i])
+                least[i] = log_prob[row, i] - smaller(2.0 * noise[row, i], 3.0)
+            for i in range(count):
+                floor = -INFINITY
+                for k in range(i + 1, count):
+                    floor = fmax(floor, least[k] - size * (log_scale[row, k] - log_scale[row, i]))
+                    for j in range(i):
+                        share = (r[i] - r[j]) / (r[k] - r[j])
+                        floor = fmax(floor, least[j] + share * (least[k] - least[j]))
+                out[row, i] = log_prob[row, i] + 2.0 * noise[row, i] + 0.5 < floor
+    return result
+
+
 def ceiling_over(const double[:, ::1] log_scale, const double[:, ::1] log_prob,
                  const double[:, ::1] noise):
     """Lines above log P: each reading's r, its log P, and the slopes below and above it.

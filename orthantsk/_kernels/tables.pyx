@@ -11,12 +11,12 @@ from .dispatch cimport MAX_KNOTS, loops
 from .interval cimport larger, smaller
 
 cdef enum:
-    KNOTS = 65  # that a table places for itself. Its law may add landmarks, up to MAX_KNOTS in all
+    KNOTS = 65  # that a table places for itself. Landmarks and a defensive part add more
     CELLS = KNOTS - 1
     RUN = 256  # draws at a time
     GUIDES = 256  # equal shares of the mass, for each of which the first cell is known
 
-MOST_LANDMARKS = MAX_KNOTS - KNOTS
+MOST_LANDMARKS = 200  # a defended table has them twice
 
 cdef double DEPTH = 50.0  # a density this far below its peak is cut off
 
@@ -91,7 +91,7 @@ cdef struct Cells:
     double growth[MAX_KNOTS]
     double slope[MAX_KNOTS]  # 1 / mass
     double run[MAX_KNOTS]  # 1 / rise
-    unsigned char guide[GUIDES + 1]
+    unsigned short guide[GUIDES + 1]
 
 
 cdef void measure(const double* knots, const double* values, Py_ssize_t count,
@@ -117,7 +117,7 @@ cdef void invert(const double* knots, const double* values, Cells* cells, const 
                  double* t, double* position, double* log_density, Py_ssize_t n) noexcept nogil:
     # For n <= RUN.
     cdef Py_ssize_t i, cell
-    cdef unsigned char[RUN] found
+    cdef unsigned short[RUN] found
     cdef double goal, share, total = cells.below[cells.count], log_total = log(total)
     for i in range(n):
         goal, cell = uniform[i] * total, cells.guide[<int>(uniform[i] * GUIDES)]

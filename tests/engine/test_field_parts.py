@@ -15,7 +15,7 @@ from orthantsk._engine.problem.standardise import standardise
 from orthantsk._engine.proposal.pilot import Reading
 from orthantsk._engine.proposal.planning import plan_for
 from orthantsk._engine.sampling.grow import grow
-from orthantsk._engine.scale.fit import _without_failures
+from orthantsk._engine.scale.fit import _Curves
 from orthantsk._engine.settings import Settings
 from orthantsk._input.kernels import Kernel
 from orthantsk._input.metric import isotropic
@@ -128,6 +128,6 @@ def test_a_failed_reading_of_the_scale_gets_the_others_line():
         noise=np.array([[np.inf, 0, np.inf, 0, 0]]),
         to_come=scale[:, :, None],
     )
-    mended = _without_failures(reading)
+    mended = _Curves.of(reading, 32, size=100)
     np.testing.assert_allclose(mended.log_prob, [[-10, -8, -5, -4, -3]])
     np.testing.assert_array_equal(mended.to_come[0, :, 0], [2, 2, 2, 4, 5])

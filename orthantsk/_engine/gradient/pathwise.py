@@ -86,7 +86,7 @@ def freeze(box: Box, settings: Settings, poll: Poll) -> Frozen:
     with np.errstate(all="ignore"):
         proposal = propose(box, settings.tilt, settings.reorder, poll)
         prior, sites = proposal.prior, proposal.sites
-        scale = box.law.first_proposal(box, proposal).without_look_ahead()
+        scale = box.law.first_proposal(box, proposal)
         # A site stands for its constraint, so it follows the limits, the nearer one most.
         centre = sites.at(sites.mean) / sites.scale[:, None]
         near_upper = np.clip(np.nan_to_num((centre - box.lower) / box.width), 0, 1)

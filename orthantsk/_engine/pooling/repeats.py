@@ -14,6 +14,10 @@ from orthantsk._typing import Array
 Unseen = Callable[[Array, int], Array]
 """From log probabilities (n,) and the number of points, the errors that repeats cannot show."""
 
+# Stray weights have a heavy tail that few runs meet, and quasi-random points do not tame it. They
+# count with this share of their plain error, which was set on random nearly singular Students.
+_STRAY_SHARE = 0.25
+
 
 def average(runs: Runs, unseen: Unseen, tilt: Array, log_bound: Array, inherited: bool) -> Pooled:
     """Average the repeats' probabilities, not their logs. Where all found nothing, that is -inf.
@@ -43,6 +47,7 @@ def pool(plan: Plan, runs: Runs) -> Pooled:
     def unseen(log_prob: Array, n_points: int) -> Array:
         log_outside = plan.law.log_tail_cap(errors.wall_levels(plan))
         error = errors.unseen(plan, log_outside, plan.scale.typical(), log_prob, n_points)
+        error += _STRAY_SHARE * np.sqrt(plan.scale.stray_variance / n_points)
         if not plan.law.is_smooth:  # every repeat can put a point too few on one side of a jump
             error += 1 / n_points
         return error if plan.single_rounding is None else error + plan.single_rounding

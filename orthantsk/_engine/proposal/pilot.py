@@ -30,7 +30,7 @@ class Reading(NamedTuple):
     log_scale: Array
     log_prob: Array
     noise: Array
-    """The deviation that independent points would give `log_prob`. It is infinite if a field's
+    """The deviation that independent points would give `log_prob`. It is infinite if the
     particles died out, which leaves a reading that may be too low by any amount."""
     to_come: Array
     """The log weight still to come after each step, along a third axis."""
@@ -44,12 +44,21 @@ class _Watcher:
         self.variance = np.zeros(shape)
         n = particles.n
         self.midpoints = (np.arange(n) + 0.5) / n
+        self.parents = np.arange(n)
+
+    def _concentration(self, weights: Array) -> float:
+        """Copies of one particle count once, since a step that they determine weighs them alike."""
+        if self.particles.n_renewals and self.particles.field is None:
+            weights = np.bincount(self.parents, weights)
+        return float(weights @ weights)
 
     def renew(self, row: int, n_steps: int) -> None:
         particles, n = self.particles, len(self.midpoints)
         weights, log_sum = normalise(particles.log_weight)
         self.variance[row, particles.repeat] += weights @ weights - 1 / n
-        ancestors = search(weights, self.midpoints)
+        if self._concentration(weights) > _DIED_OUT:
+            self.variance[row, particles.repeat] = np.inf
+        ancestors = self.parents = search(weights, self.midpoints)
         if particles.field is None:
             gather(particles.state[:n_steps], ancestors)
         else:
@@ -66,13 +75,10 @@ class _Watcher:
             self.mover = Mover(Settings(), np.random.default_rng(streams.PILOT_KEY), self.poll)
         self.paths.inherit(n_steps, weights, ancestors, particles.scale)
         self.paths.move(row, n_steps, n_steps, self.mover)
-        if weights @ weights > _DIED_OUT:
-            self.variance[row, particles.repeat] = np.inf
 
     def finish(self) -> tuple[float, float]:
         weights = normalise(self.particles.log_weight)[0]
-        squares = float(weights @ weights)
-        return squares, squares
+        return float(weights @ weights), self._concentration(weights)
 
 
 def measure(plan: Plan, log_scale: Array, n: int, poll: Poll) -> Reading:
@@ -85,12 +91,14 @@ def measure(plan: Plan, log_scale: Array, n: int, poll: Poll) -> Reading:
     progress = np.zeros((*shape, plan.factor.starts.shape[1] - 1))
     keys = np.full(shape, streams.PILOT_KEY, dtype=np.uint64)
     points = streams.points(True, plan.size + 1, 0, n)
-    log_mean, squares, _ = particles.run(
+    log_mean, squares, concentration = particles.run(
         keys, points, start, _ESS_THRESHOLD, watcher, progress=progress
     )
+    log_prob = log_mean + quadratic(plan.log_norm, scale)
+    noise = np.sqrt(np.maximum(watcher.variance + squares - 1 / n, 0))
     return Reading(
         log_scale=log_scale,
-        log_prob=log_mean + quadratic(plan.log_norm, scale),
-        noise=np.sqrt(np.maximum(watcher.variance + squares - 1 / n, 0)),
+        log_prob=np.fmax(log_prob, -np.inf),
+        noise=np.where((concentration > _DIED_OUT) | ~np.isfinite(log_prob), np.inf, noise),
         to_come=np.subtract(log_mean[:, :, None], progress, out=progress),
     )

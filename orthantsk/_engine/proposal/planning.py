@@ -19,6 +19,7 @@ from orthantsk._typing import Array, Poll
 # were set by hand, on the problems of `benchmarks/`.
 _WEAK = 0.33
 _FAINT = 0.25
+_NEARLY_DETERMINED = 0.1  # a deviation, given the steps before
 _TINY = 7  # up to this size, a mild problem does as well in Gibson's order
 _LARGE = 128  # beyond this size, faint sites gain less from the explaining order than it costs
 # Above this P, sites gain nothing over none on `benchmarks/random_problems.py`, and the weights
@@ -113,6 +114,8 @@ def _ep(box: Box, first: Sites, reorder: bool, may_switch: bool, poll: Poll) -> 
     switch = full.strength < (_FAINT if may_switch else 0)
     if not prior.regular:
         switch &= prior.leading().all(axis=1)
+    if box.law.n_uniforms:  # nor does its tilt carry over to other scales if nearly singular
+        switch &= prior.gains().min(axis=1) > _NEARLY_DETERMINED
     proposal = Proposal(prior=prior, sites=sites, tilt=_names(sites.usable))
     return _with_minimax(box, proposal, (switch | ~sites.usable).nonzero()[0], poll)
 
@@ -128,9 +131,11 @@ def propose(box: Box, tilt: str | None, reorder: bool, poll: Poll) -> Proposal:
 
 
 def _completed(box: Box, proposal: Proposal, refined: bool, poll: Poll) -> Plan:
-    plan = replace(proposal.plan(box), scale=box.law.first_proposal(box, proposal))
+    plan = proposal.plan(box)
     if refined:
-        plan = box.law.refine_scale(plan, poll)
+        plan = replace(plan, scale=box.law.fitted_proposal(box, proposal, plan, poll))
+    else:
+        plan = replace(plan, scale=box.law.first_proposal(box, proposal))
     if "minimax" in proposal.tilt.tolist():
         plan = plan.bounded_by(box.law.log_bound(box, proposal))
     return plan

@@ -2,81 +2,151 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtr
 
-from orthantsk._engine.law import ScaleProposal
+from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.pilot import Reading, measure
-from orthantsk._engine.proposal.plan import Plan
+from orthantsk._engine.proposal.plan import Plan, Proposal
+from orthantsk._engine.scale import sites
+from orthantsk._engine.scale.defence import defended
 from orthantsk._engine.scale.proposal import TabledScale
 from orthantsk._engine.scale.tables import Table
-from orthantsk._engine.stacks import replace
-from orthantsk._kernels.curves import ceiling_at, ceiling_over, coverage, log_prob_at, look_ahead
+from orthantsk._engine.stacks import put_rows, take_rows
+from orthantsk._kernels.curves import (
+    ceiling_at,
+    ceiling_over,
+    coverage,
+    log_prob_at,
+    look_ahead,
+    too_low,
+)
 from orthantsk._typing import Array, Poll
+
+if TYPE_CHECKING:
+    from orthantsk._engine.scale.mixture import Mixture
 
 # The pilot reads log P at these quantiles of the scale, which span all but 0.1% of its mass.
 _LEVELS = ndtr(np.linspace(-3.3, 3.3, 9))
 _PROBES = (np.arange(64) + 0.5) / 64  # quantiles at which a table is compared with its readings
-# The next five were set by hand.
-_PARTICLES = (32, 64, 128, 128, 128, 128)  # in each round; most problems need only the first
+# The rest were set by hand.
+_PARTICLES = (32, 64, 128, 128, 256, 512)  # in each round; most problems need only the first
 _FIELD_PARTICLES = (128,) * 4
+_ENOUGH_PARTICLES = 128  # from here, noise alone is no reason for another round
 _MAX_NOISE = 0.5  # in a reading: a table that is off by this much costs a quarter of the points
 _MAX_BEYOND = 0.04  # the share of a table's mass that may lie outside its readings
 _MAX_CROWDING = 0.85  # the share that may lie between three neighbouring readings
+_MAX_UNREAD = 0.02  # the share that may lie nearest to readings that failed
+_STRAY = 30.0  # times the least variance among the readings
 
 
-def _quantiles(table: Table, levels: Array) -> Array:
-    return table.invert(levels[None].repeat(len(table.knots), axis=0))[0]
+@dataclass(frozen=True, kw_only=True)
+class _Curves:
+    """log P against t for each problem, from one round's readings (problems, scales)."""
+
+    log_scale: Array
+    log_prob: Array
+    to_come: Array
+    failed: Array
+    variance: Array
+    """Of one particle's weight, relative to its mean."""
+    ceiling: Array
+
+    @classmethod
+    def of(cls, reading: Reading, n: int, size: int) -> _Curves:
+        """A failed reading gets the others' ceiling, and the look-ahead of the nearest of them."""
+        log_scale, log_prob, noise, to_come = reading
+        failed = (noise == np.inf) | too_low(log_scale, log_prob, noise, size)
+        if failed.any():
+            noise = np.where(failed, np.inf, noise)
+            lines = ceiling_over(log_scale, np.where(failed, 0, log_prob), noise)
+            log_prob = np.where(failed, ceiling_at(lines, log_scale), log_prob)
+            places = np.arange(failed.shape[1])
+            nearest = (np.abs(places[:, None] - places) + len(places) * failed[:, None]).argmin(2)
+            to_come = to_come[np.arange(len(failed))[:, None], nearest]
+        ceiling = ceiling_over(log_scale, log_prob, noise)
+        return cls(
+            log_scale=log_scale,
+            log_prob=log_prob,
+            to_come=to_come,
+            failed=failed,
+            variance=n * np.minimum(noise, 1) ** 2,
+            ceiling=ceiling,
+        )
+
+    @property
+    def usable(self) -> Array:
+        return (~self.failed).sum(axis=1) >= 2
+
+    def at(self, t: Array) -> Array:
+        return log_prob_at(self.log_scale, self.log_prob, self.ceiling, t)
+
+    def _mean(self, values: Array, probes: Array) -> Array:
+        """Over the probes, of the value at the nearest reading."""
+        if not values.any():
+            return np.zeros(len(probes))
+        nearest = np.abs(probes[:, :, None] - self.log_scale[:, None]).argmin(axis=2)
+        return np.take_along_axis(values, nearest, axis=1).mean(axis=1)
+
+    def stray_variance(self, table: Table) -> Array:
+        """What the weights' variance owes to scales where the sites fit far worse than at best."""
+        least = self.variance.min(axis=1, keepdims=True)
+        stray = self.variance > np.maximum(_STRAY * least, 1)
+        return self._mean(self.variance * stray, table.quantiles(_PROBES))
+
+    def resolve(self, table: Table) -> Array:
+        """Whether each problem has good readings where its table turned out to have its mass."""
+        probes = table.quantiles(_PROBES)
+        beyond, crowding = coverage(self.log_scale, self.log_prob, probes)
+        resolved = (beyond < _MAX_BEYOND) & (crowding < _MAX_CROWDING)
+        return resolved & (self._mean(self.failed, probes) < _MAX_UNREAD)
 
 
-def _resolved(reading: Reading, table: Table) -> Array:
-    """Whether each problem's readings were taken where its table turned out to have its mass."""
-    beyond, crowding = coverage(reading.log_scale, reading.log_prob, _quantiles(table, _PROBES))
-    return (beyond < _MAX_BEYOND) & (crowding < _MAX_CROWDING)
+def _read(law: Mixture, plan: Plan, guide: Table, poll: Poll) -> tuple[_Curves, Table]:
+    """Each problem's last usable curve, if it had one, and the table of that curve.
 
-
-def _without_failures(reading: Reading) -> Reading:
-    """A failed reading gets the others' ceiling, and the look-ahead of the nearest of them."""
-    failed = reading.noise == np.inf
-    if not failed.any():
-        return reading
-    lines = ceiling_over(reading.log_scale, np.where(failed, 0, reading.log_prob), reading.noise)
-    log_prob = np.where(failed, ceiling_at(lines, reading.log_scale), reading.log_prob)
-    log_prob[(~failed).sum(axis=1) < 2] = -np.inf
-    places = np.arange(failed.shape[1])
-    nearest = (np.abs(places[:, None] - places) + len(places) * failed[:, None]).argmin(axis=2)
-    to_come = reading.to_come[np.arange(len(failed))[:, None], nearest]
-    return reading._replace(log_prob=log_prob, to_come=to_come)
-
-
-def fit_scale(plan: Plan, poll: Poll) -> Plan:
-    """Replace a mixture's first table and look-ahead, which came from its sites.
-
-    The sites are right at one scale only, and elsewhere their table can be far too thin. Each round
-    here reads log P at the quantiles of a guide. Beyond the readings the table follows a ceiling
-    on log P, so its tails can only be too thick. That ceiling is the next round's guide.
+    A round reads log P at the quantiles of a guide. The ceiling over those readings is the next
+    round's guide, since its tails can only be too thick.
     """
-    first = plan.scale
-    assert isinstance(first, TabledScale) and first.ahead is not None
-    law, guide = first.law, first.table
-    knots, values, ahead = guide.knots.copy(), guide.values.copy(), first.ahead.copy()
-    rows, left, ceiling = np.arange(len(knots)), replace(plan, scale=ScaleProposal()), None
+    rows, best, ceiling = np.arange(len(guide.knots)), None, None
     for n in _FIELD_PARTICLES if plan.factor.is_field else _PARTICLES:
-        reading = _without_failures(measure(left, _quantiles(guide, _LEVELS), n, poll))
-        curve = reading.log_scale, reading.log_prob
-        latest = ceiling_over(*curve, reading.noise)
-        ceiling = latest if ceiling is None else np.hstack([ceiling, latest])
-        table = law.tabulate(partial(log_prob_at, *curve, ceiling), len(rows))
-        alive = np.isfinite(reading.log_prob).all(axis=1)
-        knots[rows[alive]], values[rows[alive]] = table.knots[alive], table.values[alive]
-        ahead[rows[alive]] = look_ahead(*curve, reading.to_come, table.knots)[alive]
-        noise = np.sort(reading.noise)[:, len(_LEVELS) // 2]
-        done = _resolved(reading, table) & ((noise < _MAX_NOISE) | (n == _PARTICLES[-1]))
-        going = np.flatnonzero(alive & ~done)
-        if not len(going):
+        reading = measure(plan, guide.quantiles(_LEVELS), n, poll)
+        curves = _Curves.of(reading, n, plan.size)
+        table, usable = law.tabulate(curves.at, len(rows)), curves.usable
+        if best is None:
+            best = take_rows(curves, rows), table.take(rows)
+        else:
+            put_rows(best[0], rows[usable], take_rows(curves, usable))
+            put_rows(best[1], rows[usable], table.take(usable))
+        quiet = np.sort(reading.noise)[:, len(_LEVELS) // 2] < _MAX_NOISE
+        done = usable & curves.resolve(table) & (quiet | (n >= _ENOUGH_PARTICLES))
+        if not len(going := np.flatnonzero(~done)):
             break
-        rows, left, ceiling = rows[going], left.take(going), ceiling[going]
-        guide = law.tabulate(partial(ceiling_at, ceiling), len(rows))
-    return replace(plan, scale=replace(first, table=Table(knots=knots, values=values), ahead=ahead))
+        ceiling = curves.ceiling if ceiling is None else np.hstack([ceiling, curves.ceiling])
+        better = law.tabulate(partial(ceiling_at, ceiling), len(rows))
+        put_rows(better, ~usable, guide.take(~usable))
+        rows, plan, guide = rows[going], plan.take(going), better.take(going)
+        ceiling = ceiling[going]
+    assert best is not None
+    return best
+
+
+def fitted_scale(law: Mixture, box: Box, proposal: Proposal, plan: Plan, poll: Poll) -> TabledScale:
+    """A proposal for r from pilots of the plan, which as yet has none.
+
+    The sites are right at one scale only, and elsewhere their own table can be far too thin. It
+    serves as the first guide, and where every pilot failed.
+    """
+    curves, table = _read(law, plan, sites.first_table(law, box, proposal), poll)
+    stray = curves.stray_variance(table)
+    table, trusted = defended(law, box, lambda t: law.log_density(t) + curves.at(t), table)
+    ahead = look_ahead(curves.log_scale, curves.log_prob, curves.to_come, table.knots)
+    if len(rows := np.flatnonzero(~curves.usable)):
+        first = sites.first_scale(law, box, proposal).take(rows)
+        put_rows(table, rows, first.table)
+        ahead[rows], trusted[rows], stray[rows] = first.ahead, first.trusted, 0
+    return TabledScale.trusting(law, table, ahead, trusted, stray)

@@ -112,7 +112,7 @@ class ScaleIntegral:
             panels, log_allowed = self.panels, self._log_allowed()
             woken = unread & (log_mass > log_allowed[rows])
             split = panels.log_misfit > log_allowed[panels.rows]
-            split &= np.bincount(panels.rows)[panels.rows] < _MAX_PANELS
+            split &= np.bincount(panels.rows)[panels.rows] < _MAX_PANELS + len(law.landmarks)
             if not woken.any() and not split.any():
                 break
             unread &= ~woken

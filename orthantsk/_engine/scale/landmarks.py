@@ -27,9 +27,10 @@ def _masses(log_density: Function, left: Array, right: Array) -> Array:
     return (np.exp(log_density(left[:, None] + half * (_NODES + 1))) * half) @ _WEIGHTS
 
 
-def _bends(log_density: Function, left: Array, right: Array) -> Array:
+def _shapes(log_density: Function, left: Array, right: Array) -> tuple[Array, Array]:
+    """How far the log density bends from its chord in each cell, and how far it changes."""
     values = np.maximum(log_density(np.array([left, (left + right) / 2, right])), -1e3)
-    return np.abs(values[1] - (values[0] + values[2]) / 2)
+    return np.abs(values[1] - (values[0] + values[2]) / 2), np.abs(values[2] - values[0])
 
 
 def _resolved_cells(log_density: Function, above: Function, grid: Array) -> Array:
@@ -38,9 +39,11 @@ def _resolved_cells(log_density: Function, above: Function, grid: Array) -> Arra
     for depth in range(_MAX_DEPTH + 1):
         masses = np.nan_to_num(above(left) - above(right))
         misfit = np.abs(masses - _masses(log_density, left, right))
-        rounding = 1e-15 * (1 + np.abs(left)) * masses / (right - left)
-        wanted = misfit > _TOLERANCE + rounding
-        wanted |= (masses > _NOTICEABLE) & (_bends(log_density, left, right) > _TOO_BENT)
+        rounding, (bend, change) = 1e-15 * (1 + np.abs(left)), _shapes(log_density, left, right)
+        wanted = misfit > _TOLERANCE + rounding * masses / (right - left)
+        wanted |= (masses > _NOTICEABLE) & (bend > _TOO_BENT)
+        if depth:  # a jump is followed to the rounding, since a light mode may decide a rare event
+            wanted |= (bend > np.maximum(0.4 * change, _STRAIGHT)) & (right - left > 10 * rounding)
         halved = np.zeros(len(left), dtype=bool)
         if depth < _MAX_DEPTH:
             halved[np.flatnonzero(wanted)[np.argsort(-misfit[wanted])[:_MAX_CELLS]]] = True
@@ -61,7 +64,7 @@ def find_landmarks(log_density: Function, above: Function, grid: Array) -> Array
     if abs(_masses(log_density, grid[:-1], grid[1:]).sum() - 1) < 10 * _TOLERANCE:
         return np.zeros(0)
     ends = _resolved_cells(log_density, above, grid)
-    ends = ends[:, _bends(log_density, *ends) > _STRAIGHT]
+    bend, change = _shapes(log_density, *ends)
+    bent = np.flatnonzero(bend > _STRAIGHT)
     # If there are too many, those across which the density changes by the most are kept.
-    change = np.ptp(np.maximum(log_density(ends), -1e3), axis=0)
-    return np.unique(ends[:, np.argsort(-change)[: MOST_LANDMARKS // 2]])
+    return np.unique(ends[:, bent[np.argsort(-change[bent])[: MOST_LANDMARKS // 2]]])

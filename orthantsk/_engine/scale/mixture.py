@@ -24,7 +24,7 @@ from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.plan import Plan, Proposal
 from orthantsk._engine.proposal.sites import Sites, Solver
 from orthantsk._engine.scale import sites, walls
-from orthantsk._engine.scale.fit import fit_scale
+from orthantsk._engine.scale.fit import fitted_scale
 from orthantsk._engine.scale.move import random_walk
 from orthantsk._engine.scale.proposal import TabledScale
 from orthantsk._engine.scale.quadrature import adaptive_rule
@@ -135,7 +135,7 @@ class Mixture(ScaleLaw, ABC):
         table = self.tabulate(np.zeros_like, 1)
         if not self.is_smooth:  # a light mode needs more than its share of the points
             return table
-        return replace(table, values=np.maximum(relative(self.log_density(table.knots)), -600))
+        return Table.of(table.knots, self.log_density(table.knots))
 
     def log_overall(self, log_prob: Array, scale: Array) -> Array:
         table = self._own_table
@@ -149,11 +149,14 @@ class Mixture(ScaleLaw, ABC):
         return float(self._own_table.log_bound(self.log_density)[0])
 
     def first_proposal(self, box: Box, proposal: Proposal) -> ScaleProposal:
-        table, ahead = sites.first_table(self, box, proposal)
-        return TabledScale(law=self, table=table, ahead=ahead)
+        if not proposal.sites.usable.any():
+            return TabledScale(law=self, table=self.tabulate(np.zeros_like, len(box)))
+        return TabledScale(law=self, table=sites.defended_table(self, box, proposal))
 
-    def refine_scale(self, plan: Plan, poll: Poll) -> Plan:
-        return fit_scale(plan, poll)
+    def fitted_proposal(
+        self, box: Box, proposal: Proposal, plan: Plan, poll: Poll
+    ) -> ScaleProposal:
+        return fitted_scale(self, box, proposal, plan, poll)
 
     def log_bound(self, box: Box, proposal: Proposal) -> Array:
         return sites.envelope(self, box, proposal)[1]

@@ -35,9 +35,13 @@ def random_walk(
 
 
 def move_scale(
-    proposal: TabledScale, paths: Paths, row: int, n_steps: int, rng: np.random.Generator
+    proposal: TabledScale,
+    paths: Paths,
+    row: int,
+    n_steps: int,
+    rng: np.random.Generator,
 ) -> None:
-    """Multiply each particle's r and Z by a factor rho, in place."""
+    """Multiply each particle's r and Z by a factor rho, in place. A spared particle stays."""
     rescaling, start = paths.rescaling(row, n_steps), np.log(paths.scale)
     if rescaling is None:
         return
@@ -52,5 +56,6 @@ def move_scale(
         return np.where((knots[0] <= t) & (t <= knots[-1]), value, -np.inf)
 
     rho = to_scale(random_walk(log_density, start, n_steps, rng)) / paths.scale
+    rho[proposal.ahead_at(row, n_steps, start) == -np.inf] = 1
     rescaling.apply(rho)
     paths.scale *= rho

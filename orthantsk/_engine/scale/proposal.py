@@ -15,7 +15,7 @@ from orthantsk._engine.proposal.plan import Plan
 from orthantsk._engine.scale.backward import trace_back_with_scale
 from orthantsk._engine.scale.move import move_scale
 from orthantsk._engine.scale.tables import Table
-from orthantsk._engine.stacks import replace, take_rows
+from orthantsk._engine.stacks import take_rows
 from orthantsk._kernels.curves import LOG_RANGE
 from orthantsk._kernels.points import Points
 from orthantsk._kernels.sequential import Pass
@@ -35,13 +35,25 @@ class TabledScale(ScaleProposal):
     law: Mixture
     table: Table
     ahead: Array | None = None
+    trusted: Array | None = None
+    """(n, 2): the first and last knots of the look-ahead. Particles beyond them are spared."""
+    stray_variance: Array | float = 0.0
     n_uniforms = 1
+
+    @classmethod
+    def trusting(
+        cls, law: Mixture, table: Table, ahead: Array, trusted: Array, stray_variance: Array
+    ) -> TabledScale:
+        """With a look-ahead, which this overwrites where it is not trusted."""
+        places = np.arange(table.knots.shape[1])
+        beyond = (places < trusted[:, :1]) | (places > trusted[:, 1:])
+        np.copyto(ahead, -1e300, where=beyond[:, None])
+        return cls(
+            law=law, table=table, ahead=ahead, trusted=trusted, stray_variance=stray_variance
+        )
 
     def take(self, rows: Array) -> TabledScale:
         return take_rows(self, rows)
-
-    def without_look_ahead(self) -> TabledScale:
-        return replace(self, ahead=None)
 
     def typical(self) -> Array:
         return to_scale(self.table.mode())
@@ -61,32 +73,49 @@ class TabledScale(ScaleProposal):
     def log_constant(self, plan: Plan) -> float:
         return 0.0
 
+    def _at(self, row: int, n_steps: int, position: Array) -> Array | float:
+        if self.ahead is None or self.trusted is None:
+            return 0.0
+        first, last = self.trusted[row].astype(np.intp)
+        values = self.ahead[row, n_steps - 1, first : last + 1]
+        return np.interp(position, np.arange(first, last + 1), values, -np.inf, -np.inf)
+
+    def _positions(self, row: int, t: Array) -> Array:
+        knots = self.table.knots[row]
+        return np.interp(t, knots, np.arange(len(knots)))
+
     def ahead_at(self, row: int, n_steps: int, t: Array) -> Array | float:
         """The log weight that is still to come for particles with these values of t."""
-        if self.ahead is None:
-            return 0.0
-        return np.interp(t, self.table.knots[row], self.ahead[row, n_steps - 1])
+        return 0.0 if self.ahead is None else self._at(row, n_steps, self._positions(row, t))
 
     def look_ahead(self, row: int, n_steps: int, particles: Pass) -> Array | float:
-        if self.ahead is None:
-            return 0.0
-        values = self.ahead[row, n_steps - 1]
-        return np.interp(particles.position, np.arange(len(values)), values)
+        return self._at(row, n_steps, particles.position)
+
+    def spared(self, row: int, particles: Pass) -> Array:
+        if self.trusted is None:
+            return super().spared(row, particles)
+        first, last = self.trusted[row]
+        beyond = (particles.position < first) | (particles.position > last)
+        return np.flatnonzero(beyond & (particles.log_weight > -np.inf))
 
     def resample(self, weights: Array, scheme: Callable[[Array], Array], particles: Pass) -> Array:
         # In order of scale, so that each range of scales keeps its share of the particles.
         order = np.argsort(particles.scale, kind="stable")
-        ancestors = order[scheme(weights[order])]
+        return order[scheme(weights[order])]
+
+    def inherit(self, ancestors: Array, particles: Pass) -> None:
         particles.scale[:] = particles.scale[ancestors]
         particles.position[:] = particles.position[ancestors]
-        return ancestors
 
     def move(self, paths: Paths, row: int, n_steps: int, rng: np.random.Generator) -> None:
         move_scale(self, paths, row, n_steps, rng)
 
     def locate(self, row: int, particles: Pass) -> None:
-        knots = self.table.knots[row]
-        particles.position[:] = np.interp(np.log(particles.scale), knots, np.arange(len(knots)))
+        position = self._positions(row, np.log(particles.scale))
+        if self.trusted is not None:  # rounding must not carry a particle across an end
+            position, spared = np.clip(position, *self.trusted[row]), self.spared(row, particles)
+            position[spared] = particles.position[spared]
+        particles.position[:] = position
 
     def trace_back(
         self, paths: Paths, history: History, rng: np.random.Generator, poll: Poll

@@ -42,14 +42,14 @@ def adaptive_rule(law: Mixture, log_value: LogValue, n: int, poll: Poll) -> Rule
     left, right = edges[rows, cells], edges[rows, cells + 1]
     whole = panels(rows, left, right)[1].sum(axis=1)
     allowed = np.bincount(rows, whole, n) * (_TOLERANCE + 1e-15 * np.abs(top))
-    error, kept = np.zeros(n), []
+    error, kept, most_panels = np.zeros(n), [], _MAX_PANELS + len(law.landmarks)
     for depth in range(_MAX_DEPTH + 1):
         middle = (left + right) / 2
         rows, left, right = np.tile(rows, 2), np.r_[left, middle], np.r_[middle, right]
         t, terms = panels(rows, left, right)
         halves = terms.sum(axis=1)
         change = np.tile(np.abs(halves.reshape(2, -1).sum(axis=0) - whole), 2)
-        going = (change > allowed[rows]) & (np.bincount(rows)[rows] < 2 * _MAX_PANELS)
+        going = (change > allowed[rows]) & (np.bincount(rows)[rows] < 2 * most_panels)
         going &= depth < _MAX_DEPTH
         kept.append((rows[~going].repeat(len(_NODES)), t[~going].ravel(), terms[~going].ravel()))
         error += np.bincount(rows, change * ~going, n) / 2

@@ -14,6 +14,8 @@ from orthantsk._engine.law import to_scale
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.plan import Proposal
 from orthantsk._engine.proposal.sites import Sites, Solver
+from orthantsk._engine.scale.defence import defended
+from orthantsk._engine.scale.proposal import TabledScale
 from orthantsk._engine.scale.tables import LogDensity, Table
 from orthantsk._engine.stacks import replace
 from orthantsk._kernels.solver import misfit
@@ -98,21 +100,37 @@ def follow_scale(law: Mixture, box: Box, sites: Sites, solver: Solver) -> Sites:
     return _restrained(box, sites, to_scale(largest))
 
 
-def first_table(law: Mixture, box: Box, proposal: Proposal) -> tuple[Table, Array]:
-    """The table that the sites suggest for r, and its look-ahead (n, steps, knots)."""
+def first_table(law: Mixture, box: Box, proposal: Proposal) -> Table:
+    """The table that the sites suggest for r."""
+    return law.table_of(_scale_density(law, box, proposal.sites), len(box))
+
+
+def _look_ahead(box: Box, proposal: Proposal, knots: Array) -> Array:
+    """The log weight that the sites expect to come: (n, steps, knots)."""
     sites, prior = proposal.sites, proposal.prior
-    log_density = _scale_density(law, box, sites)
-    table = law.table_of(log_density, len(box))
-    scales = to_scale(table.knots)
-    log_prob, factors = sites.log_factors(box, scales)
+    log_prob, factors = sites.log_factors(box, to_scale(knots))
     # Where the approximation claims a probability above 1, resampling must not believe it.
     excess = np.fmax(log_prob, 0) * sites.usable[:, None]
     factors = prior.arrange(factors)
     factors = np.where(sites.usable[:, None, None], np.fmax(factors, -1e9), 0)
-    remaining = np.zeros((len(box), box.size + 1, table.knots.shape[1]))
+    remaining = np.zeros((len(box), box.size + 1, knots.shape[1]))
     remaining[:, -2::-1] = factors.transpose(0, 2, 1)[:, ::-1].cumsum(axis=1)
     ahead = np.take_along_axis(remaining, prior.starts[:, 1:, None], axis=1)
-    return table, np.clip(ahead - 2 * excess[:, None], -1e200, 1e200)
+    return np.clip(ahead - 2 * excess[:, None], -1e200, 1e200)
+
+
+def defended_table(law: Mixture, box: Box, proposal: Proposal) -> Table:
+    """`first_table` with its defensive part, for runs that do not resample."""
+    log_density = _scale_density(law, box, proposal.sites)
+    return defended(law, box, log_density, law.table_of(log_density, len(box)))[0]
+
+
+def first_scale(law: Mixture, box: Box, proposal: Proposal) -> TabledScale:
+    """The proposal for r that the sites alone give. Resampling has to trust all of it."""
+    table = defended_table(law, box, proposal)
+    trusted = np.tile([0.0, table.knots.shape[1] - 1], (len(box), 1))
+    ahead = _look_ahead(box, proposal, table.knots)
+    return TabledScale.trusting(law, table, ahead, trusted, np.zeros(len(box)))
 
 
 def envelope(law: Mixture, box: Box, proposal: Proposal) -> tuple[Table, Array]:

@@ -13,6 +13,7 @@ from orthantsk._typing import Array
 LogDensity = Callable[[Array], Array]
 """Evaluates each problem's unnormalised log density on its own row of points."""
 
+_LONG_RANGE = 20.0  # of t
 _EDGE = np.logspace(-16, -3, 60)
 _PROBES = np.concatenate([_EDGE, np.linspace(1e-3, 1 - 1e-3, 1000), 1 - _EDGE])
 
@@ -37,7 +38,24 @@ def bracket(log_density: LogDensity, knots: Array, landmarks: Array) -> tuple[Ar
             break
         knots = with_landmarks(closer, landmarks)
         values = relative(log_density(knots))
+    # Under a heavy tail the range is so long that even knots step over the peak and its steep side.
+    coarse = knots[:, -1:] - knots[:, :1] > _LONG_RANGE
+    for _ in range(2 * coarse.any()):
+        knots = np.where(coarse, with_landmarks(respaced(knots, values), landmarks), knots)
+        values = relative(log_density(knots))
     return knots, values
+
+
+def thickened(knots: Array, values: Array, smooth: bool) -> Array:
+    """Relative log densities with more than their due in the tails, since they are approximate.
+
+    Were that share smaller, the weights would fall off in a region too rare for the error to
+    reflect it.
+    """
+    if not smooth:  # a spike or a pole is no guide to where the tails begin
+        masses = np.exp(values) * np.gradient(knots, axis=1)
+        values = values - np.average(np.maximum(values, -600), 1, masses, keepdims=True)
+    return np.logaddexp(values, values / 2 - 2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,18 +66,17 @@ class Table:
     values: Array
 
     @classmethod
+    def of(cls, knots: Array, values: Array) -> Table:
+        """From log densities on any scale."""
+        return cls(knots=knots, values=np.maximum(relative(values), -600))
+
+    @classmethod
     def fit(cls, log_density: LogDensity, knots: Array, values: Array, landmarks: Array) -> Table:
         """Tabulate a density, starting from the output of `bracket`."""
         for _ in range(2):
             knots = with_landmarks(respaced(knots, values), landmarks)
             values = relative(log_density(knots))
-        if len(landmarks):  # a spike or a pole is no guide to where the tails begin
-            masses = np.exp(values) * np.gradient(knots, axis=1)
-            values -= np.average(np.maximum(values, -600), 1, masses, keepdims=True)
-        # The density is only approximate, so its tails get more than their due. Were this share
-        # smaller, the weights would fall off in a region too rare for the error to reflect it.
-        values = np.logaddexp(values, values / 2 - 2)
-        return cls(knots=knots, values=np.maximum(relative(values), -600))
+        return cls.of(knots, thickened(knots, values, smooth=not len(landmarks)))
 
     def take(self, rows: Array | slice) -> Table:
         return Table(knots=self.knots[rows], values=self.values[rows])
@@ -67,6 +84,14 @@ class Table:
     def mode(self) -> Array:
         """The knot of highest density, as a column (problems, 1)."""
         return self.knots[np.arange(len(self.knots)), self.values.argmax(axis=1), None]
+
+    def quantiles(self, levels: Array) -> Array:
+        """(problems, levels)."""
+        return self.invert(levels[None].repeat(len(self.knots), axis=0))[0]
+
+    def positions(self, levels: Array) -> Array:
+        """Of those quantiles, among the knots."""
+        return self.invert(levels[None].repeat(len(self.knots), axis=0))[1]
 
     def log_bound(self, log_density: LogDensity) -> Array:
         """(n,): the log of the most by which another density exceeds this one."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -46,8 +46,12 @@ class ParticleFilter:
         """What follows a resampling: the share of moves accepted, and their number."""
         return 0.0, 0
 
-    def _ancestors(self, weights: Array) -> Array:
-        return resample(weights, len(weights), self.settings.resampling, self.rng)
+    def _ancestors(self, weights: Array, spared: Array) -> Array:
+        """Those that are spared are their own."""
+        n, scale = len(weights), self.plan.scale
+        scheme = partial(resample, n=n - len(spared), scheme=self.settings.resampling, rng=self.rng)
+        picked = scale.resample(weights, scheme, self.particles)
+        return np.insert(picked, spared - np.arange(len(spared)), spared) if len(spared) else picked
 
     def renew(self, row: int, n_steps: int) -> None:
         """Resample the particles of problem `row`, which have taken `n_steps`, in place."""
@@ -56,15 +60,19 @@ class ParticleFilter:
             self.begin_run()
         log_weight = particles.log_weight + scale.look_ahead(row, n_steps, particles)
         weights, log_sum = normalise(log_weight)
-        old_scale = particles.scale.copy()
-        ancestors = scale.resample(weights, self._ancestors, particles)
+        if log_sum == -np.inf:  # only spared particles are left
+            return
+        old_scale, spared = particles.scale.copy(), scale.spared(row, particles)
+        ancestors, own_weights = self._ancestors(weights, spared), particles.log_weight[spared]
+        scale.inherit(ancestors, particles)
         self.paths.inherit(n_steps, weights, ancestors, old_scale)
         self.founders = self.founders[ancestors]
         self.largest_squares = max(self.largest_squares, float(weights @ weights))
 
         acceptance, n_moves = self.move(row, n_steps)
-        log_mean = log_sum - np.log(len(weights))
+        log_mean = log_sum - np.log(len(weights) - len(spared))
         particles.log_weight[:] = log_mean - scale.look_ahead(row, n_steps, particles)
+        particles.log_weight[spared] = own_weights
         if row == 0:
             self.renewals.append(
                 Renewal(

@@ -13,7 +13,7 @@
 #define FACE_LANES 16  /* draws that the search along a line keeps in registers */
 #define PANEL_NODES 16 /* of a fixed Gauss-Legendre rule */
 #define THIN_COLUMNS 16 /* particles that a thin product takes at a time */
-#define MAX_KNOTS 256  /* in a table of the scale */
+#define MAX_KNOTS 512  /* in a table of the scale */
 #define SEQUENCE_BITS 18 /* after 2^this points a sequence starts again, scrambled anew */
 
 /* One constraint on e = partial + gain * zeta, for a particle whose limits are scaled by r:

@@ -53,10 +53,9 @@ static void look_ahead(const double *table, ptrdiff_t n_knots, const void *posit
                        const void *log_weight, void *judged, ptrdiff_t n) {
     const real *restrict at = position, *restrict x = log_weight;
     real *restrict out = judged, values[MAX_KNOTS + 1];
-    for (ptrdiff_t k = 0; k < n_knots; k++) {
-        real value = (real)(table[k] - table[n_knots / 2]);
-        values[k] = smaller(larger(value, -ESCAPED), ESCAPED);
-    }
+    double top = table[0];
+    for (ptrdiff_t k = 1; k < n_knots; k++) top = table[k] > top ? table[k] : top;
+    for (ptrdiff_t k = 0; k < n_knots; k++) values[k] = larger((real)(table[k] - top), -ESCAPED);
     values[n_knots] = values[n_knots - 1];
     for (ptrdiff_t i = 0; i < n; i++) {
         int32_t cell = (int32_t)at[i];

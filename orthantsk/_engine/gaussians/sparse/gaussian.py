@@ -13,6 +13,7 @@ from orthantsk._engine.gaussians.sparse.clumps import SparseClumps
 from orthantsk._engine.gaussians.sparse.density import distances
 from orthantsk._engine.gaussians.sparse.factor import SparseFactor
 from orthantsk._engine.gaussians.sparse.graph import Graph
+from orthantsk._engine.stacks import replace
 from orthantsk._kernels.solver import Conditioner, cavity_variances
 from orthantsk._kernels.sparse import SparseConditioner
 from orthantsk._runtime import memory
@@ -26,6 +27,9 @@ _LONG = 2000  # from here on, linear time outweighs any gain from reordering or 
 _MEMORIES = 10  # a shorter chain must be this many correlation lengths long; set by hand
 _AMPLE_MEMORIES = 50  # from here on, random chains gain nothing as matrices, even with moves
 _LEAST_NOISE = 1e-4  # in deviations: with less, a correlation matrix would round too much away
+# Up to this size, random factor problems have several times less error as matrices, where the
+# limits can be reordered. The noise is in deviations: with less, a matrix would be singular.
+_FEW_NODES, _LEAST_FACTOR_NOISE = 100, 1e-6
 
 
 def _memories(rho: Array) -> float:
@@ -143,17 +147,24 @@ class Sparse(Autoregression, Gaussian):
         misfit, nodes = np.where(sd.max(axis=1) < 1e100, 0, np.inf), slice(latent, None)
         return Links(link[:, nodes], (self.noise / sd)[:, nodes], misfit, sd[:, nodes], nodes)
 
-    def for_pass(self, needs_moves: bool, alone: bool) -> tuple[Gaussian, Array] | None:
-        """The problems of a batch share their chain, so the first one speaks for all."""
-        first = self.take(np.zeros(1, dtype=np.intp))
+    def _is_better_as_matrix(self, needs_moves: bool) -> bool:
+        if self.graph.kind == "factors":
+            faintest = (self.noise / self.deviations()).min()
+            return self.size <= _FEW_NODES and faintest > _LEAST_FACTOR_NOISE
         is_short = self.size < _LONG and self.graph.coordinates is None
-        links = first.links(as_chain=True) if is_short else None
+        links = self.links(as_chain=True) if is_short else None
         if links is None or not links.noise.min() > _LEAST_NOISE:
-            return None
+            return False
         rho = links.link[0, 1:]
-        if is_better_as_chain(rho, needs_moves) or _memories(rho) > _AMPLE_MEMORIES:
+        return not is_better_as_chain(rho, needs_moves) and _memories(rho) <= _AMPLE_MEMORIES
+
+    def for_pass(self, needs_moves: bool, alone: bool) -> tuple[Gaussian, Array] | None:
+        """The problems of a batch share their Gaussian, so the first one speaks for all."""
+        first = self.take(np.zeros(1, dtype=np.intp))
+        if not first._is_better_as_matrix(needs_moves):
             return None
-        dense, unit = first.dense("A short chain").standardised()
+        with_latents = replace(first, graph=replace(self.graph, coordinates=None))
+        dense, unit = with_latents.dense("A small problem").standardised()
         rows = np.zeros(len(self.noise), dtype=np.intp)
         return dense.take(rows), unit[rows]
 
