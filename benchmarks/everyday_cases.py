@@ -1,7 +1,9 @@
 """Ten everyday problems, with a long-run value of log P and the best peer on each.
 
 A peer's error is the root mean square in log P over 10 seeds at 50,000 points. Its time is a
-multiple of SciPy's at 10,000 points on the same problem. The versions are those of `cases.py`.
+multiple of SciPy's at 10,000 points on the same problem. The peers are those of `cases.py` and
+R's pedmod 0.2.5, built with R's default flags, which has no Student. Its call was
+`mvndst(minvls=50000, maxvls=50000, abs_eps=0, rel_eps=0, use_aprx=TRUE, n_sequences=1)`.
 These problems are for checking: settings are tuned on `random_problems.py`.
 """
 
@@ -101,14 +103,14 @@ def field():
 
 
 EVERYDAY = {
-    "choice-4": Case(partial(choice, 5), -1.015308572, 1.3e-07, "SciPy", 1.366e-06, 3.559),
-    "trial-6": Case(trial, -1.157604295, 1.5e-07, "SciPy", 3.738e-06, 3.043),
-    "choice-11": Case(partial(choice, 12), -3.602483782, 5.1e-06, "SciPy", 6.209e-05, 4.199),
+    "choice-4": Case(partial(choice, 5), -1.015308572, 1.3e-07, "pedmod", 4.746e-07, 1.017),
+    "trial-6": Case(trial, -1.157604295, 1.5e-07, "pedmod", 2.153e-06, 0.602),
+    "choice-11": Case(partial(choice, 12), -3.602483782, 5.1e-06, "pedmod", 2.369e-05, 1.934),
     "all-pairs-15": Case(all_pairs, -0.084748331, 3.9e-06, "mvtnorm", 8.383e-05, 1.973),
-    "wishart-15": Case(wishart, -3.585860294, 5.1e-06, "SciPy", 5.893e-05, 3.531),
-    "traits-25": Case(traits, -16.399135397, 1.2e-05, "TruncatedNormal", 2.236e-04, 12.044),
-    "basket-36": Case(basket, -0.565480549, 3.9e-05, "SciPy", 2.202e-04, 3.460),
+    "wishart-15": Case(wishart, -3.585860294, 5.1e-06, "pedmod", 1.977e-05, 1.424),
+    "traits-25": Case(traits, -16.399135397, 1.2e-05, "pedmod", 2.364e-04, 1.950),
+    "basket-36": Case(basket, -0.565480549, 3.9e-05, "pedmod", 1.664e-04, 1.378),
     "portfolio-40": Case(portfolio, -0.341428892, 2.1e-05, "SciPy", 8.700e-05, 4.138),
     "band-50": Case(band, -0.133400764, 5.4e-05, "SciPy", 2.174e-04, 4.680),
-    "field-100": Case(field, -2.060092245, 1.5e-04, "SciPy", 6.923e-04, 7.021),
+    "field-100": Case(field, -2.060092245, 1.5e-04, "pedmod", 7.951e-04, 2.148),
 }
