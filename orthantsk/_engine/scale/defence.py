@@ -28,13 +28,18 @@ _OFFSETS = np.r_[-_OCTAVES, _OCTAVES]
 _TAIL = 1e-4  # the share of a density's mass, on each side, in which resampling does not trust it
 
 
-def _log_bound(box: Box, t: Array) -> Array:
-    """P is at most the chance of one constraint. The furthest and the narrowest are tried."""
+def rigorous_bound(box: Box) -> LogDensity:
+    """log P is at most that of one constraint. The furthest and the narrowest are tried."""
     inverse = box.gaussian.variances() ** -0.5
     lower, upper, width = (x * inverse for x in box.limits)
     chosen = np.column_stack([np.maximum(lower, -upper).argmax(axis=1), width.argmin(axis=1)])
-    rows, r = np.arange(len(box))[:, None], to_scale(t)[:, :, None]
-    return log_mass(*(x[rows, chosen][:, None] * r for x in (lower, upper, width))).min(axis=2)
+    limits = [np.take_along_axis(x, chosen, axis=1)[:, None] for x in (lower, upper, width)]
+
+    def at(t: Array) -> Array:
+        r = to_scale(t)[:, :, None]
+        return log_mass(*(x * r for x in limits)).min(axis=2)
+
+    return at
 
 
 def _normalised(knots: Array, values: Array) -> Array:
@@ -52,7 +57,8 @@ def defended(law: Mixture, box: Box, log_density: LogDensity, table: Table) -> t
     estimate = np.fmax(log_density(knots), -1e300)
 
     # Each doubling of the distance from the mode gets the same share, as far as the bound allows.
-    bound = law.log_density(knots) + _log_bound(box, knots) - estimate.max(axis=1, keepdims=True)
+    bound = law.log_density(knots) + rigorous_bound(box)(knots)
+    bound -= estimate.max(axis=1, keepdims=True)
     spread = np.fmax(np.fmin(bound, -np.log1p(np.abs(knots - mode) / width)), -1e300)
     # A cell must not be thin only because the bound has plunged by its far end.
     padded = np.pad(spread, [(0, 0), (1, 1)], mode="edge")

@@ -13,9 +13,9 @@ from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.pilot import Reading, measure
 from orthantsk._engine.proposal.plan import Plan, Proposal
 from orthantsk._engine.scale import sites
-from orthantsk._engine.scale.defence import defended
+from orthantsk._engine.scale.defence import defended, rigorous_bound
 from orthantsk._engine.scale.proposal import TabledScale
-from orthantsk._engine.scale.tables import Table
+from orthantsk._engine.scale.tables import LogDensity, Table
 from orthantsk._engine.stacks import put_rows, take_rows
 from orthantsk._kernels.curves import (
     ceiling_at,
@@ -106,7 +106,13 @@ class _Curves:
         return resolved & (self._mean(self.failed, probes) < _MAX_UNREAD)
 
 
-def _read(law: Mixture, plan: Plan, guide: Table, poll: Poll) -> tuple[_Curves, Table]:
+def _capped(log_prob: LogDensity, box: Box) -> LogDensity:
+    """Beyond its readings a curve is a guess, which must not exceed what is possible."""
+    bound = rigorous_bound(box)
+    return lambda t: np.fmin(log_prob(t), bound(t))
+
+
+def _read(law: Mixture, box: Box, plan: Plan, guide: Table, poll: Poll) -> tuple[_Curves, Table]:
     """Each problem's last usable curve, if it had one, and the table of that curve.
 
     A round reads log P at the quantiles of a guide. The ceiling over those readings is the next
@@ -116,7 +122,7 @@ def _read(law: Mixture, plan: Plan, guide: Table, poll: Poll) -> tuple[_Curves, 
     for n in _FIELD_PARTICLES if plan.factor.is_field else _PARTICLES:
         reading = measure(plan, guide.quantiles(_LEVELS), n, poll)
         curves = _Curves.of(reading, n, plan.size)
-        table, usable = law.tabulate(curves.at, len(rows)), curves.usable
+        table, usable = law.tabulate(_capped(curves.at, box), len(rows)), curves.usable
         if best is None:
             best = take_rows(curves, rows), table.take(rows)
         else:
@@ -127,10 +133,10 @@ def _read(law: Mixture, plan: Plan, guide: Table, poll: Poll) -> tuple[_Curves, 
         if not len(going := np.flatnonzero(~done)):
             break
         ceiling = curves.ceiling if ceiling is None else np.hstack([ceiling, curves.ceiling])
-        better = law.tabulate(partial(ceiling_at, ceiling), len(rows))
+        better = law.tabulate(_capped(partial(ceiling_at, ceiling), box), len(rows))
         put_rows(better, ~usable, guide.take(~usable))
         rows, plan, guide = rows[going], plan.take(going), better.take(going)
-        ceiling = ceiling[going]
+        box, ceiling = box.take(going), ceiling[going]
     assert best is not None
     return best
 
@@ -141,9 +147,10 @@ def fitted_scale(law: Mixture, box: Box, proposal: Proposal, plan: Plan, poll: P
     The sites are right at one scale only, and elsewhere their own table can be far too thin. It
     serves as the first guide, and where every pilot failed.
     """
-    curves, table = _read(law, plan, sites.first_table(law, box, proposal), poll)
+    curves, table = _read(law, box, plan, sites.first_table(law, box, proposal), poll)
     stray = curves.stray_variance(table)
-    table, trusted = defended(law, box, lambda t: law.log_density(t) + curves.at(t), table)
+    log_prob = _capped(curves.at, box)
+    table, trusted = defended(law, box, lambda t: law.log_density(t) + log_prob(t), table)
     ahead = look_ahead(curves.log_scale, curves.log_prob, curves.to_come, table.knots)
     if len(rows := np.flatnonzero(~curves.usable)):
         first = sites.first_scale(law, box, proposal).take(rows)

@@ -14,7 +14,7 @@ from orthantsk._engine.law import to_scale
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.proposal.plan import Proposal
 from orthantsk._engine.proposal.sites import Sites, Solver
-from orthantsk._engine.scale.defence import defended
+from orthantsk._engine.scale.defence import defended, rigorous_bound
 from orthantsk._engine.scale.proposal import TabledScale
 from orthantsk._engine.scale.tables import LogDensity, Table
 from orthantsk._engine.stacks import replace
@@ -62,12 +62,12 @@ def _tangent(sites: Sites, box: Box) -> tuple[Array, Array]:
 def _scale_density(law: Mixture, box: Box, sites: Sites) -> LogDensity:
     """The approximate law of t given the constraints."""
     intercept, slope = _tangent(sites, box)
-    usable = sites.usable[:, None]
+    usable, bound = sites.usable[:, None], rigorous_bound(box)
 
     def log_density(t: Array) -> Array:
         # log P is concave in r, so it stays under its tangent even where the sites are far off.
         r = to_scale(t)
-        ceiling = np.minimum(intercept + slope * r, 0)
+        ceiling = np.fmin(intercept + slope * r, bound(t))
         return law.log_density(t) + np.where(usable, np.fmin(sites.log_prob(box, r), ceiling), 0)
 
     return log_density
