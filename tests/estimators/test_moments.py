@@ -154,6 +154,18 @@ def test_simulated_errors_are_honest(df):
         assert 0.91 < covered.mean() < 0.99
 
 
+def test_groups_that_agree_by_chance_do_not_give_a_tiny_error():
+    loadings, noise = np.array([[0.7], [0.2], [-0.7], [0.2]]), np.array([0.6, 0.8, 1, 0.6]) ** 2
+    limits = {"lower": [[0.8, -inf, 0.6, -0.4]] * 2, "upper": [inf, 0.4, inf, inf]}
+    exact = fit(OrthantProblem.from_factors(loadings, noise, **limits))
+    blurred = loadings @ loadings.T + np.diag(noise)
+    blurred[0, 1] = blurred[1, 0] = blurred[0, 1] + 1e-9  # no quadrature
+    found = fit(blurred, seed=1735, **limits)
+    assert found.mean_std_error_.min() > 1e-7
+    assert (np.abs(found.mean_ - exact.mean_) < 6 * found.mean_std_error_).all()
+    assert (np.abs(found.covariance_ - exact.covariance_) < 6 * found.covariance_std_error_).all()
+
+
 def test_singular_problems_are_simulated():
     problem = OrthantProblem([[1, 0, 1], [0, 1, 1], [1, 1, 2]], [0, -1, 0.5], [inf, 1, 2])
     sampler, x = fit(problem), reject(problem, 10**6, np.random.default_rng(0))

@@ -11,6 +11,8 @@ from orthantsk._engine.sampling.stack import AT_ONCE, particles_of
 from orthantsk._engine.settings import DEFAULT_SMC
 from orthantsk._typing import Array, Poll
 
+_ONE_POINT = {1: 1.0, 2: 3.0}  # what a point adds to the sums of each order, in deviations
+
 
 class MomentSums:
     """Adds up one moment of n problems, a group at a time, in memory that does not grow."""
@@ -31,12 +33,31 @@ class MomentSums:
         if not self.n_groups:
             self.first, self.own = np.zeros(first.shape), np.zeros((3, *own.shape))
             self.total = np.zeros((2, *total.shape))
+            self.second, self.squared_weights = np.zeros(first.shape), np.zeros(len(first))
         self.first += first
+        self.second += (np.square(values, out=values) @ weights[:, :, None])[:, :, 0]
+        self.squared_weights += np.einsum("nm,nm->n", weights, weights)
         self.total += [total, total**2]
         self.own[0] += own
         self.own[1] += own**2
         self.own[2] += own * total
         self.n_groups += 1
+
+    def effective_size(self) -> Array:
+        """(n,): the number of equally weighted points that these are worth."""
+        return np.asarray(self.total[0].ravel() ** 2 / self.squared_weights)
+
+    def _least_error(self, error: Array) -> Array:
+        """A few groups can agree by chance, as when all of them miss a rare region."""
+        total = self.total[0]
+        unit = np.sqrt(self.second / total.reshape(-1, 1))
+        if self.order == 2:
+            unit = unit[:, :, None] * unit[:, None]
+        known = (unit > 0) & (unit < np.inf)
+        in_units = np.divide(error, unit, out=np.zeros(error.shape), where=known)
+        typical = np.median(in_units.reshape(len(error), -1), axis=1)
+        least = np.hypot(_ONE_POINT[self.order] / self.effective_size(), typical / 2)
+        return np.where(known, unit, 0) * least.reshape(total.shape)
 
     def result(self) -> tuple[Array, Array]:
         """The ratio estimate, and its error."""
@@ -44,6 +65,7 @@ class MomentSums:
         ratio = own / total
         scatter = np.maximum(own_squares - ratio * (2 * products - ratio * total_squares), 0)
         error = np.sqrt(scatter * self.n_groups / (self.n_groups - 1)) / total
+        error = np.maximum(error, self._least_error(error))
         if self.order == 1:
             return self.centre[:, :, 0] + ratio, error + 1e-15 * np.abs(self.centre[:, :, 0])
         offset = self.first / total[:, 0]
@@ -55,16 +77,13 @@ def _from_plan(
     plan: Plan, order: int, keys: Array, m: int, poll: Poll
 ) -> tuple[Array, Array, Array]:
     sums, points = MomentSums(order), streams.points(True, plan.size + 1, 0, m)
-    top, total, squares = None, np.zeros(len(keys)), np.zeros(len(keys))
+    top = None
     for column in keys.T:
         poll()
         values, log_weight = particles_of(plan, column, points, m, poll)
         top = log_weight.max(axis=1, keepdims=True) if top is None else top
-        weights = np.exp(log_weight - top)
-        sums.add(values, weights)
-        total += weights.sum(axis=1)
-        squares += np.einsum("nm,nm->n", weights, weights)
-    return *sums.result(), total**2 / squares / (m * keys.shape[1])
+        sums.add(values, np.exp(log_weight - top))
+    return *sums.result(), sums.effective_size() / (m * keys.shape[1])
 
 
 def weighted_moments(
