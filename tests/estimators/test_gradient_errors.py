@@ -7,7 +7,7 @@ from oracles import equicorrelation
 from scipy import linalg, stats
 from sklearn.exceptions import ConvergenceWarning
 
-from orthantsk import GHKEstimator, OrthantProblem, SMCEstimator
+from orthantsk import GHKEstimator, OrthantProblem, QuadratureEstimator, SMCEstimator
 
 
 def assert_within_errors(found, truth, ceiling):
@@ -112,3 +112,15 @@ def test_errors_match_the_spread_over_seeds():
         errors = np.array([getattr(one, f"{name}_std_error") for one in found])
         # The spread of 60 runs is itself good to 9%.
         np.testing.assert_allclose(np.sqrt((errors**2).mean(axis=0)), spread, rtol=0.4)
+
+
+def test_a_narrow_interval_does_not_keep_a_nearly_singular_problem_from_its_faces():
+    loadings, noise = np.array([1.0, -2, 1.5, 3, -1]), 1e-6
+    limits = {"lower": [0.3, -np.inf, 0.44, -np.inf, -0.5], "upper": [0.302, -0.601, 2, 1, np.inf]}
+    exact = QuadratureEstimator().gradient(OrthantProblem.from_factors(loadings, noise, **limits))
+    cov = np.outer(loadings, loadings) + noise * np.eye(5)
+    found = SMCEstimator(random_state=0).gradient(cov, **limits)
+    assert found.reliable and found.log_prob < -7
+    for name in ("mean", "cov"):
+        error = getattr(found, f"{name}_std_error") + getattr(exact, f"{name}_std_error")
+        assert (np.abs(getattr(found, name) - getattr(exact, name)) <= 5 * error).all()

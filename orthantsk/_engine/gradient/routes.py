@@ -12,7 +12,7 @@ from orthantsk._engine.exact.forms import Small
 from orthantsk._engine.gradient import SingularError
 from orthantsk._engine.gradient.exact import exact_slopes
 from orthantsk._engine.gradient.faces import face_slopes
-from orthantsk._engine.gradient.slopes import COV, SHIFT, Slopes, length, n_parts, noise
+from orthantsk._engine.gradient.slopes import COV, MAX_NOISE, SHIFT, Slopes, length, n_parts, noise
 from orthantsk._engine.gradient.spread import pathwise_slopes
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.problem.box import Box
@@ -72,8 +72,11 @@ def _quieter(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Poo
     if settings.tilt is None:
         return pooled, slopes
     n_points, error = settings.n_particles * settings.n_repeats, slopes.error()
-    noisy = noise(slopes.value, error) * np.sqrt(n_points) > _NOISY
-    rows = np.flatnonzero(noisy & (n_points * np.exp(pooled.log_prob) > _ENOUGH_INSIDE))
+    noisiness = noise(slopes.value, error)
+    promising = noisiness * np.sqrt(n_points) > _NOISY
+    promising &= n_points * np.exp(pooled.log_prob) > _ENOUGH_INSIDE
+    # Narrow intervals make P small but not the faces, so those are always tried before a warning.
+    rows = np.flatnonzero(promising | (noisiness > MAX_NOISE))
     if len(rows):
         known = pooled.log_prob[rows], pooled.std_error[rows]
         faces = face_slopes(box.take(rows), *known, settings, keys[rows], poll)
