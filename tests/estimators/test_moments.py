@@ -166,6 +166,18 @@ def test_groups_that_agree_by_chance_do_not_give_a_tiny_error():
     assert (np.abs(found.covariance_ - exact.covariance_) < 6 * found.covariance_std_error_).all()
 
 
+def test_long_tailed_coordinates_of_random_rows_stay_within_their_errors():
+    rng = np.random.default_rng(0)
+    loadings = rng.uniform(-1, 1, 5)
+    cov = np.outer(loadings, loadings) + np.diag(rng.uniform(0.2, 1, 5))
+    limit, is_lower = rng.uniform(-2.5, 2.5, (400, 5)), rng.random((400, 5)) < 0.5
+    limits = {"lower": np.where(is_lower, limit, -inf), "upper": np.where(is_lower, inf, limit)}
+    exact, found = fit(cov, **limits), fit(cov + 1e-9 * random_covariance(5, rng), **limits)
+    assert found.mean_std_error_.min() > 1e-7
+    assert (np.abs(found.mean_ - exact.mean_) < 6 * found.mean_std_error_).all()
+    assert (np.abs(found.covariance_ - exact.covariance_) < 6 * found.covariance_std_error_).all()
+
+
 def test_singular_problems_are_simulated():
     problem = OrthantProblem([[1, 0, 1], [0, 1, 1], [1, 1, 2]], [0, -1, 0.5], [inf, 1, 2])
     sampler, x = fit(problem), reject(problem, 10**6, np.random.default_rng(0))

@@ -11,7 +11,9 @@ from orthantsk._engine.sampling.stack import AT_ONCE, particles_of
 from orthantsk._engine.settings import DEFAULT_SMC
 from orthantsk._typing import Array, Poll
 
-_ONE_POINT = {1: 1.0, 2: 3.0}  # what a point adds to the sums of each order, in deviations
+# Quasi-random groups can all miss the far tail alike. So an error is at least this share of what
+# the most extreme point adds to the moment. Both were set on random one-factor problems.
+_EXTREME_SHARE = {1: 0.2, 2: 0.4}
 
 
 class MomentSums:
@@ -34,7 +36,10 @@ class MomentSums:
             self.first, self.own = np.zeros(first.shape), np.zeros((3, *own.shape))
             self.total = np.zeros((2, *total.shape))
             self.second, self.squared_weights = np.zeros(first.shape), np.zeros(len(first))
+            self.extreme = np.zeros(first.shape)
         self.first += first
+        terms = np.abs(values) ** self.order * weights[:, None]
+        np.maximum(self.extreme, terms.max(axis=2), out=self.extreme)
         self.second += (np.square(values, out=values) @ weights[:, :, None])[:, :, 0]
         self.squared_weights += np.einsum("nm,nm->n", weights, weights)
         self.total += [total, total**2]
@@ -51,13 +56,14 @@ class MomentSums:
         """A few groups can agree by chance, as when all of them miss a rare region."""
         total = self.total[0]
         unit = np.sqrt(self.second / total.reshape(-1, 1))
+        extreme = _EXTREME_SHARE[self.order] * self.extreme / total.reshape(-1, 1)
         if self.order == 2:
             unit = unit[:, :, None] * unit[:, None]
+            extreme = np.sqrt(extreme[:, :, None] * extreme[:, None])
         known = (unit > 0) & (unit < np.inf)
         in_units = np.divide(error, unit, out=np.zeros(error.shape), where=known)
         typical = np.median(in_units.reshape(len(error), -1), axis=1)
-        least = np.hypot(_ONE_POINT[self.order] / self.effective_size(), typical / 2)
-        return np.where(known, unit, 0) * least.reshape(total.shape)
+        return np.maximum(extreme, np.where(known, unit, 0) * typical.reshape(total.shape) / 2)
 
     def result(self) -> tuple[Array, Array]:
         """The ratio estimate, and its error."""
