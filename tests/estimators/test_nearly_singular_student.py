@@ -62,11 +62,13 @@ def random_polygons(n, rng):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_random_polygons():
-    problems, truths = zip(*random_polygons(150, np.random.default_rng(1)))
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_random_polygons(seed):
+    problems, truths = zip(*random_polygons(100, np.random.default_rng(seed)))
     results = SMCEstimator(random_state=0).estimate(list(problems))
     misses = np.abs(results.log_prob - truths) / np.hypot(results.std_error, 1e-4)
-    assert misses[results.reliable].max() < 6 and (~results.reliable).sum() <= 2
+    assert misses[results.reliable].max() < 6
+    assert (~results.reliable).sum() <= 7  # 2.3% of 1,200 others warned: three deviations more
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
