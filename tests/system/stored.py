@@ -29,6 +29,13 @@ def fields():
     ]
 
 
+def observed():
+    """A Markov process whose value at point 100 is observed to be 1."""
+    lower, upper = np.full(225, -np.inf), np.full(225, np.inf)
+    lower[100] = upper[100] = 1
+    return o.OrthantProblem.from_kernel(Matern(3.0, nu=0.5), np.arange(225), lower, upper)
+
+
 def objects():
     problem, options = o.OrthantProblem(COV, 0), {"n_particles": 32, "random_state": 0}
     sampler = o.TruncatedMVTSampler(**options).fit(problem)
@@ -45,6 +52,9 @@ def objects():
     return {
         "fields": fields(),
         "noncentral": noncentral,
+        "observed": observed(),
+        "several df": o.OrthantProblem([[1]], upper=1, df=[1, np.inf]),
+        "by levels": o.OrderedProbit(class_order="levels").fit(X, ratings[:, 0]),
         "grouped": [
             mixed.fit(X, np.digitize(utility[:, 0] + effects[:, 0], [-1, 1]), groups=groups),
             panel.fit(X, utility[:, 0] + effects[:, 0] > 0, groups=groups),

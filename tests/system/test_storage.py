@@ -53,6 +53,12 @@ def test_stored_objects_hold_only_public_classes_and_still_work(source):
     if noncentral := kept.get("noncentral"):  # from format 6 on
         np.testing.assert_allclose(noncentral.prob_, stats.nct.sf(1, 5, [0, 1]), rtol=1e-9)
         assert noncentral.sample(3).min() >= 1 and noncentral.mean_std_error_.shape == (2, 1)
+    if "observed" in kept:  # from format 7 on
+        mean = orthantsk.TruncatedMVTSampler(random_state=0).fit(kept["observed"]).mean_
+        np.testing.assert_allclose(mean[[97, 100, 103]], np.exp([-1, 0, -1]), atol=0.02)
+        found = orthantsk.QuadratureEstimator().estimate(kept["several df"]).prob
+        np.testing.assert_allclose(found, [3 / 4, stats.norm.cdf(1)])
+        assert kept["by levels"].class_order == "levels" and kept["by levels"].predict(X).any()
     gradient, expectation, summary = kept["records"]
     assert (summary.lower < summary.estimate).all()
     assert (
