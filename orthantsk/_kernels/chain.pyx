@@ -26,6 +26,9 @@ cdef double[PANEL_NODES] WEIGHTS = np.polynomial.legendre.leggauss(PANEL_NODES)[
 cdef double COARSE = 7.4, FINE = 6.0
 cdef double STEEPEST = 22.0  # the fall of an exponential that one panel can follow
 cdef double MOST_NODES = 2e6  # of a grid
+# A complement's grid must reach the walls. Beyond this many deviations a bound has five digits of
+# the logarithm, so the grid is only used if it costs little.
+cdef double REMOTE = 1e3, REMOTE_COST = 1e7
 
 cdef enum:  # the rows of Chain.table
     LOWER, UPPER, WIDTH, RHO, NOISE, MODE, BETA, HELD, RATIO, N_FIELDS
@@ -334,17 +337,20 @@ cdef class Chain:
         result = np.empty((2, scales.shape[0], scales.shape[1]))
         cdef double[:, :, ::1] out = result
         cdef Py_ssize_t row, k, fine
-        cdef double log_factor
+        cdef double log_factor, allowed
+        cdef bint remote
         cdef double[2] found
         self.n_columns = 1
         with nogil:
             for row in range(scales.shape[0]):
                 for k in range(scales.shape[1]):
                     log_factor = self.prepare(row, scales[row, k], complement)
-                    if not (log_factor > -INFINITY and self.cost() <= most_cost):
+                    remote = complement and REMOTE < self.nearest < INFINITY
+                    allowed = smaller(REMOTE_COST, most_cost) if remote else most_cost
+                    if not (log_factor > -INFINITY and self.cost() <= allowed):
                         out[0, row, k] = smaller(log_factor, 0.0)
                         out[1, row, k] = 0.0 if log_factor == -INFINITY else 1e9
-                        if complement and 1e3 < self.nearest < INFINITY:
+                        if remote:
                             # It lies between the nearest wall's tail, and that for every wall.
                             out[0, row, k] -= log(self.nearest)
                             out[1, row, k] = log(2.0 * self.size)

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import equicorrelation
-from scipy import linalg, special
+from scipy import linalg, special, stats
 from sklearn.exceptions import ConvergenceWarning
 
 import orthantsk
-from orthantsk import OrthantProblem, QuadratureEstimator
+from orthantsk import OrthantProblem, QuadratureEstimator, TruncatedMVTSampler
 from orthantsk._kernels import small
 from orthantsk._kernels.chain import Chain
 from orthantsk._kernels.one_factor import OneFactor
@@ -229,3 +229,12 @@ def test_faint_noise_is_kept_in_a_large_matrix():
     truth = np.log(inside.sum() * step * np.sqrt(noise / (2 * np.pi))) - 0.7**2 / 2
     found = quietly(OrthantProblem(1 + noise * np.eye(60), lower, upper))
     assert abs(found.log_prob - truth) <= found.std_error < 0.02
+
+
+def test_a_chain_whose_walls_are_all_remote_needs_no_grid_out_to_them():
+    problem = OrthantProblem.from_markov(0.5, np.ones(6), upper=1e7)
+    assert not QuadratureEstimator().gradient(problem).cov.any()
+    # Under this law the walls are that remote at some of the scales.
+    mixed = OrthantProblem.from_markov(0.5, np.ones(6), -4, 4, mixing=stats.gamma(1.8))
+    sampler = TruncatedMVTSampler().fit(mixed)
+    assert np.abs(sampler.mean_).max() < 1e-9 and sampler.mean_std_error_.max() < 1e-5

@@ -22,6 +22,8 @@ from orthantsk._typing import Array, Poll
 # Narrower than this share of the length over which the density varies, an interval's two walls
 # cancel. Two such cost 1 / 0.03**2 in rounding, and the extrapolation errs by about 0.03**6.
 _NARROW = 0.03
+# Deviations. With every wall further off the derivatives are 0, and a grid out to them is vast.
+_UNDERFLOW = 40.0
 
 
 class _Walls(NamedTuple):
@@ -51,6 +53,8 @@ def _nodes(form: Linked, found: Exact, poll: Poll) -> _Nodes:
             some = form.take(rows)
             rule = scale_rule(some, complement, poll)
             kept = rule.log_term > rule.log_sums(rule.log_term)[rule.rows] - 32
+            if complement:
+                kept &= some.distance(True)[rule.rows] * to_scale(rule.t) < _UNDERFLOW
             own, scales = rule.rows[kept], to_scale(rule.t[kept])
             log_value = take_rows(some, own).log_probs(scales[:, None], complement, poll)[0, :, 0]
             parts.append((rows[own], scales, rule.log_term[kept] - log_value))
