@@ -25,7 +25,7 @@ DENSE = ("factor", "dense-chain", "blocks", "tree")
 def forced(union):
     """Send every box around the centre to the union sampler, or none."""
 
-    def threshold(n_limited, sparing, gains=None):
+    def threshold(n_limited, equal_points, cond_sds=None, rank=None):
         return np.full(len(n_limited), np.inf if union else -np.inf)
 
     with mock.patch.multiple(route, _log_threshold=threshold, _NEAREST=(0.6, 0.6)):

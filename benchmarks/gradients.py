@@ -69,11 +69,11 @@ def family(name, n_problems, seed):
         if found.reliable:
             truth = factor_gradient(loading, lower, upper, df)
             distance = misses(found, truth)
-            in_limits = relative_error(found, truth, "lower", "upper")
-            in_cov = relative_error(found, truth, "cov")
-            quiet.append([np.mean(distance < 2.262), distance.max(), in_limits, in_cov])
-    covered, worst, in_limits, in_cov = np.reshape(quiet or [np.nan] * 4, (-1, 4)).T
-    errors = (f"{np.median(x):.2g}, {x.max():.2g}" for x in (in_limits, in_cov))
+            grad_limits = relative_error(found, truth, "lower", "upper")
+            grad_cov = relative_error(found, truth, "cov")
+            quiet.append([np.mean(distance < 2.262), distance.max(), grad_limits, grad_cov])
+    covered, worst, grad_limits, grad_cov = np.reshape(quiet or [np.nan] * 4, (-1, 4)).T
+    errors = (f"{np.median(x):.2g}, {x.max():.2g}" for x in (grad_limits, grad_cov))
     row(name, n_problems - len(quiet), covered.mean(), worst.max(), *errors)
 
 

@@ -49,7 +49,7 @@ def _unpacked(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class _Callback:
-    """Finds "log_prob", and its slopes in the arguments that are `wanted`."""
+    """Finds "log_prob", and its derivatives in the arguments that are `wanted`."""
 
     function: _autodiff.LogCdf
     wanted: tuple[str, ...]
@@ -58,10 +58,10 @@ class _Callback:
     def _in_numpy(self, given: dict[str, Any]) -> dict[str, Array]:
         given = {name: np.asarray(x, dtype=float) for name, x in given.items()}
         if self.wanted:
-            log_prob, slopes = self.function.value_and_slopes(given)
+            log_prob, derivatives = self.function.value_and_gradient(given)
         else:
-            log_prob, slopes = self.function.value(given), {}
-        found = {"log_prob": log_prob} | {name: slopes[name] for name in self.wanted}
+            log_prob, derivatives = self.function.value(given), {}
+        found = {"log_prob": log_prob} | {name: derivatives[name] for name in self.wanted}
         with np.errstate(over="ignore"):
             return {name: x.astype(self.dtype) for name, x in found.items()}
 
@@ -95,19 +95,19 @@ def _differentiable(function: _autodiff.LogCdf, given: dict[str, Any]) -> jax.Ar
         return _Callback(function, (), dtype).apply(constants | variables)["log_prob"]
 
     @jax.custom_jvp
-    def value_and_slopes(variables: dict[str, jax.Array]) -> dict[str, jax.Array]:
+    def value_and_gradient(variables: dict[str, jax.Array]) -> dict[str, jax.Array]:
         return _Callback(function, tuple(variables), dtype).apply(constants | variables)
 
     @value.defjvp
     def first_order(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        found, changes = value_and_slopes(*primals), []
+        found, changes = value_and_gradient(*primals), []
         for name, tangent in tangents[0].items():
             # An infinite limit can have an infinite tangent, and 0 times that is NaN.
             terms = found[name] * jnp.where(found[name] == 0, 0, tangent)
             changes.append(terms.sum(axis=tuple(range(-_autodiff.n_own_axes(name), 0))))
         return found["log_prob"], sum(changes)
 
-    @value_and_slopes.defjvp
+    @value_and_gradient.defjvp
     def second_order(primals: Any, tangents: Any) -> NoReturn:
         raise NotImplementedError(_autodiff.FIRST_ORDER_ONLY)
 
@@ -158,8 +158,8 @@ def logcdf(
     --------
     >>> import jax
     >>> from orthantsk.jax import logcdf
-    >>> slope = jax.grad(lambda rho: logcdf([0, 0], cov=[[1, rho], [rho, 1]]))
-    >>> round(float(slope(0.0)), 4)  # 2 / pi
+    >>> derivative = jax.grad(lambda rho: logcdf([0, 0], cov=[[1, rho], [rho, 1]]))
+    >>> round(float(derivative(0.0)), 4)  # 2 / pi
     0.6366
     """
     static = {"df": df, "noncentrality": noncentrality, "repair": repair, **options}

@@ -41,13 +41,13 @@ def _as_batch(in_dims: tuple[int | None, ...], inputs: tuple[Any, ...]) -> tuple
     return *inputs[:2], *(x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs)
 
 
-class _Slopes(torch.autograd.Function):
+class _Derivatives(torch.autograd.Function):
     """A node of its own in the graph, so that a second derivative meets an error and not a 0."""
 
     @staticmethod
     def forward(function: _autodiff.LogCdf, names: tuple[str, ...], *tensors: Any) -> Any:
-        slopes = function.value_and_slopes(_in_numpy(names, tensors))[1]
-        return tuple(torch.from_numpy(slopes[name]) for name in _autodiff.DIFFERENTIABLE)
+        derivatives = function.value_and_gradient(_in_numpy(names, tensors))[1]
+        return tuple(torch.from_numpy(derivatives[name]) for name in _autodiff.DIFFERENTIABLE)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -61,11 +61,11 @@ class _Slopes(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> Any:
-        return _Slopes.apply(*_as_batch(in_dims, inputs)), 0
+        return _Derivatives.apply(*_as_batch(in_dims, inputs)), 0
 
 
 class _Value(torch.autograd.Function):
-    """The slopes are left to the backward pass, which may never come."""
+    """The derivatives are left to the backward pass, which may never come."""
 
     @staticmethod
     def forward(function: _autodiff.LogCdf, names: tuple[str, ...], *tensors: Any) -> torch.Tensor:
@@ -79,13 +79,15 @@ class _Value(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, weight: torch.Tensor) -> Any:
         tensors = ctx.saved_tensors
-        slopes = dict(
-            zip(_autodiff.DIFFERENTIABLE, _Slopes.apply(ctx.function, ctx.names, *tensors))
+        derivatives = dict(
+            zip(_autodiff.DIFFERENTIABLE, _Derivatives.apply(ctx.function, ctx.names, *tensors))
         )
         gradients = []
         for name, tensor, needed in zip(ctx.names, tensors, ctx.needs_input_grad[2:]):
             spread = weight.reshape(weight.shape + (1,) * _autodiff.n_own_axes(name))
-            gradients.append((spread * slopes[name]).sum_to_size(tensor.shape) if needed else None)
+            gradients.append(
+                (spread * derivatives[name]).sum_to_size(tensor.shape) if needed else None
+            )
         return None, None, *gradients
 
     @staticmethod

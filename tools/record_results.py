@@ -88,7 +88,7 @@ def named_problems():
 def wrapped():
     def value_and_gradient(problem):
         given = {name: getattr(problem, name) for name in ("cov", "lower", "upper", "mean")}
-        log_prob, derivatives = LogCdf(problem.df, False, 0, ()).value_and_slopes(given)
+        log_prob, derivatives = LogCdf(problem.df, False, 0, ()).value_and_gradient(given)
         return log_prob, *derivatives.values()
 
     for seed in range(24):

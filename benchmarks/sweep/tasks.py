@@ -57,9 +57,9 @@ def gradient(case, estimator, in_batch):
         return None
     found = estimator.gradient(_asked(case, in_batch))
     size = np.abs(root)
-    in_cov = 2 * np.einsum("ik,...ij,jk->...k", root, found.cov, root)
-    in_cov_error = 2 * np.einsum("ik,...ij,jk->...k", size, found.cov_std_error, size)
-    miss = _mean_miss(case.normals**2 - 1, in_cov, in_cov_error)
+    grad_cov = 2 * np.einsum("ik,...ij,jk->...k", root, found.cov, root)
+    grad_cov_error = 2 * np.einsum("ik,...ij,jk->...k", size, found.cov_std_error, size)
+    miss = _mean_miss(case.normals**2 - 1, grad_cov, grad_cov_error)
     if "mixing" in case.keywords or case.tail_index < 1:  # the next score may be heavy-tailed
         return miss
     scores = case.normals / case.scales

@@ -1,4 +1,4 @@
-"""log P and its slopes in NumPy, as a function of the arrays alone."""
+"""log P and its derivatives in NumPy, as a function of the arrays alone."""
 
 from __future__ import annotations
 
@@ -152,24 +152,26 @@ class _Rows:
             routes.append((blocks, found.n_points == 0))
         return log_prob, routes
 
-    def slopes(self, possible: Array, routes: list[tuple[_Blocks, Array]]) -> dict[str, Array]:
+    def derivatives(self, possible: Array, routes: list[tuple[_Blocks, Array]]) -> dict[str, Array]:
         """The derivatives of log P, which are left at 0 in the rows that are not `possible`."""
-        slopes = {name: np.zeros(self.arrays[name].shape) for name in DIFFERENTIABLE}
+        derivatives = {name: np.zeros(self.arrays[name].shape) for name in DIFFERENTIABLE}
         for blocks, exact in routes:
-            # The automatic estimator would simulate the slopes of a factor or of a chain.
+            # The automatic estimator would simulate the derivatives of a factor or of a chain.
             simulation = self._estimator(blocks)
             quadrature = QuadratureEstimator(n_jobs=simulation.n_jobs)
             for estimator, chosen in ((simulation, ~exact), (quadrature, exact)):
                 some = blocks.take(chosen & possible[blocks.rows])
                 if len(some.rows):
                     found = estimator.gradient(self._problem(some))
-                    for name, slope in slopes.items():
-                        slope[some.entries(name)] = getattr(found, name)
+                    for name, derivative in derivatives.items():
+                        derivative[some.entries(name)] = getattr(found, name)
         if self.labels.max() > 0:
-            # A slope in cov is half a second derivative in the means. Across blocks, P factorises.
+            # A derivative in cov is half a second one in the means. Across blocks, P factorises.
             across = self.labels[:, :, None] != self.labels[:, None, :]
-            slopes["cov"] += across * slopes["mean"][:, :, None] * slopes["mean"][:, None, :] / 2
-        return slopes
+            derivatives["cov"] += (
+                across * derivatives["mean"][:, :, None] * derivatives["mean"][:, None, :] / 2
+            )
+        return derivatives
 
 
 def _unpadded(name: str, value: Array) -> Array:
@@ -192,10 +194,10 @@ class LogCdf:
         rows = _Rows(self, given)
         return rows.estimate()[0].reshape(rows.shape)
 
-    def value_and_slopes(self, given: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+    def value_and_gradient(self, given: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
         """The same value, and each row's derivatives in the `DIFFERENTIABLE` arguments."""
         rows = _Rows(self, given)
         log_prob, routes = rows.estimate()
-        slopes = rows.slopes(log_prob > -np.inf, routes)
-        shaped = {name: x.reshape(rows.shape + x.shape[1:]) for name, x in slopes.items()}
+        derivatives = rows.derivatives(log_prob > -np.inf, routes)
+        shaped = {name: x.reshape(rows.shape + x.shape[1:]) for name, x in derivatives.items()}
         return log_prob.reshape(rows.shape), shaped

@@ -39,7 +39,7 @@ def in_enough_precision(
     """
     if is_periodised(plan, settings) and not _is_coarse(plan, settings):
         return attempt(plan, keys)
-    rounding = single_rounding(plan, plan.factor.gains(), plan.scale.typical())
+    rounding = single_rounding(plan, plan.factor.cond_sds(), plan.scale.typical())
     rows = (_MARGIN * rounding < (settings.rtol or 1)).nonzero()[0]
     if not len(rows):
         return attempt(plan, keys)

@@ -41,7 +41,7 @@ _RESOLVED = 1e-5  # of log P, or of 1 if that is larger: a quadrature with more 
 _ABANDONED = 1e3  # a larger error is a quadrature's sign that it gave up, and not rounding
 
 
-def foregone(inside: Array, settings: Settings) -> Pooled:
+def certain(inside: Array, settings: Settings) -> Pooled:
     """The answers for boxes that are sure to hold the vector, or sure not to."""
     happens = inside != settings.complement
     return Pooled.exact(np.where(happens, 0, -np.inf), np.zeros(len(inside)), settings.n_repeats)
@@ -93,7 +93,7 @@ def _by_simulation(
 
     parts, runs, left = [], None, np.arange(len(box))
     if settings.complement or settings.tilt is not None:  # no tilt means the paper's algorithm
-        rows, union = plan_near_one(box, settings.complement or settings.sparing, poll, guess)
+        rows, union = plan_near_one(box, settings.complement or settings.equal_points, poll, guess)
         if union is not None:
             runner, answer = partial(spread, run_union), partial(_from_union, settings)
             found, runs = run_to_tolerance(union, settings, keys[rows], runner, answer)
@@ -125,7 +125,7 @@ def estimate_boxes(
     if parts and len(parts[0][0]) == len(box):
         return parts[0][1], None
     if np.count_nonzero(box.free) and len(rows := np.flatnonzero(box.free.all(axis=1))):
-        parts.append((rows, foregone(np.ones(len(rows), dtype=bool), settings)))
+        parts.append((rows, certain(np.ones(len(rows), dtype=bool), settings)))
     left = np.arange(len(box))
     if parts:
         left = np.delete(left, np.concatenate([rows for rows, _ in parts]))

@@ -22,7 +22,7 @@ class Settings:
     n_moves: int | None = None
     complement: bool = False
     """Whether the chance wanted is that of leaving the box."""
-    sparing: bool = False
+    equal_points: bool = False
     """Whether a route is chosen for its error from so many points, rather than in so much time."""
     quadrature: str = "bivariate"
     """Where it replaces simulation: up to "bivariate", where it is "cheaper", or "always"."""

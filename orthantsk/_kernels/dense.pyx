@@ -205,16 +205,16 @@ def shift(const double[:, :, ::1] factors, const double[:, :, ::1] beta):
     return means, forms
 
 
-def normaliser(const double[:, :, :] form, const double[:, :] gains, const double[:, :] tilted):
-    """-form / 2, with the log of the ratio of the tilted gains to the prior's in its corner."""
+def normaliser(const double[:, :, :] form, const double[:, :] cond_sds, const double[:, :] tilted):
+    """-form / 2, with the log of the ratio of the tilted deviations to the prior's in its corner."""
     result = np.empty((form.shape[0], 2, 2))
     cdef double[:, :, ::1] out = result
     cdef Py_ssize_t row, i
     for row in range(form.shape[0]):
         for i in range(4):
             out[row, i // 2, i % 2] = -0.5 * form[row, i // 2, i % 2]
-        for i in range(gains.shape[1]):
-            out[row, 0, 0] += log(tilted[row, i] / gains[row, i])
+        for i in range(cond_sds.shape[1]):
+            out[row, 0, 0] += log(tilted[row, i] / cond_sds[row, i])
     return result
 
 

@@ -12,12 +12,12 @@ cdef extern from "loops.h" nogil:
     enum: BITS "SEQUENCE_BITS"
 
     ctypedef struct Row:
-        double lower, upper, width, gain, tau
+        double lower, upper, width, cond_sd, tau
         double mean[2]
         double beta[2]
 
     ctypedef struct RowAdjoint:
-        double upper, gain
+        double upper, cond_sd
         double mean[2]
         double beta[2]
 

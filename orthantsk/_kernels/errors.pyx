@@ -50,7 +50,7 @@ def average(const double[:, :] log_mean, const double[:, :] squares,
     return result
 
 
-def judge(const double[:, ::1] mean, const double[::1] unseen, double n_points, bint inherited):
+def judge(const double[:, ::1] mean, const double[::1] bias_bound, double n_points, bint inherited):
     """Standard errors and verdicts, from the output of `average` and what it cannot show.
 
     The founders count too, if the later steps depend on draws that were `inherited` from them.
@@ -61,7 +61,7 @@ def judge(const double[:, ::1] mean, const double[::1] unseen, double n_points, 
     cdef Py_ssize_t row
     cdef bint inbred
     for row in range(mean.shape[1]):
-        error[row] = hypot(sqrt(mean[1, row]), unseen[row])
+        error[row] = hypot(sqrt(mean[1, row]), bias_bound[row])
         inbred = inherited and mean[3, row] < smaller(5 * ENOUGH, n_points / 10)
         if error[row] > (MAX_INBRED_ERROR if inbred else MAX_ERROR):
             verdict[row] = SCATTERED
@@ -83,7 +83,7 @@ def wall_levels(plan):
     return result
 
 
-def unseen(plan, const double[:, :, ::1] log_outside, const double[:, :] scale,
+def bias_bound(plan, const double[:, :, ::1] log_outside, const double[:, :] scale,
            const double[::1] log_prob, double n_points):
     """For rounding, and for events too rare to hit, which weigh at most about one point.
 
@@ -91,7 +91,7 @@ def unseen(plan, const double[:, :, ::1] log_outside, const double[:, :] scale,
     a typical one.
     """
     cdef const double[:, ::1] lower = plan.lower, upper = plan.upper, tau = plan.tau
-    cdef const double[:, :] gains = plan.gains, variances = plan.variances
+    cdef const double[:, :] cond_sds = plan.cond_sds, variances = plan.variances
     cdef const double[:, :, ::1] form = plan.log_norm
     result = np.zeros(log_prob.shape[0])
     cdef double[::1] out = result
@@ -105,11 +105,11 @@ def unseen(plan, const double[:, :, ::1] log_outside, const double[:, :] scale,
         terms = fabs(form[row, 0, 0]) - log_prob[row] + r * (
             fabs(form[row, 0, 1]) + fabs(form[row, 1, 0]) + r * fabs(form[row, 1, 1]))
         exits, walls, slivers = log_prob[row], 0.0, 0.0
-        for i in range(gains.shape[1]):
-            terms += 1.0 + tau[row, i] * gains[row, i] * gains[row, i]
+        for i in range(cond_sds.shape[1]):
+            terms += 1.0 + tau[row, i] * cond_sds[row, i] * cond_sds[row, i]
             if lower[row, i] == -INFINITY and upper[row, i] == INFINITY:
                 continue
-            own = smaller(gains[row, i] * gains[row, i] / variances[row, i], 1.0)
+            own = smaller(cond_sds[row, i] * cond_sds[row, i] / variances[row, i], 1.0)
             for side in range(2):
                 cut = exp(smaller(log_outside[row, side, i] - log_prob[row], 0.0))  # a share of P
                 exits += cut
@@ -120,8 +120,8 @@ def unseen(plan, const double[:, :, ::1] log_outside, const double[:, :] scale,
                     n_near = n_points * pow(cut, 2.0 * (1.0 - own) / (2.0 - own))
                     walls += cut / larger(n_near, 1.0) if n_near < ENOUGH else 0.0
             # A nearly determined constraint can cut off a sliver as thick as its deviation.
-            if gains[row, i] * n_points < ENOUGH:
-                slivers += gains[row, i]
+            if cond_sds[row, i] * n_points < ENOUGH:
+                slivers += cond_sds[row, i]
         # Near P = 1 few points ever leave the box, and only the union bound limits what they miss.
         if -log_prob[row] * n_points < ENOUGH:
             walls = larger(exits, walls)

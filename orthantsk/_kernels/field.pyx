@@ -95,7 +95,8 @@ cdef class Field:
         self.stamps[self.rows[k]] = self.generation
         if self.inexact:
             self.precision.add_misfit(
-                row.gain / self.prior_noise[self.problem, k] - 1.0, row.tau, &self.from_parents[0],
+                row.cond_sd / self.prior_noise[self.problem, k] - 1.0, row.tau,
+                &self.from_parents[0],
                 zeta, self.values(self.rows[k]), &self.misfits[0], self.count)
 
     cdef void stretch(self, double amount, const Row* row, const void* scale,
@@ -108,7 +109,7 @@ cdef class Field:
         self.precision.to_doubles(zeta, draws, self.count)
         self.precision.to_doubles(scale, r, self.count)
         for i in range(self.count):
-            centre = -row.gain * (row.beta[0] + row.beta[1] * r[i])
+            centre = -row.cond_sd * (row.beta[0] + row.beta[1] * r[i])
             z = draws[i] - centre
             growth = amount * z * z
             draws[i] = centre + z * sqrt(1.0 + growth)

@@ -12,5 +12,5 @@ class Blocks:
         points: Points,
         keys: Array,
         first_coordinate: int,
-        slopes: bool,
+        derivatives: bool,
     ) -> Array: ...

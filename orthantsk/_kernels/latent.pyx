@@ -38,7 +38,7 @@ cdef class Blocks:
     cdef bint describe(self, Py_ssize_t i, Py_ssize_t k, Row* row) noexcept nogil:
         # Returns whether coordinate k has a limit.
         row.lower, row.upper = self.lower[i, k], self.upper[i, k]
-        row.width, row.gain = row.upper - row.lower, self.factor[i, k, k % self.m]
+        row.width, row.cond_sd = row.upper - row.lower, self.factor[i, k, k % self.m]
         row.tau = row.mean[0] = row.mean[1] = row.beta[0] = row.beta[1] = 0
         return row.lower > -INFINITY or row.upper < INFINITY
 
@@ -89,7 +89,7 @@ cdef class Blocks:
                                  &adjoint, n)
             out[k, 0] -= adjoint.mean[0]
             out[k, 1] += adjoint.upper
-            out[k, 2 + place] += adjoint.gain
+            out[k, 2 + place] += adjoint.cond_sd
             if place:
                 gemv(place, n, 1, &self.zeta[k - place, 0], TILE, &self.partial[k, 0], 1,
                      &out[k, 2])
@@ -122,15 +122,15 @@ cdef class Blocks:
         return top + log(total)
 
     def weigh(self, const double[:, :, ::1] nodes, double[:, ::1] log_weights, Points points,
-              const uint64_t[::1] keys, Py_ssize_t first_coordinate, bint slopes):
+              const uint64_t[::1] keys, Py_ssize_t first_coordinate, bint derivatives):
         """Add to `log_weights` (n, N) the log chance of each box at its `nodes` (n, q, N).
 
-        With `slopes`, returns (n, d, 2 + m + q): the derivatives of the log of the weights' sum in
+        With `derivatives`, returns (n, d, 2 + m + q): those of the log of the weights' sum in
         a shift of both limits, in the upper limit, and in the rows of `factor` and `loadings`.
         """
         cdef Py_ssize_t i, start, n, size = nodes.shape[2], width = 2 + self.m + self.q
         cdef double log_sum
-        result = np.zeros((nodes.shape[0] if slopes else 0, self.d, width))
+        result = np.zeros((nodes.shape[0] if derivatives else 0, self.d, width))
         cdef double[:, :, ::1] out = result
         with nogil:
             for i in range(nodes.shape[0]):
@@ -141,7 +141,7 @@ cdef class Blocks:
                          &nodes[i, 0, start], size, 0, &self.partial[0, 0], TILE)
                     self.forward(i, points, keys[i], first_coordinate, start,
                                  &log_weights[i, start], n)
-                    if slopes:
+                    if derivatives:
                         log_sum = self.reweigh(&log_weights[i, start], log_sum, out[i], n)
                     if log_sum > -INFINITY:
                         self.backward(i, out[i], n)

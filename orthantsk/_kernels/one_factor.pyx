@@ -22,7 +22,7 @@ cdef enum:
 cdef double FAR = INFINITY
 cdef double LEAST_NOISE = 1e-9  # stands for none in a complement, whose integrand must be smooth
 cdef double GRADIENT_NOISE = 1e-5  # the same in a gradient, whose terms cancel as one over it
-cdef double UNSEEN_NOISE = 3e-8  # what the rounding of a correlation near 1 can hide
+cdef double HIDDEN_NOISE = 3e-8  # what the rounding of a correlation near 1 can hide
 cdef double LIMIT_ROUNDING = 2e-15  # relative, of a limit and a loading together, with a margin
 cdef double CLIFFS = 1e-11  # what the panels can miss where little noise makes the integrand steep
 cdef double INSENSITIVE = 1e-12  # for each coordinate: a rough bound under this is good enough
@@ -212,7 +212,7 @@ cdef class OneFactor(GivenFactor):
             is_factor = noise == 0.0 and fabs(self.loading[row, i]) == 1.0
             interval_moments(self.table[i].low - self.table[i].slope * s,
                              self.table[i].high - self.table[i].slope * s, width, &mean, &variance)
-            slope = fabs(mean) / (noise if noise > 0.0 else UNSEEN_NOISE)
+            slope = fabs(mean) / (noise if noise > 0.0 else HIDDEN_NOISE)
             if noise > 0.0:
                 place = fabs(self.origin + s) + fabs(mean) * noise
                 total += LIMIT_ROUNDING * place * slope
@@ -247,7 +247,7 @@ cdef class OneFactor(GivenFactor):
         cdef double precision = 0.0, noise
         cdef Py_ssize_t i, size = self.lower.shape[1]
         for i in range(size):
-            noise = self.noise[row, i] if self.noise[row, i] > 0.0 else UNSEEN_NOISE
+            noise = self.noise[row, i] if self.noise[row, i] > 0.0 else HIDDEN_NOISE
             precision += 1.0 / (noise * noise)
         # The squared means of the standardised noises add up to at most -2 log P.
         cdef double rough = LIMIT_ROUNDING * sqrt(precision) + misfit * smaller(precision, 1e300)
@@ -255,7 +255,7 @@ cdef class OneFactor(GivenFactor):
             return rough * (1.0 - log_prob)
         # That is reached only where limits pinch coordinates that have little noise.
         if self.size < size:
-            self.inside(row, r, UNSEEN_NOISE)
+            self.inside(row, r, HIDDEN_NOISE)
             misfit *= 5.0  # a variance of a few roundings was taken for none
         cdef double least = CLIFFS + (LIMIT_ROUNDING + size * misfit) * (1.0 - log_prob)
         return smaller(least + self.sensitivity(row, misfit), rough * (1.0 - log_prob))
@@ -269,7 +269,7 @@ cdef class OneFactor(GivenFactor):
             if self.noise[row, i] < LEAST_NOISE:
                 total += LEAST_NOISE
             if fabs(self.loading[row, i]) != 1.0:
-                total += misfit / larger(self.noise[row, i], UNSEEN_NOISE)
+                total += misfit / larger(self.noise[row, i], HIDDEN_NOISE)
         return total * (1.0 - log_prob)
 
     cdef Py_ssize_t find_windows(self, Py_ssize_t row, double r, double nearest) noexcept nogil:
@@ -337,7 +337,7 @@ cdef class OneFactor(GivenFactor):
                     out[0, row, k], out[1, row, k] = found.log_value, found.error
         return result
 
-    cdef void add_slopes(self, Py_ssize_t row, double r, const double* s, const double* weight,
+    cdef void add_derivatives(self, Py_ssize_t row, double r, const double* s, const double* weight,
                          double[:, ::1] table, double[:, ::1] means) noexcept nogil:
         # Given F the coordinates are independent, so each derivative is a mean over F.
         cdef double[N_NODES] low, high, width, log_mass
@@ -373,9 +373,9 @@ cdef class OneFactor(GivenFactor):
         for i in range(size):
             table[3 + i, i] = means[N_NODES, i]
 
-    def slopes(self, const Py_ssize_t[::1] rows, const double[::1] scales,
+    def derivatives(self, const Py_ssize_t[::1] rows, const double[::1] scales,
                const double[::1] log_weights, const unsigned char[::1] near_one):
-        """Tables (problems, 3 + d, d) of the derivatives of P, as in `gradient/slopes.py`.
+        """Tables (problems, 3 + d, d) of the derivatives of P, as in `gradient/derivatives.py`.
 
         Each sums, over the nodes that name its row, a weight times the derivatives at a scale.
         """
@@ -403,6 +403,6 @@ cdef class OneFactor(GivenFactor):
                         weight[k] = length * rules().weight[k] * exp(
                             weight[k] + log_weights[node] - LOG_SQRT_2PI)
                     if not self.is_stopped(size * size):
-                        self.add_slopes(row, scales[node], s, weight, tables[row], means)
+                        self.add_derivatives(row, scales[node], s, weight, tables[row], means)
                 self.raise_if_stopped()
         return result

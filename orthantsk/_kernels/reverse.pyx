@@ -45,7 +45,7 @@ cdef class Adjoints:
         cdef Py_ssize_t i, j, k, start, d = factor.shape[0], end = d
         cdef double before = self.log_total[row], share, first = 0.0, second = 0.0
         cdef const void* terms[BLOCK]
-        cdef double[BLOCK] coefficients, gains
+        cdef double[BLOCK] coefficients, cond_sds
         cdef double* adjoint
         cdef RowAdjoint found
         cdef Tape tape
@@ -82,10 +82,10 @@ cdef class Adjoints:
                 for j in range(2):
                     self.mean[row, j, k] += found.mean[j]
                     self.beta[row, j, k] += found.beta[j]
-                gains[k - start] = self.factor[row, k, k] + found.gain
+                cond_sds[k - start] = self.factor[row, k, k] + found.cond_sd
             # This also fills the block's diagonal, restored below, and its ignored upper triangle.
             gemm(False, True, end - start, end, n, partial + start * stride, stride,
                  zeta, stride, 1.0, &self.factor[row, start, 0], d)
             for k in range(start, end):
-                self.factor[row, k, k] = gains[k - start]
+                self.factor[row, k, k] = cond_sds[k - start]
             end = start

@@ -200,7 +200,7 @@ cdef class Pass:
             for i in range(self.starts[row, k], self.starts[row, k + 1]):
                 self.rows[i].lower, self.rows[i].upper = self.lower[row, i], self.upper[row, i]
                 self.rows[i].width, self.rows[i].tau = self.width[row, i], self.tau[row, i]
-                self.rows[i].gain = self.noise[row, k] if self.sparse else self.factor[row, i, k]
+                self.rows[i].cond_sd = self.noise[row, k] if self.sparse else self.factor[row, i, k]
                 for j in range(2):
                     self.rows[i].mean[j] = self.mean[row, j, i]
                     self.rows[i].beta[j] = self.beta[row, j, i]
@@ -271,7 +271,7 @@ cdef class Pass:
             self.field.stretch(STRETCH / sqrt(self.n_factors), self.rows + k, self.at(SCALE),
                                self.at(ZETA))
         self.terms[0] = self.at(ZETA)
-        self.precision.combine(&self.rows[k].gain, self.terms, 1, self.partial(0), value,
+        self.precision.combine(&self.rows[k].cond_sd, self.terms, 1, self.partial(0), value,
                                self.count)
         if k % INNER == 0:
             self.precision.restrain(value, self.count)
@@ -281,7 +281,7 @@ cdef class Pass:
             for edge in range(self.edge_starts[k], self.edge_starts[k + 1]):
                 origin -= self.coef[self.row, edge] * self.rows[self.parents[edge]].mean[0]
             self.precision.add_scale_sums(
-                self.rows + k, origin / self.rows[k].gain, value, self.at(ZETA), self.at(SCALE),
+                self.rows + k, origin / self.rows[k].cond_sd, value, self.at(ZETA), self.at(SCALE),
                 self.at(LINEAR), self.at(SQUARE), self.count)
 
     cdef void step(self, Py_ssize_t k, bint stale, Points points, Py_ssize_t coordinate,

@@ -26,7 +26,7 @@ cdef double REMOTE = 35.0  # deviations, beyond which a tail is taken for 0
 cdef double LEAST = 1e-240  # a smaller result may have lost terms that way
 cdef double ACCEPTED = 3e-11  # the largest relative error of a quick answer
 cdef double LINE = 1.0 - 1e-15  # a larger correlation is perfect
-cdef double UNSEEN_VARIANCE = 1e-15  # what the rounding of a correlation near 1 can hide
+cdef double HIDDEN_VARIANCE = 1e-15  # what the rounding of a correlation near 1 can hide
 cdef double INSENSITIVE = 30.0  # a trace of the precision, under which a rough bound is good enough
 
 
@@ -362,12 +362,12 @@ cdef Answer one_box(const Box* box, int size, bint complement):
 cdef Regression last_on_others(const Box* box, int size) noexcept nogil:
     # A variance is kept above what the rounding of the correlations can hide.
     cdef Regression out = Regression(0.0, 0.0, 0.0, 1.0)
-    out.rest = larger((1.0 - box.rho[2]) * (1.0 + box.rho[2]), UNSEEN_VARIANCE)
+    out.rest = larger((1.0 - box.rho[2]) * (1.0 + box.rho[2]), HIDDEN_VARIANCE)
     if size == 3:
         out.on_first = box.rho[1]
         out.on_second = (box.rho[0] - box.rho[1] * box.rho[2]) / sqrt(out.rest)
         out.own = larger(1.0 - out.on_first * out.on_first - out.on_second * out.on_second,
-                         UNSEEN_VARIANCE * (1.0 + fabs(out.on_second) / sqrt(out.rest)))
+                         HIDDEN_VARIANCE * (1.0 + fabs(out.on_second) / sqrt(out.rest)))
     return out
 
 
@@ -432,7 +432,7 @@ cdef double rounding_error(const Box* given, int size, bint complement, double m
     cdef double rough = precision * (1.0 - log_prob)
     if precision < INSENSITIVE:
         return error + misfit * rough
-    if precision * UNSEEN_VARIANCE > 0.2:
+    if precision * HIDDEN_VARIANCE > 0.2:
         misfit *= 5.0  # a variance of a few roundings was taken for none
     cdef double doubt = smaller(1e-14 * rough, -1e-3 * log_prob)
     for i in range(n_pairs):

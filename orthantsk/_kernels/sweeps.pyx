@@ -66,7 +66,7 @@ def sweep(state, const Py_ssize_t[::1] own, slopes, const double[:, ::1] table,
                 precision.random_points(derive(key, turn), first, uniform, count)
                 precision.fill(0.0, weight, count)
                 precision.step(row, 1, partial, 0, r, uniform, zeta, NULL, weight, count)
-                precision.combine(&row.gain, &term, 1, partial,
+                precision.combine(&row.cond_sd, &term, 1, partial,
                                   &raw[own[i], first * precision.item_size], count)
                 if work > POLL_WORK:
                     work = 0

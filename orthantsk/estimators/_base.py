@@ -82,6 +82,10 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     # Its `score` passes sample_weight=None in any case, and fails unless some step knows the name.
     __metadata_request__score: ClassVar = dict.fromkeys([*_KEYWORDS, "sample_weight"])
 
+    def _migrate(self, state: dict[str, Any], found: int) -> None:
+        if "_settings" in state:
+            state["_settings"] = {k: v for k, v in state["_settings"].items() if k != "sparing"}
+
     def _checked_settings(self) -> Settings:
         return settings_of(self)
 

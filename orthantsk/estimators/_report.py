@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from orthantsk._engine.gradient.slopes import MAX_NOISE
+from orthantsk._engine.gradient.derivatives import MAX_NOISE
 from orthantsk._engine.pooling.pooled import Pooled, Verdict
 from orthantsk._engine.sequential.runs import Runs
 from orthantsk._engine.settings import Settings

@@ -79,17 +79,17 @@ class Factors(Block):
         return _Anchored(self, _anchors(self.parts(theta)["loadings"]))
 
 
-def ratio_hessians(loadings: Array, in_loadings: Array, in_noise: Array) -> Array:
+def ratio_hessians(loadings: Array, grad_loadings: Array, grad_noise: Array) -> Array:
     """The second derivatives (J, q, q), in each outcome's parameters of `Factors`, of a sum.
 
-    That sum is of its loadings times `in_loadings`, and its noise's variance times `in_noise`.
+    That sum is of its loadings times `grad_loadings`, and its noise's variance times `grad_noise`.
     """
     noise = 1 - np.square(loadings).sum(axis=1)[:, None, None]
     square, identity = loadings[:, :, None] * loadings[:, None], np.eye(loadings.shape[1])
-    cross = in_loadings[:, :, None] * loadings[:, None]
+    cross = grad_loadings[:, :, None] * loadings[:, None]
     found = cross.trace(0, 1, 2)[:, None, None] * (3 * square - identity)
     found -= cross + cross.swapaxes(1, 2)
-    found += in_noise[:, None, None] * noise * (8 * square - 2 * identity)
+    found += grad_noise[:, None, None] * noise * (8 * square - 2 * identity)
     return noise * found
 
 

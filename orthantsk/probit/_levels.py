@@ -322,10 +322,10 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         found, model = [], predictor.model
         for j, (edges, deviation) in enumerate(self._margins(model, X)):
             density, own = self._law().pdf(edges) / deviation, model.of_outcome(j)
-            in_means = -np.diff(density)
-            in_variances = -np.diff(density * np.where(density > 0, edges, 0)) / (2 * deviation)
-            for k in range(in_means.shape[1])[self._reported_levels]:
-                slopes = in_means[:, k, None], in_variances[:, k, None, None]
+            grad_means = -np.diff(density)
+            grad_variances = -np.diff(density * np.where(density > 0, edges, 0)) / (2 * deviation)
+            for k in range(grad_means.shape[1])[self._reported_levels]:
+                slopes = grad_means[:, k, None], grad_variances[:, k, None, None]
                 found.append(through_columns(own, X, weights, *slopes))
         return np.array(found)
 

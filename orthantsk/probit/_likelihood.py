@@ -63,14 +63,14 @@ class Family:
         )
 
 
-def _in_thresholds(batch: Batch, terms: Terms, n_thresholds: int) -> Array:
+def _threshold_gradients(batch: Batch, terms: Terms, n_thresholds: int) -> Array:
     n, width = len(batch), n_thresholds + 3
     if not n_thresholds:
         return np.empty((n, 0))
-    in_shift, in_upper = (x.ravel() for x in terms.in_limits)
+    grad_shift, grad_upper = (x.ravel() for x in terms.grad_limits)
     places = batch.events.reshape(n, -1, 4) % width + width * np.arange(n)[:, None, None]
-    total = np.bincount(places[..., LOW].ravel(), in_shift - in_upper, n * width)
-    total += np.bincount(places[..., HIGH].ravel(), in_upper, n * width)
+    total = np.bincount(places[..., LOW].ravel(), grad_shift - grad_upper, n * width)
+    total += np.bincount(places[..., HIGH].ravel(), grad_upper, n * width)
     return total.reshape(n, width)[:, :n_thresholds]
 
 
@@ -91,13 +91,13 @@ class Point:
         terms = self.route.terms(batch, self.model, frozen, self.settings, self.key, poll)
         outcomes, columns, ties = self.ties
         X = with_constant(batch.X)
-        in_slots = np.einsum("nts,nts->ns", terms.in_means[:, :, outcomes], X[:, :, columns])
-        in_theta = 0
-        for name, found in terms.in_ingredients.items():
+        grad_slots = np.einsum("nts,nts->ns", terms.grad_means[:, :, outcomes], X[:, :, columns])
+        grad_theta = 0
+        for name, found in terms.grad_ingredients.items():
             slopes = self.slopes[name][:, *map(slice, found.shape[1:])]
-            in_theta += np.tensordot(found, slopes, (range(1, found.ndim), range(1, found.ndim)))
-        in_thresholds = _in_thresholds(batch, terms, len(self.model.thresholds))
-        scores = np.hstack([in_slots @ ties, in_thresholds, in_theta])
+            grad_theta += np.tensordot(found, slopes, (range(1, found.ndim), range(1, found.ndim)))
+        grad_thresholds = _threshold_gradients(batch, terms, len(self.model.thresholds))
+        scores = np.hstack([grad_slots @ ties, grad_thresholds, grad_theta])
         return terms.log_prob, terms.std_error, terms.reliable, scores
 
     def sums(self, batch: Batch, frozen: Any, weights: Array, keep: bool, poll: Poll) -> Evaluation:

@@ -22,18 +22,20 @@ _STEP = 1e-3  # of a parameter, in its standard errors
 
 
 def through_columns(
-    model: Model, X: Array, weights: Array, in_means: Array, in_cov: Array
+    model: Model, X: Array, weights: Array, grad_means: Array, grad_cov: Array
 ) -> Array:
     """The weighted sum of the rows' derivatives in each column.
 
     They come as derivatives in the utilities' means (n, J), and in their covariance (n, J, J),
     which a column with a random coefficient moves too.
     """
-    found = weights @ in_means @ model.matrix
+    found = weights @ grad_means @ model.matrix
     if model.n_effects:
-        in_design = 2 * np.tensordot(weights, in_cov @ model.effect_design(X), 1) @ model.effects()
+        grad_design = (
+            2 * np.tensordot(weights, grad_cov @ model.effect_design(X), 1) @ model.effects()
+        )
         used = model.effect_columns >= 0
-        np.add.at(found, model.effect_columns[used], in_design[used])
+        np.add.at(found, model.effect_columns[used], grad_design[used])
     return found[:-1]
 
 

@@ -148,11 +148,14 @@ class Predictor:
     def slopes(self, sample: Sample) -> tuple[Array, Array]:
         """Of each single row's probability, in its utilities' means (n, J) and covariance."""
         size = self.model.n_outcomes
-        in_means, in_cov = np.empty((len(sample.X), size)), np.empty((len(sample.X), size, size))
+        grad_means, grad_cov = (
+            np.empty((len(sample.X), size)),
+            np.empty((len(sample.X), size, size)),
+        )
         for batch in self._pieces(next(sample.batches())):
             problem, matrices = self._problem(batch)
             found: Any = self.estimator.gradient(problem)
             across = np.exp(found.log_prob)[:, None, None] * matrices.transpose(0, 2, 1)
-            in_means[batch.positions] = (across @ found.mean[:, :, None])[:, :, 0]
-            in_cov[batch.positions] = across @ found.cov @ matrices
-        return in_means, in_cov
+            grad_means[batch.positions] = (across @ found.mean[:, :, None])[:, :, 0]
+            grad_cov[batch.positions] = across @ found.cov @ matrices
+        return grad_means, grad_cov

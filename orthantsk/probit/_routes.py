@@ -40,11 +40,11 @@ class Terms:
     log_prob: Array
     std_error: Array
     reliable: Array
-    in_means: Array
+    grad_means: Array
     """(n, t, J)"""
-    in_limits: tuple[Array, Array]
+    grad_limits: tuple[Array, Array]
     """In a shift of both limits of each event, and in the upper one."""
-    in_ingredients: Parts
+    grad_ingredients: Parts
     effects: tuple[Array, Array] | None = None
     """The mean (n, q) and covariance (n, q, q) of normal random effects, given the events."""
 
@@ -123,19 +123,19 @@ class Dense(Route):
     ) -> Terms:
         boxes, matrices, design = dense_boxes(batch, model)
         found = boxes.evaluate(frozen, settings, key, batch.positions, poll)
-        in_effects, prior = _flip(design) @ found.in_cov @ design, model.effects()
+        grad_effects, prior = _flip(design) @ found.grad_cov @ design, model.effects()
         # Tweedie's formula: the posterior's moments are derivatives of log P in the prior's mean.
-        mean = -(found.in_shift[:, None] @ design)[:, 0] @ prior
-        covariance = prior + 2 * prior @ in_effects @ prior - mean[:, :, None] * mean[:, None]
+        mean = -(found.grad_shift[:, None] @ design)[:, 0] @ prior
+        covariance = prior + 2 * prior @ grad_effects @ prior - mean[:, :, None] * mean[:, None]
         return Terms(
             log_prob=found.log_prob,
             std_error=found.std_error,
             reliable=found.reliable,
-            in_means=-(found.in_shift[:, None] @ matrices).reshape(*batch.X.shape[:2], -1),
-            in_limits=(found.in_shift, found.in_upper),
-            in_ingredients={
-                "errors": _flip(matrices) @ found.in_cov @ matrices,
-                "effects": in_effects,
+            grad_means=-(found.grad_shift[:, None] @ matrices).reshape(*batch.X.shape[:2], -1),
+            grad_limits=(found.grad_shift, found.grad_upper),
+            grad_ingredients={
+                "errors": _flip(matrices) @ found.grad_cov @ matrices,
+                "effects": grad_effects,
             },
             effects=(mean, covariance),
         )
@@ -182,9 +182,9 @@ class AnyOrder(Dense):
             log_prob=log_prob,
             std_error=np.linalg.norm(shares * found.std_error.reshape(n, -1), axis=1),
             reliable=mean(found.reliable) > 0.9,
-            in_means=mean(found.in_means),
-            in_limits=(mean(found.in_limits[0]), mean(found.in_limits[1])),
-            in_ingredients={name: mean(x) for name, x in found.in_ingredients.items()},
+            grad_means=mean(found.grad_means),
+            grad_limits=(mean(found.grad_limits[0]), mean(found.grad_limits[1])),
+            grad_ingredients={name: mean(x) for name, x in found.grad_ingredients.items()},
         )
 
 
@@ -212,7 +212,7 @@ class Latent(Route):
             log_prob=found.log_prob,
             std_error=found.std_error,
             reliable=found.reliable,
-            in_limits=(found.in_shift, found.in_upper),
+            grad_limits=(found.grad_shift, found.grad_upper),
             **self._chain_rule(batch, model, found),
         )
 
@@ -242,10 +242,10 @@ class GivenEffects(Latent):
             return _flip(left) @ right
 
         return {
-            "in_means": -np.einsum("ntm,ntmj->ntj", found.in_shift, matrices),
-            "in_ingredients": {
-                "errors": summed(matrices, found.in_cov @ matrices),
-                "root": summed(matrices @ model.effect_design(batch.X), found.in_loadings),
+            "grad_means": -np.einsum("ntm,ntmj->ntj", found.grad_shift, matrices),
+            "grad_ingredients": {
+                "errors": summed(matrices, found.grad_cov @ matrices),
+                "root": summed(matrices @ model.effect_design(batch.X), found.grad_loadings),
             },
             "effects": (found.mean @ root.T, root @ found.covariance @ root.T),
         }
@@ -269,8 +269,8 @@ class GivenFactors(Latent):
         )
 
     def _chain_rule(self, batch: Batch, model: Model, found: LatentTerms) -> dict[str, Any]:
-        slopes = {"loadings": found.in_loadings[:, :, 0], "noise": found.in_cov[:, :, 0, 0]}
-        return {"in_means": -_flip(found.in_shift), "in_ingredients": slopes}
+        slopes = {"loadings": found.grad_loadings[:, :, 0], "noise": found.grad_cov[:, :, 0, 0]}
+        return {"grad_means": -_flip(found.grad_shift), "grad_ingredients": slopes}
 
 
 def route_of(sample: Sample, model: Model, settings: Settings | None) -> Route:

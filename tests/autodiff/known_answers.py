@@ -12,13 +12,13 @@ BOX = {"x": _UPPER, "mean": _MEAN, "cov": factor_covariance(_LOADING), "lower_li
 
 
 def box_answer(df=None):
-    """log P of `BOX`, and its slopes by the names of the arguments."""
+    """log P of `BOX`, and its derivatives by the names of the arguments."""
     exact = factor_gradient(_LOADING, _LOWER - _MEAN, _UPPER - _MEAN, df)
     return exact["log_prob"], dict(zip(BOX, map(exact.get, ("upper", "mean", "cov", "lower"))))
 
 
 def independent_answer(x, variance):
-    """The slopes of the sum of log Phi(x / sd) in each x, and in the one variance."""
+    """The derivatives of the sum of log Phi(x / sd) in each x, and in the one variance."""
     z = x / np.sqrt(variance)
     ratio = stats.norm.pdf(z) / stats.norm.cdf(z)
     return ratio / np.sqrt(variance), -(ratio * z).sum() / (2 * variance)

@@ -31,8 +31,8 @@ def value(*arguments, **keywords):
 
 def everything(*arguments, **keywords):
     function, given = prepared(*arguments, **keywords)
-    log_prob, slopes = function.value_and_slopes(given)
-    return {"log_prob": log_prob} | slopes
+    log_prob, derivatives = function.value_and_gradient(given)
+    return {"log_prob": log_prob} | derivatives
 
 
 def run(code):
@@ -90,7 +90,7 @@ def test_repair_is_passed_on():
 
 
 @pytest.mark.parametrize("df", [None, 4])
-def test_a_factor_has_exact_slopes(df):
+def test_a_factor_has_exact_derivatives(df):
     lower = np.array([-1, -np.inf, -2, -np.inf, -np.inf])
     found = everything(UPPER, cov=factor_covariance(LOADING), lower_limit=lower, df=df)
     for name, exact in factor_gradient(LOADING, lower, UPPER, df).items():
@@ -108,7 +108,7 @@ def test_interleaved_blocks_stay_exact_in_a_batch():
     np.testing.assert_allclose(found["cov"][1], exact[np.ix_(order, order)], atol=1e-7)
 
 
-def test_simulated_slopes_are_within_their_errors():
+def test_simulated_derivatives_are_within_their_errors():
     options = {"tilt": None, "random_state": 1}  # without a tilt, a factor takes no quadrature
     cov = factor_covariance(LOADING)
     found, exact = everything(UPPER, cov=cov, **options), factor_gradient(LOADING, -np.inf, UPPER)
@@ -143,7 +143,7 @@ def test_seeds():
     assert first == again and first[0] == first[1] and len(set(first)) == 3
 
 
-def test_without_tilt_ordering_or_resampling_the_slopes_are_the_values_own():
+def test_without_tilt_ordering_or_resampling_the_derivatives_are_the_values_own():
     options = {"tilt": None, "reorder": False, "ess_threshold": 0, "n_particles": 64}
     steps = 1e-2 * np.eye(5)
     above, below = (value(UPPER + step, cov=GENERAL, **options) for step in (steps, -steps))

@@ -44,12 +44,12 @@ def test_exact_derivatives(on, dtype, df, tolerance, derivative):
         return logcdf(**given, df=df)
 
     with x64(on):
-        value, slopes = function(box(dtype)), jax.jit(derivative(function))(box(dtype))
+        value, derivatives = function(box(dtype)), jax.jit(derivative(function))(box(dtype))
     assert value.dtype == dtype and float(value) == pytest.approx(log_prob, abs=tolerance)
-    for name, slope in slopes.items():
-        assert slope.dtype == dtype
-        np.testing.assert_allclose(slope, exact[name], atol=tolerance, err_msg=name)
-    assert slopes["x"][3] == slopes["lower_limit"][1] == 0
+    for name, derivative in derivatives.items():
+        assert derivative.dtype == dtype
+        np.testing.assert_allclose(derivative, exact[name], atol=tolerance, err_msg=name)
+    assert derivatives["x"][3] == derivatives["lower_limit"][1] == 0
 
 
 def test_gradients_take_the_callers_shapes_and_types():
@@ -84,18 +84,18 @@ def test_a_simulated_value_is_the_same_under_every_transformation():
         return logcdf(BOX["x"], mean, BOX["cov"], lower_limit=BOX["lower_limit"], tilt=None)
 
     mean, (log_prob, exact) = jnp.asarray(BOX["mean"]), box_answer()
-    value, slope = jax.value_and_grad(function)(mean)
+    value, derivative = jax.value_and_grad(function)(mean)
     batch = jax.jit(jax.vmap(jax.value_and_grad(function)))(jnp.stack([mean + 1, mean]))
     assert value == function(mean) == jax.jit(function)(mean) == batch[0][1]
-    assert (slope == batch[1][1]).all() and 0 < abs(value - log_prob) < 1e-4
-    np.testing.assert_allclose(slope, exact["mean"], atol=1e-3)
+    assert (derivative == batch[1][1]).all() and 0 < abs(value - log_prob) < 1e-4
+    np.testing.assert_allclose(derivative, exact["mean"], atol=1e-3)
 
 
 @pytest.mark.parametrize("name", BOX)
-def test_nested_vmap_is_one_call_without_slopes(name, monkeypatch):
+def test_nested_vmap_is_one_call_without_derivatives(name, monkeypatch):
     calls, original = [], LogCdf.value
     monkeypatch.setattr(LogCdf, "value", lambda *given: calls.append(1) or original(*given))
-    monkeypatch.delattr(LogCdf, "value_and_slopes")
+    monkeypatch.delattr(LogCdf, "value_and_gradient")
     scales, shifts = np.array([1, 1.1, 1.2]), np.array([0, 0.5])
 
     def function(own, shift):
@@ -170,5 +170,5 @@ def test_a_last_axis_of_one_and_a_df_for_each_row():
     def total(limits):  # the orthant's probability is 1/4, and each wall's share of it is 1/2
         return logcdf(limits[:, None], cov=np.eye(2), df=dfs).sum()
 
-    slopes = jax.jit(jax.vmap(jax.grad(total)))(np.zeros((2, 3)))
-    np.testing.assert_allclose(slopes, [4 * stats.t.pdf(0, dfs)] * 2, rtol=1e-6)
+    derivatives = jax.jit(jax.vmap(jax.grad(total)))(np.zeros((2, 3)))
+    np.testing.assert_allclose(derivatives, [4 * stats.t.pdf(0, dfs)] * 2, rtol=1e-6)

@@ -56,11 +56,13 @@ def test_a_simulated_value_is_the_same_under_every_transformation():
         return logcdf(**BOX | {"mean": mean}, tilt=None)
 
     mean, (log_prob, exact) = torch.tensor(BOX["mean"]), box_answer()
-    slope, value = func.grad_and_value(function)(mean)
-    slopes, values = func.vmap(func.grad_and_value(function))(torch.stack([mean + 1, mean]))
+    derivative, value = func.grad_and_value(function)(mean)
+    derivatives, values = func.vmap(func.grad_and_value(function))(torch.stack([mean + 1, mean]))
     assert value == function(mean) == values[1] and 0 < abs(value - log_prob) < 1e-4
-    assert torch.equal(slope, slopes[1]) and torch.equal(slope, func.jacrev(function)(mean))
-    np.testing.assert_allclose(slope, exact["mean"], atol=1e-3)
+    assert torch.equal(derivative, derivatives[1]) and torch.equal(
+        derivative, func.jacrev(function)(mean)
+    )
+    np.testing.assert_allclose(derivative, exact["mean"], atol=1e-3)
 
 
 @pytest.mark.parametrize("name", BOX)
@@ -72,12 +74,12 @@ def test_nested_vmap(name):
     stacked = (torch.tensor(BOX[name])[..., None, None] * scales).requires_grad_()
     found = func.vmap(func.vmap(function, -1), -2)(stacked)
     found.sum().backward()
-    slope, value = func.grad_and_value(function)(stacked[..., 1, 2].detach())
-    assert found[1, 2] == value and torch.equal(stacked.grad[..., 1, 2], slope)
+    derivative, value = func.grad_and_value(function)(stacked[..., 1, 2].detach())
+    assert found[1, 2] == value and torch.equal(stacked.grad[..., 1, 2], derivative)
 
 
-def test_slopes_wait_for_the_backward_pass(monkeypatch):
-    monkeypatch.delattr(LogCdf, "value_and_slopes")
+def test_derivatives_wait_for_the_backward_pass(monkeypatch):
+    monkeypatch.delattr(LogCdf, "value_and_gradient")
     assert logcdf(leaf(0.5)).requires_grad
     with torch.no_grad():
         assert not logcdf(leaf(0.5)).requires_grad

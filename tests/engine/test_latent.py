@@ -65,7 +65,7 @@ def test_the_slopes_are_exact_under_one_plan(shape, seed):
         return terms(replace(boxes, **fields), plan)[0].log_prob
 
     pairs = zip(
-        (found.in_shift, found.in_upper, found.in_loadings, found.in_cov),
+        (found.grad_shift, found.grad_upper, found.grad_loadings, found.grad_cov),
         (shift, upper, loadings, cov),
     )
     slope = sum((x * change).reshape(2, -1).sum(axis=1) for x, change in pairs)

@@ -35,7 +35,7 @@ def in_both_precisions(problem, tilt):
     settings, keys = Settings(tilt=tilt, n_particles=1500), streams.spawn(0, range(4))
     with numerics():
         plan = plan_for(standardise(problem._event()).box, settings, lambda: None)
-        claimed = single_rounding(plan, plan.factor.gains(), plan.scale.typical())
+        claimed = single_rounding(plan, plan.factor.cond_sds(), plan.scale.typical())
         if claimed[0] == np.inf:
             return np.inf, 0.0, 0.0
         double, single = (

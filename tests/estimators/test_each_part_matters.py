@@ -46,7 +46,7 @@ def test_the_move_on_a_chains_scale():
     assert moved < spread(ParticleFilterEstimator(**options), problem, 20) / 2
 
 
-def test_walls_are_weighed_by_their_clumps():
+def test_walls_are_weighed_by_their_clusters():
     loading = np.repeat([0.9995, 0.1], [300, 10])
     cov = factor_covariance(loading)
     found = SMCEstimator(random_state=0).estimate_complement(cov, upper=5)

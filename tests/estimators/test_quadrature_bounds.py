@@ -141,9 +141,9 @@ def test_a_remote_limit_beside_ordinary_ones():
     assert found == pytest.approx(-0.75e200, rel=1e-12)  # its variance given two others is 2/3
 
 
-@pytest.mark.parametrize("task", ["inside", "complement", "slopes"])
+@pytest.mark.parametrize("task", ["inside", "complement", "derivatives"])
 def test_one_long_factor_integral_stops_at_the_first_poll_that_raises(task):
-    shape, calls = (1, 1000 if task == "slopes" else 100_000), []
+    shape, calls = (1, 1000 if task == "derivatives" else 100_000), []
     limits = np.full(shape, -5.0), np.full(shape, inf), np.full(shape, inf)
 
     def poll():
@@ -153,8 +153,8 @@ def test_one_long_factor_integral_stops_at_the_first_poll_that_raises(task):
 
     kernel = OneFactor(limits, np.full(shape, 0.6), np.full(shape, 0.8), poll)
     with pytest.raises(KeyboardInterrupt):
-        if task == "slopes":
-            kernel.slopes(np.zeros(1, np.intp), np.ones(1), np.zeros(1), np.zeros(1, np.uint8))
+        if task == "derivatives":
+            kernel.derivatives(np.zeros(1, np.intp), np.ones(1), np.zeros(1), np.zeros(1, np.uint8))
         else:
             kernel.log_probs(np.ones((1, 1)), task == "complement", np.zeros(1))
     assert len(calls) == 2

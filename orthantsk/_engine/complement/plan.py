@@ -12,8 +12,8 @@ from orthantsk._engine.law import ScaleLaw, ScaleProposal
 from orthantsk._engine.stacks import take_rows
 from orthantsk._typing import Array, Poll
 
-# A wall weighs its clump's size to this power. At -1 every clump is drawn as often as it fails,
-# which is best if clumps have fixed sizes. Their sizes vary, and on random factor, tree and chain
+# A wall weighs its cluster's size to this power. At -1 every cluster is drawn as often as it fails,
+# which is best if clusters have fixed sizes. Their sizes vary, and on random factor, tree and chain
 # problems -0.75 had the least variance in the worst case.
 _WEIGHT_POWER = -0.75
 
@@ -42,10 +42,10 @@ class UnionPlan:
 
 def union_plan(walls: Walls, log_factor: Array, poll: Poll) -> UnionPlan:
     """For the walls of boxes that were `drawn_in` at the cost of `log_factor`."""
-    lines = walls.clumps.lines(poll)
+    lines = walls.clusters.lines(poll)
     upper, lower, weight = (
         np.take_along_axis(x, lines.order, axis=1)
-        for x in (*np.split(walls.level, 2, axis=1), walls.clumps.size**_WEIGHT_POWER)
+        for x in (*np.split(walls.level, 2, axis=1), walls.clusters.size**_WEIGHT_POWER)
     )
     # Walls of like weight stand together, so that evenly spread points stratify the weights.
     level, wall_weight = np.hstack([upper, lower]), np.tile(weight, 2)

@@ -18,35 +18,38 @@ _PILOT = Settings(n_particles=64, n_repeats=1)  # good to about 10%, and the thr
 # Deviations, for the two thresholds. A nearer wall alone fails more often than any threshold.
 _NEAREST = 1.25, 0.6
 # A guess counts strongly correlated walls many times over: about as often as one over the root of
-# the mean gain. So it may only turn a box away if the nearest wall alone comes within this of the
-# threshold, in logs.
+# the mean conditional deviation. So it may only turn a box away if the nearest wall alone comes
+# within this of the threshold, in logs.
 _TRUSTED_ROOM = 3.0
 _MOST_OVERCOUNT = 8.0
 
 
 def _log_threshold(
-    n_limited: Array, sparing: bool, gains: Array | None = None, rank: Array | float = np.inf
+    n_limited: Array,
+    equal_points: bool,
+    cond_sds: Array | None = None,
+    rank: Array | float = np.inf,
 ) -> Array:
-    """The complement under which the union sampler does better, or without `gains` the most it is.
+    """The complement under which the union sampler does better, or at most.
 
     The sequential pass profits much from quasi-random points in few dimensions, and little in many.
     The first curve follows the crossings in error that `benchmarks/complement.py` measures.
 
-    A point costs the union sampler far more, so unless we are `sparing` of points it must win in
-    time too. It does so sooner where the steps' gains (n, d) are small, since a limit of the pass
+    A point costs the union sampler far more, so unless at `equal_points` it must win in time too.
+    It does so sooner where the steps' deviations (n, d) are small, since a limit of the pass
     is then either remote or decisive. That curve was fitted on `benchmarks/random_problems.py`.
     But the pass needs few draws if the `rank` (n,) is low.
     """
-    threshold = np.minimum(0.01 * np.maximum(n_limited - 2, 1), 0.25 if sparing else 0.1)
-    if gains is None:
+    threshold = np.minimum(0.01 * np.maximum(n_limited - 2, 1), 0.25 if equal_points else 0.1)
+    if cond_sds is None:
         return np.log(threshold)
-    n_draws = np.maximum(np.minimum((gains > 1e-4).sum(axis=1), rank) - 1, 1)
-    in_time = np.minimum(0.007 * gains.mean(axis=1) ** -2.5, 0.01 * n_draws)
+    n_draws = np.maximum(np.minimum((cond_sds > 1e-4).sum(axis=1), rank) - 1, 1)
+    in_time = np.minimum(0.007 * cond_sds.mean(axis=1) ** -2.5, 0.01 * n_draws)
     return np.log(np.minimum(threshold, in_time))
 
 
 def plan_near_one(
-    box: Box, sparing: bool, poll: Poll, guess: Callable[[], Array | None] = lambda: None
+    box: Box, equal_points: bool, poll: Poll, guess: Callable[[], Array | None] = lambda: None
 ) -> tuple[Array, UnionPlan | None]:
     """The positions in a stack of the boxes that are near 1, and the plan for those.
 
@@ -54,7 +57,7 @@ def plan_near_one(
     choice depends on the box alone, never on a seed, so both routes stay unbiased.
     """
     nearest, n_limited = nearest_walls(box.lower, box.upper, box.gaussian.deviations())
-    rows = (nearest > _NEAREST[sparing]).nonzero()[0]
+    rows = (nearest > _NEAREST[equal_points]).nonzero()[0]
     if not len(rows):
         return rows, None
 
@@ -62,19 +65,22 @@ def plan_near_one(
 
     def within(threshold: Array, overcount: Array) -> Array:
         room = threshold - log_nearest
-        likely = (room > 0) & (nearest > _NEAREST[sparing]) & (nearest < np.inf)
+        likely = (room > 0) & (nearest > _NEAREST[equal_points]) & (nearest < np.inf)
         doubtful = likely & (room < _TRUSTED_ROOM)
-        if not sparing and np.count_nonzero(doubtful) and (log_prob := guess()) is not None:
+        if not equal_points and np.count_nonzero(doubtful) and (log_prob := guess()) is not None:
             likely &= ~(doubtful & (log_prob < -overcount * np.exp(threshold)))
         return likely.nonzero()[0]
 
-    threshold, overcount = _log_threshold(n_limited, sparing), np.full(len(box), _MOST_OVERCOUNT)
+    threshold, overcount = (
+        _log_threshold(n_limited, equal_points),
+        np.full(len(box), _MOST_OVERCOUNT),
+    )
     rows = within(threshold, overcount)
-    if len(rows) and not sparing:
-        gains = box.gaussian.take(rows).relative_gains(poll)
+    if len(rows) and not equal_points:
+        cond_sds = box.gaussian.take(rows).relative_cond_sds(poll)
         rank = rank_without_noise(box.take(rows))
-        threshold[rows] = _log_threshold(n_limited[rows], sparing, gains, rank)
-        overcount[rows] = np.maximum(gains.mean(axis=1) ** -0.5, 1.2)
+        threshold[rows] = _log_threshold(n_limited[rows], equal_points, cond_sds, rank)
+        overcount[rows] = np.maximum(cond_sds.mean(axis=1) ** -0.5, 1.2)
         rows = within(threshold, overcount)
     if not len(rows):
         return rows, None

@@ -48,7 +48,7 @@ def pool_union(plan: UnionPlan, runs: Runs) -> Pooled:
     """The complement of each box."""
     several, n = np.isfinite(plan.wall_level[:, 1]), len(plan.lower)
 
-    def unseen(log_prob: Array, n_points: int) -> Array:
+    def bias_bound(log_prob: Array, n_points: int) -> Array:
         # Walls that fail together too rarely for any point to have shown it make the truth smaller.
         depth = -np.maximum(log_prob, -1e300)
         error = several * 0.5 / n_points + 1e-15 * (10 + depth)
@@ -56,4 +56,4 @@ def pool_union(plan: UnionPlan, runs: Runs) -> Pooled:
         # So far out that an error in a variance counts, a wall that no point picked may decide all.
         return error + np.maximum(plan.lines.variance_error * depth - _HARMLESS, 0)
 
-    return average(runs, unseen, np.full(n, "union", "U7"), np.full(n, np.inf), False)
+    return average(runs, bias_bound, np.full(n, "union", "U7"), np.full(n, np.inf), False)

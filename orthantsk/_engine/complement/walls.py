@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthantsk._engine.gaussians.interface import Clumps
+from orthantsk._engine.gaussians.interface import Clusters
 from orthantsk._engine.law import ScaleLaw
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.stacks import replace, take_rows
@@ -28,11 +28,11 @@ def drawn_in(box: Box) -> tuple[Box, Array]:
 
 @dataclass(frozen=True, kw_only=True)
 class Walls:
-    """The walls of a stack whose boxes hold the centre, and their clumps at a typical scale."""
+    """The walls of a stack whose boxes hold the centre, and their clusters at a typical scale."""
 
     level: Array
     """From `levels`."""
-    clumps: Clumps
+    clusters: Clusters
     law: ScaleLaw
     knots: Array
     """From the law's `locate_failures`."""
@@ -41,12 +41,12 @@ class Walls:
     def of(cls, box: Box, poll: Poll) -> Walls:
         level = levels(box)
         knots, scale = box.law.locate_failures(level)
-        clumps = box.gaussian.clumps(level * scale, poll)
-        return cls(level=level, clumps=clumps, law=box.law, knots=knots)
+        clusters = box.gaussian.clusters(level * scale, poll)
+        return cls(level=level, clusters=clusters, law=box.law, knots=knots)
 
     def take(self, rows: Array) -> Walls:
         return self if len(rows) == len(self.level) else take_rows(self, rows)
 
     def log_complement(self) -> Array:
-        """The expected number of clumps: de Caen's lower bound, as far as their sizes are right."""
-        return self.law.log_failures(self.level, np.tile(1 / self.clumps.size, 2), self.knots)
+        """The expected number of clusters: de Caen's lower bound, if their sizes are right."""
+        return self.law.log_failures(self.level, np.tile(1 / self.clusters.size, 2), self.knots)

@@ -106,11 +106,11 @@ class Gaussian(ABC):
         """
 
     @abstractmethod
-    def relative_gains(self, poll: Poll) -> Array:
+    def relative_cond_sds(self, poll: Poll) -> Array:
         """(n, d): the share of each coordinate's deviation that the earlier steps leave it."""
 
     @abstractmethod
-    def clumps(self, level: Array, poll: Poll) -> Clumps:
+    def clusters(self, level: Array, poll: Poll) -> Clusters:
         """How the nodes leave a box together, whose walls (n, 2 d) are this many deviations off."""
 
     @abstractmethod
@@ -232,7 +232,7 @@ class Factor(ABC):
         """The most normals or nodes that one constraint is a sum of."""
 
     @abstractmethod
-    def gains(self) -> Array:
+    def cond_sds(self) -> Array:
         """(n, d): each step's conditional deviation, and 1 for its constraints after the first."""
 
     @abstractmethod
@@ -329,7 +329,7 @@ class Lines:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Clumps(ABC):
+class Clusters(ABC):
     """A guide to how the nodes leave a box together."""
 
     size: Array

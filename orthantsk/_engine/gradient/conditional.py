@@ -33,7 +33,7 @@ class Conditions(NamedTuple):
     """Those that use a share of the points take turns, in this order."""
 
 
-def _unseen(masses: Array) -> Array:
+def _bias_bound(masses: Array) -> Array:
     """The error of each row's mean that its spread may not show, for masses (conditions, draws).
 
     It is what one more draw could add. If a single draw carries the mean, the next could have any
@@ -79,11 +79,11 @@ class PriorDraws:
         return whole.reshape(*values.shape[:2], -1, n_points)[self.source[rows], :, turn]
 
     def chances(self, conditions: Conditions, n_points: int, poll: Poll) -> tuple[Array, Array]:
-        """Each part's estimate (conditions, parts) from n_points, and the unseen error of all."""
+        """Each part's estimate (conditions, parts) from n_points, and the bias bound of all."""
         n, power = len(conditions.rows), conditions.power
         if n and power not in self.scales:
             self.scales[power] = self.law.scales_at_walls(self.uniforms, power)
-        chance, unseen = np.empty((n, self.n_parts)), np.empty(n)
+        chance, bias_bound = np.empty((n, self.n_parts)), np.empty(n)
         step = max(_CHUNK_DRAWS // (self.n_parts * n_points), 1)
         for start in range(0, n, step):
             poll()
@@ -99,5 +99,5 @@ class PriorDraws:
             if weight is not None:
                 masses *= weight
             chance[some] = masses.mean(axis=2)
-            unseen[some] = _unseen(masses.reshape(len(rows), -1))
-        return chance, unseen
+            bias_bound[some] = _bias_bound(masses.reshape(len(rows), -1))
+        return chance, bias_bound

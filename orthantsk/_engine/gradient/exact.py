@@ -11,7 +11,7 @@ import numpy as np
 from orthantsk._engine.exact.forms import Chained, Factored, Form, Linked
 from orthantsk._engine.exact.integrals import NEAR_ONE, Exact, integrate, scale_rule
 from orthantsk._engine.gradient import walls
-from orthantsk._engine.gradient.slopes import COV, LOWER, UPPER, table_of
+from orthantsk._engine.gradient.derivatives import COV, LOWER, UPPER, table_of
 from orthantsk._engine.gradient.small import log_edges, log_faces
 from orthantsk._engine.law import to_scale
 from orthantsk._engine.problem.box import Box
@@ -84,8 +84,10 @@ def _from_walls(box: Box, form: Form, poll: Poll) -> tuple[Array, Array]:
     else:
         faces, stretches, signed, plain = _small_walls(box, found, poll)
     cov, cov_size = ((x + x.transpose(0, 2, 1)) / 2 for x in (signed, plain))
-    cov[:, diagonal, diagonal] = walls.variance_slopes(stretches[:, 1] - stretches[:, 0], corr, cov)
-    cov_size[:, diagonal, diagonal] = -walls.variance_slopes(
+    cov[:, diagonal, diagonal] = walls.variance_derivatives(
+        stretches[:, 1] - stretches[:, 0], corr, cov
+    )
+    cov_size[:, diagonal, diagonal] = -walls.variance_derivatives(
         np.abs(stretches).sum(axis=1), np.abs(corr), cov_size
     )
     lower, upper = faces[:, 0], faces[:, 1]
@@ -109,7 +111,7 @@ def _error_on_a_grid(sizes: Array, found: Exact) -> Array:
 def _from_factor(box: Box, form: Factored, poll: Poll) -> tuple[Array, Array]:
     """Means over the factor, in which a narrow interval does not cancel."""
     found = integrate(form, False, poll)
-    table = form.kernel(poll).slopes(*_nodes(form, found, poll))
+    table = form.kernel(poll).derivatives(*_nodes(form, found, poll))
     # The terms of a mean can cancel, and are about as large as the faces.
     sizes, faces = np.abs(table), np.minimum(table[:, UPPER] - table[:, LOWER], 1e3)
     sizes[:, COV] += (faces / np.maximum(form.noise, 1e-5))[:, None] * np.eye(box.size)
@@ -164,7 +166,7 @@ def _narrow(box: Box, form: Form, steps: Array, poll: Poll) -> tuple[Array, Arra
     return table, error
 
 
-def exact_slopes(box: Box, form: Form, poll: Poll) -> tuple[Array, Array]:
+def exact_derivatives(box: Box, form: Form, poll: Poll) -> tuple[Array, Array]:
     """Tables of derivatives and their errors, for regular, dense problems and their form."""
     if isinstance(form, Factored):
         return _from_factor(box, form, poll)

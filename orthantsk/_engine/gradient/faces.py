@@ -15,7 +15,7 @@ import numpy as np
 
 from orthantsk._engine.gradient import walls
 from orthantsk._engine.gradient.conditional import Conditions, PriorDraws
-from orthantsk._engine.gradient.slopes import Slopes, length, n_parts, table_of
+from orthantsk._engine.gradient.derivatives import Derivatives, length, n_parts, table_of
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.settings import Settings
 from orthantsk._kernels.faces import LANES
@@ -87,36 +87,37 @@ class _Integrals:
         )
         self.edges, self.skipped = _edges(box, log_prob, poll)
 
-    def _in_cov(self, pool: PriorDraws) -> tuple[Array, Array]:
-        """Off the diagonal: (problems, parts, d, d), and the unseen error without the parts."""
+    def _cov_derivatives(self, pool: PriorDraws) -> tuple[Array, Array]:
+        """Off the diagonal: (problems, parts, d, d), and the bias bound without the parts."""
         n, size, _ = self.corr.shape
         n_points = LANES * max(min(pool.n_points * _EDGE_EFFORT // size, pool.n_points) // LANES, 1)
-        cov, unseen = np.zeros((n, pool.n_parts, size, size)), np.zeros_like(self.corr)
+        cov, bias_bound = np.zeros((n, pool.n_parts, size, size)), np.zeros_like(self.corr)
         for conditions, density in self.edges:
             chance, doubt = pool.chances(conditions, n_points, self.poll)
             rows, (first, second) = conditions.rows, conditions.held.T
             cov[rows, :, first, second] += density[:, None] * chance / 2
-            unseen[rows, first, second] += np.abs(density) * doubt / 2
-        return cov + cov.swapaxes(-1, -2), unseen + unseen.swapaxes(-1, -2)
+            bias_bound[rows, first, second] += np.abs(density) * doubt / 2
+        return cov + cov.swapaxes(-1, -2), bias_bound + bias_bound.swapaxes(-1, -2)
 
     def tables(self, pool: PriorDraws) -> tuple[Array, Array]:
-        """The tables (problems, parts, 3 + d, d) from one round, and their unseen error."""
+        """The tables (problems, parts, 3 + d, d) from one round, and their bias bound."""
         chance, doubt = np.zeros((*self.present.shape, pool.n_parts)), np.zeros(self.present.shape)
         chance[self.present], doubt[self.present] = pool.chances(
             self.faces, pool.n_points, self.poll
         )
         chance = np.moveaxis(chance, -1, 1)
-        cov, cov_unseen = self._in_cov(pool)
+        cov, cov_bias_bound = self._cov_derivatives(pool)
         diagonal = np.arange(self.corr.shape[1])
         stretch = (self.stretch[:, None] * chance).sum(axis=2)
-        cov[..., diagonal, diagonal] = walls.variance_slopes(stretch, self.corr[:, None], cov)
-        cov_unseen[:, diagonal, diagonal] = np.hypot(
-            (np.abs(self.stretch) * doubt).sum(axis=1) / 2, length(self.corr * cov_unseen, axis=2)
+        cov[..., diagonal, diagonal] = walls.variance_derivatives(stretch, self.corr[:, None], cov)
+        cov_bias_bound[:, diagonal, diagonal] = np.hypot(
+            (np.abs(self.stretch) * doubt).sum(axis=1) / 2,
+            length(self.corr * cov_bias_bound, axis=2),
         )
         lower, upper = np.moveaxis(self.density[:, None] * chance, 2, 0)
         below, above = np.moveaxis(np.abs(self.density) * doubt, 1, 0)
         tables = table_of(lower + upper, lower, upper, cov)
-        return tables, table_of(below + above, below, above, cov_unseen)
+        return tables, table_of(below + above, below, above, cov_bias_bound)
 
     def skipped_error(self) -> Array:
         """The most that the edges which are not simulated can add to a table."""
@@ -134,33 +135,37 @@ def _rounds(settings: Settings) -> Iterator[range]:
     return (range(k * each, (k + 1) * each) for k in range(n_rounds))
 
 
-def _some_slopes(box: Box, log_prob: Array, settings: Settings, keys: Array, poll: Poll) -> Slopes:
+def _some_derivatives(
+    box: Box, log_prob: Array, settings: Settings, keys: Array, poll: Poll
+) -> Derivatives:
     integrals, parts = _Integrals(box, log_prob, poll), n_parts(settings)
-    total, n_rounds = Slopes.zeros(len(box), parts, box.size), 0
-    tables, unseen = total.deviations, total.unseen
+    total, n_rounds = Derivatives.zeros(len(box), parts, box.size), 0
+    tables, bias_bound = total.deviations, total.bias_bound
     for span in _rounds(settings):
         more, doubt = integrals.tables(PriorDraws(box, keys, parts, span, settings.qmc, poll))
         tables += more
-        unseen += doubt
+        bias_bound += doubt
         n_rounds += 1
     tables /= n_rounds
     # What no point has hit shrinks with their number, so the rounds' mean is divided again.
-    unseen = unseen / n_rounds**2 + integrals.skipped_error()
-    return Slopes.from_parts(tables, np.full((len(box), parts), 1 / parts), unseen)
+    bias_bound = bias_bound / n_rounds**2 + integrals.skipped_error()
+    return Derivatives.from_parts(tables, np.full((len(box), parts), 1 / parts), bias_bound)
 
 
-def face_slopes(
+def face_derivatives(
     box: Box, log_prob: Array, std_error: Array, settings: Settings, keys: Array, poll: Poll
-) -> Slopes:
+) -> Derivatives:
     """For regular problems with unit variances, whose log P is known to `std_error`.
 
     `keys` has the shape (problems, repeats).
     """
     parts = n_parts(settings)
-    result = Slopes.zeros(len(box), parts, box.size)
+    result = Derivatives.zeros(len(box), parts, box.size)
     step = max(_CHUNK_NUMBERS // (box.size * parts * len(next(_rounds(settings)))), 1)
     for start in range(0, len(box), step):
         rows = np.arange(start, min(start + step, len(box)))
-        result.put(rows, _some_slopes(box.take(rows), log_prob[rows], settings, keys[rows], poll))
-    np.hypot(result.unseen, result.value * std_error[:, None, None], out=result.unseen)
+        result.put(
+            rows, _some_derivatives(box.take(rows), log_prob[rows], settings, keys[rows], poll)
+        )
+    np.hypot(result.bias_bound, result.value * std_error[:, None, None], out=result.bias_bound)
     return result

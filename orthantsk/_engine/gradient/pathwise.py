@@ -49,7 +49,7 @@ class Frozen:
     scale: ScaleProposal
 
 
-class Derivatives(NamedTuple):
+class PathDerivatives(NamedTuple):
     """Of log P: (n, d, d), (n, d) and (n, d). `shift` moves both limits of a node together."""
 
     cov: Array
@@ -126,7 +126,7 @@ def _carry(factor: Array, tau: Array) -> Array:
     return _flip(inverse) - tau[:, :, None] * factor
 
 
-def _chain_rule(ready: Differentiator, found: Adjoints) -> Derivatives:
+def _chain_rule(ready: Differentiator, found: Adjoints) -> PathDerivatives:
     """From derivatives in the plan's arrays to those in the covariance and the limits."""
     box, plan, frozen = ready.box, ready.plan, ready.frozen
     factor, carry, tau = ready.factor, ready.carry, plan.tau
@@ -145,7 +145,7 @@ def _chain_rule(ready: Differentiator, found: Adjoints) -> Derivatives:
 
     shift = anchor_bar[:, 1] * frozen.anchors.sum(axis=1) - np.asarray(found.mean)[:, 1]
     upper = np.asarray(found.upper) + anchor_bar[:, 1] * frozen.anchors[:, 1]
-    return Derivatives(cov=(cov_bar + _flip(cov_bar)) / 2, shift=shift, upper=upper)
+    return PathDerivatives(cov=(cov_bar + _flip(cov_bar)) / 2, shift=shift, upper=upper)
 
 
 class Differentiator:
@@ -158,7 +158,7 @@ class Differentiator:
 
     def run(
         self, settings: Settings, keys: Array, span: range, poll: Poll
-    ) -> tuple[Runs, Derivatives]:
+    ) -> tuple[Runs, PathDerivatives]:
         """Run without resampling, and differentiate the log of the mean over the repeats.
 
         `keys` has the shape (problems, repeats). The derivatives are in the order of the steps
@@ -172,12 +172,14 @@ class Differentiator:
 
 def differentiate(
     box: Box, frozen: Frozen, settings: Settings, keys: Array, poll: Poll
-) -> tuple[Plan, Runs, Derivatives]:
+) -> tuple[Plan, Runs, PathDerivatives]:
     """One estimate from all the repeats, and its derivatives in the caller's order and units."""
     ready = Differentiator(box, frozen, poll)
     runs, (cov, shift, upper) = ready.run(settings, keys, range(settings.n_particles), poll)
     rows, back, unit = np.arange(len(box))[:, None], frozen.order.argsort(axis=1), frozen.unit
     cov /= unit[:, :, None] * unit[:, None, :]
     cov = cov[rows[:, :, None], back[:, :, None], back[:, None, :]]
-    found = Derivatives(cov=cov, shift=(shift / unit)[rows, back], upper=(upper / unit)[rows, back])
+    found = PathDerivatives(
+        cov=cov, shift=(shift / unit)[rows, back], upper=(upper / unit)[rows, back]
+    )
     return ready.plan, runs, found

@@ -10,10 +10,18 @@ from orthantsk._engine.complement import near_one
 from orthantsk._engine.exact.choice import NO_FORM, forms_in, largest_small
 from orthantsk._engine.exact.forms import Small
 from orthantsk._engine.gradient import SingularError
-from orthantsk._engine.gradient.exact import exact_slopes
-from orthantsk._engine.gradient.faces import face_slopes
-from orthantsk._engine.gradient.slopes import COV, MAX_NOISE, SHIFT, Slopes, length, n_parts, noise
-from orthantsk._engine.gradient.spread import pathwise_slopes
+from orthantsk._engine.gradient.derivatives import (
+    COV,
+    MAX_NOISE,
+    SHIFT,
+    Derivatives,
+    length,
+    n_parts,
+    noise,
+)
+from orthantsk._engine.gradient.exact import exact_derivatives
+from orthantsk._engine.gradient.faces import face_derivatives
+from orthantsk._engine.gradient.spread import pathwise_derivatives
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.problem.structure import independent_blocks
@@ -32,10 +40,13 @@ def _require_regular(box: Box, poll: Poll) -> None:
         raise SingularError
 
 
-def _exact(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Slopes]:
+def _exact(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Derivatives]:
     """For problems with few enough limited coordinates to be small."""
     pooled = Pooled.exact(np.zeros(len(box)), np.zeros(len(box)), settings.n_repeats)
-    slopes, counts = Slopes.zeros(len(box), n_parts(settings), box.size), (~box.free).sum(axis=1)
+    derivatives, counts = (
+        Derivatives.zeros(len(box), n_parts(settings), box.size),
+        (~box.free).sum(axis=1),
+    )
     for size in range(1, largest_small(settings) + 1):
         rows = np.flatnonzero(counts == size)
         if not len(rows):
@@ -44,51 +55,53 @@ def _exact(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Poole
         small = box.marginals(members, rows)
         _require_regular(small, poll)
         pooled.put(rows, estimate_stack(small, settings, keys[rows], poll))
-        slopes.embed(rows, members, Slopes.exact(*exact_slopes(small, Small.of(small), poll)))
-    return pooled, slopes
+        derivatives.embed(
+            rows, members, Derivatives.exact(*exact_derivatives(small, Small.of(small), poll))
+        )
+    return pooled, derivatives
 
 
-def _linked(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Slopes]:
+def _linked(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Derivatives]:
     """For problems that must have one factor, or be chains."""
     forms = forms_in(box, settings, small=False)
     if sum(len(rows) for rows, _ in forms) < len(box):
         raise ValueError(NO_FORM)
     _require_regular(box, poll)
-    slopes = Slopes.zeros(len(box), n_parts(settings), box.size)
+    derivatives = Derivatives.zeros(len(box), n_parts(settings), box.size)
     for rows, form in forms:
-        slopes.put(rows, Slopes.exact(*exact_slopes(box.take(rows), form, poll)))
-    return estimate_stack(box, settings, keys, poll), slopes
+        derivatives.put(rows, Derivatives.exact(*exact_derivatives(box.take(rows), form, poll)))
+    return estimate_stack(box, settings, keys, poll), derivatives
 
 
-def _near_one(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Slopes]:
+def _near_one(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Derivatives]:
     _require_regular(box, poll)
     pooled = estimate_stack(box, settings, keys, poll)
-    return pooled, face_slopes(box, pooled.log_prob, pooled.std_error, settings, keys, poll)
+    return pooled, face_derivatives(box, pooled.log_prob, pooled.std_error, settings, keys, poll)
 
 
-def _quieter(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Slopes]:
+def _quieter(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Derivatives]:
     """The pathwise derivatives, or the faces where those are noisy and these less so."""
-    pooled, slopes = pathwise_slopes(box, settings, keys, poll)
+    pooled, derivatives = pathwise_derivatives(box, settings, keys, poll)
     if settings.tilt is None:
-        return pooled, slopes
-    n_points, error = settings.n_particles * settings.n_repeats, slopes.error()
-    noisiness = noise(slopes.value, error)
+        return pooled, derivatives
+    n_points, error = settings.n_particles * settings.n_repeats, derivatives.error()
+    noisiness = noise(derivatives.value, error)
     promising = noisiness * np.sqrt(n_points) > _NOISY
     promising &= n_points * np.exp(pooled.log_prob) > _ENOUGH_INSIDE
     # Narrow intervals make P small but not the faces, so those are always tried before a warning.
     rows = np.flatnonzero(promising | (noisiness > MAX_NOISE))
     if len(rows):
         known = pooled.log_prob[rows], pooled.std_error[rows]
-        faces = face_slopes(box.take(rows), *known, settings, keys[rows], poll)
+        faces = face_derivatives(box.take(rows), *known, settings, keys[rows], poll)
         # Both on one yardstick, which noise must not have inflated.
         better = noise(faces.value, faces.error()) < noise(faces.value, error[rows])
-        slopes.put(rows[better], faces.take(better))
-    return pooled, slopes
+        derivatives.put(rows[better], faces.take(better))
+    return pooled, derivatives
 
 
 def differentiate_stack(
     box: Box, settings: Settings, keys: Array, poll: Poll
-) -> tuple[Pooled, Slopes]:
+) -> tuple[Pooled, Derivatives]:
     """For dense problems with unit variances, and keys (problems, repeats)."""
     settings = replace(settings, rtol=None, ess_threshold=0.0)
     small = (~box.free).sum(axis=1) <= largest_small(settings)
@@ -104,41 +117,45 @@ def differentiate_stack(
         if chosen.all():
             return route(box, settings, keys, poll)
     pooled = Pooled.exact(np.zeros(len(box)), np.zeros(len(box)), settings.n_repeats)
-    slopes = Slopes.zeros(len(box), n_parts(settings), box.size)
+    derivatives = Derivatives.zeros(len(box), n_parts(settings), box.size)
     for chosen, route in routes:
         if len(rows := np.flatnonzero(chosen)):
             found = route(box.take(rows), settings, keys[rows], poll)
             pooled.put(rows, found[0])
-            slopes.put(rows, found[1])
-    return pooled, slopes
+            derivatives.put(rows, found[1])
+    return pooled, derivatives
 
 
-def _link_blocks(slopes: Slopes, labels: Array) -> None:
+def _link_blocks(derivatives: Derivatives, labels: Array) -> None:
     """Fill in the derivatives in the covariances between the blocks of one normal problem.
 
     Each is half the second derivative of P in two shifts, which is then a product.
     """
     between = (labels[:, None] != labels) / 2
-    shift = slopes.value[0, SHIFT]
-    slopes.value[0, COV] += between * np.outer(shift, shift)
-    for tables in (slopes.unseen, slopes.deviations[0]):
-        factor = np.abs(shift) if tables is slopes.unseen else shift
+    shift = derivatives.value[0, SHIFT]
+    derivatives.value[0, COV] += between * np.outer(shift, shift)
+    for tables in (derivatives.bias_bound, derivatives.deviations[0]):
+        factor = np.abs(shift) if tables is derivatives.bias_bound else shift
         for table in tables:
             change = np.outer(table[SHIFT], factor)
             table[COV] += between * (change + change.T)
     # Where both derivatives are 0 within their errors, the product of the errors is all there is.
-    error = np.hypot(length(slopes.deviations[0, :, SHIFT], axis=0), slopes.unseen[0, SHIFT])
-    slopes.unseen[0, COV] += between * np.outer(error, error)
+    error = np.hypot(
+        length(derivatives.deviations[0, :, SHIFT], axis=0), derivatives.bias_bound[0, SHIFT]
+    )
+    derivatives.bias_bound[0, COV] += between * np.outer(error, error)
 
 
-def differentiate_box(box: Box, settings: Settings, key: int, poll: Poll) -> tuple[Pooled, Slopes]:
+def differentiate_box(
+    box: Box, settings: Settings, key: int, poll: Poll
+) -> tuple[Pooled, Derivatives]:
     """For one problem, block by block. Without a tilt, only if that makes all of it exact."""
     repeats = range(settings.n_repeats)
     groups = independent_blocks(box, np.flatnonzero(~box.free[0]))
     largest = max((members.shape[1] for members in groups), default=0)
     if largest in (0, box.size) or (settings.tilt is None and largest > 2):
         return differentiate_stack(box, settings, streams.spawn(key, repeats), poll)
-    parts, slopes = [], Slopes.zeros(1, n_parts(settings), box.size)
+    parts, derivatives = [], Derivatives.zeros(1, n_parts(settings), box.size)
     labels = np.full(box.size, -1)
     for group in groups:
         for span in chunks(len(group), group.shape[1] ** 2, settings, box.law):
@@ -147,7 +164,7 @@ def differentiate_box(box: Box, settings: Settings, key: int, poll: Poll) -> tup
             own = streams.spawn(key, streams.Branch.BLOCKS + members[:, 0].astype(np.int64))[0]
             keys = streams.spawn(own, repeats)
             pooled, found = differentiate_stack(box.marginals(members), settings, keys, poll)
-            slopes.embed(np.zeros(len(members), dtype=np.intp), members, found)
+            derivatives.embed(np.zeros(len(members), dtype=np.intp), members, found)
             parts.append(pooled)
-    _link_blocks(slopes, labels)
-    return Pooled.stack(parts).all(), slopes
+    _link_blocks(derivatives, labels)
+    return Pooled.stack(parts).all(), derivatives

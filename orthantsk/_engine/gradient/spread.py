@@ -8,17 +8,17 @@ from itertools import pairwise
 import numpy as np
 
 from orthantsk._engine.gradient import walls
-from orthantsk._engine.gradient.pathwise import Differentiator, freeze
-from orthantsk._engine.gradient.slopes import (
+from orthantsk._engine.gradient.derivatives import (
     COV,
     LOWER,
     SHIFT,
     UPPER,
-    Slopes,
+    Derivatives,
     lines_of,
     n_parts,
     table_of,
 )
+from orthantsk._engine.gradient.pathwise import Differentiator, freeze
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.pooling.repeats import pool
 from orthantsk._engine.problem.box import Box
@@ -77,18 +77,18 @@ def _log_face_bounds(box: Box, wanted: Array, poll: Poll) -> Array:
     return bounds + inside.min(axis=1)
 
 
-def _missed(box: Box, gains: Array, value: Array, pooled: Pooled, poll: Poll) -> Array:
-    """A table of what the points may have missed. `gains` are the steps' deviations.
+def _missed(box: Box, cond_sds: Array, value: Array, pooled: Pooled, poll: Poll) -> Array:
+    """A table of what the points may have missed. `cond_sds` are the steps' deviations.
 
     A wall acts only on the points that come within its step's deviation of it. If those are few,
     all parts can agree on a wrong value. The error is then what one more such point would add,
     unless the density at the wall allows less.
     """
     limits, faces = walls.limits_of(box), np.abs(value[:, LOWER : UPPER + 1])
-    variance = box.law.own_share(gains[:, None] ** 2)
+    variance = box.law.own_share(cond_sds[:, None] ** 2)
     # The mean square of a step's density gives this power: 0 if the past does not matter.
     power = 2 * (1 - variance) / (2 - variance)
-    reach = pooled.effective_size[:, None, None] * gains[:, None]
+    reach = pooled.effective_size[:, None, None] * cond_sds[:, None]
     rare = (reach * faces**power < FEW) & np.isfinite(limits)
     if not rare.any():
         return np.zeros_like(value)
@@ -101,8 +101,10 @@ def _missed(box: Box, gains: Array, value: Array, pooled: Pooled, poll: Poll) ->
     passed_on = (np.triu(np.abs(box.cov), 1) * own.max(axis=1)[:, None]).max(axis=2)
     missed = np.fmin(room, np.maximum(own, passed_on[:, None]))
     # A derivative in the covariance is half a second one in the limits.
-    steepness = np.where(np.isfinite(limits), np.abs(limits), 0) + 1 / gains[:, None]
-    bend = np.where(missed > 0, missed * np.minimum(steepness, 1e3 / gains[:, None]), 0).sum(axis=1)
+    steepness = np.where(np.isfinite(limits), np.abs(limits), 0) + 1 / cond_sds[:, None]
+    bend = np.where(missed > 0, missed * np.minimum(steepness, 1e3 / cond_sds[:, None]), 0).sum(
+        axis=1
+    )
     cov = np.maximum(bend[:, :, None], bend[:, None, :]) / 2
     cov *= ~box.free[:, :, None] & ~box.free[:, None, :]
     return table_of(missed.sum(axis=1), missed[:, 0], missed[:, 1], cov)
@@ -125,13 +127,15 @@ def _restored(tables: Array, back: Array) -> Array:
     return np.take_along_axis(flat, places, axis=2).reshape(tables.shape)
 
 
-def pathwise_slopes(box: Box, settings: Settings, keys: Array, poll: Poll) -> tuple[Pooled, Slopes]:
+def pathwise_derivatives(
+    box: Box, settings: Settings, keys: Array, poll: Poll
+) -> tuple[Pooled, Derivatives]:
     """Estimates and their derivatives, for unit variances and keys (problems, repeats)."""
     ready = Differentiator(box, freeze(box, settings, poll), poll)
     runs, tables, shares = _run_in_parts(ready, settings, keys, poll)
     pooled, back = pool(ready.plan, runs), ready.frozen.order.argsort(axis=1)
-    found = Slopes.from_parts(tables, shares, np.zeros(0))
-    unseen = _missed(ready.box, ready.plan.gains, found.value, pooled, poll)
-    unseen += _rounding(found.value, pooled.log_prob)
-    found = replace(found, unseen=unseen)
-    return pooled, Slopes(**{name: _restored(x, back) for name, x in vars(found).items()})
+    found = Derivatives.from_parts(tables, shares, np.zeros(0))
+    bias_bound = _missed(ready.box, ready.plan.cond_sds, found.value, pooled, poll)
+    bias_bound += _rounding(found.value, pooled.log_prob)
+    found = replace(found, bias_bound=bias_bound)
+    return pooled, Derivatives(**{name: _restored(x, back) for name, x in vars(found).items()})

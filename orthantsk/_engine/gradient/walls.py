@@ -52,7 +52,7 @@ def times_limit(limit: Array, log_face: Array) -> Array:
     return np.where(np.isinf(limit), 0, product)
 
 
-def variance_slopes(stretch: Array, corr: Array, cov: Array) -> Array:
+def variance_derivatives(stretch: Array, corr: Array, cov: Array) -> Array:
     """The diagonal of the derivative in the covariance, since P does not depend on the units.
 
     `stretch` (..., d) is the sum of each coordinate's limits times the derivatives in them, and

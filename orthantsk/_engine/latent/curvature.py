@@ -81,15 +81,15 @@ def _on_nodes(boxes: LatentBoxes, nodes: Array, weights: Array) -> tuple[Array, 
     within[..., -1, -1] = mean(both[3] / 4 - variance**2)
     within = np.tril(within) + flip(np.tril(within, -1))
 
-    slopes = np.concatenate(
+    derivatives = np.concatenate(
         [shift[:, :, None] * levers[:, None], upper[:, :, None], variance[:, :, None]], axis=2
     )
-    gradient = np.einsum("nbki,ni->nbk", slopes, weights)
+    gradient = np.einsum("nbki,ni->nbk", derivatives, weights)
     units = deviation ** np.append(np.ones(q + 2), 2)
-    slopes -= gradient[..., None]
-    slopes *= np.sqrt(weights)[:, None, None]
-    slopes /= units[..., None]
-    return gradient / units, within / units[..., None] / units[..., None, :], slopes
+    derivatives -= gradient[..., None]
+    derivatives *= np.sqrt(weights)[:, None, None]
+    derivatives /= units[..., None]
+    return gradient / units, within / units[..., None] / units[..., None, :], derivatives
 
 
 def curvatures(

@@ -36,12 +36,12 @@ _SIMULATED = -1
 
 @dataclass(frozen=True, kw_only=True)
 class LatentPlan:
-    """All that is chosen rather than computed. `rungs` (n,) are places in a ladder of rules."""
+    """All that is chosen rather than computed. `levels` (n,) are places in a ladder of rules."""
 
     sites: Sites
-    rungs: Array
+    levels: Array
     change: Array
-    """(n,): how far log P moved from the rung below."""
+    """(n,): how far log P moved from the level below."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,10 +51,10 @@ class LatentTerms:
     log_prob: Array
     std_error: Array
     reliable: Array
-    in_shift: Array
-    in_upper: Array
-    in_cov: Array
-    in_loadings: Array
+    grad_shift: Array
+    grad_upper: Array
+    grad_cov: Array
+    grad_loadings: Array
     mean: Array
     """Of the latents given the event: (n, q), and their covariance (n, q, q)."""
     covariance: Array
@@ -67,7 +67,7 @@ class _Cloud(NamedTuple):
     repeat: int
     nodes: Array
     log_weights: Array
-    slopes: Array
+    derivatives: Array
 
 
 def has_quadrature(n_latents: int, block_size: int) -> bool:
@@ -104,63 +104,69 @@ class _Integrand:
         points: Points,
         keys: Array,
         repeat: int,
-        slopes: bool,
+        derivatives: bool,
     ) -> _Cloud:
         root = normal.root[rows]
         nodes = product(root, rule[0]) + normal.mean[rows, :, None]
         constant = self.constant[rows] + np.log(root.diagonal(0, 1, 2)).sum(axis=1)
         log_weights = rule[1] + constant[:, None] - np.einsum("nqi,nqi->ni", nodes, nodes) / 2
-        found = self.blocks(rows).weigh(nodes, log_weights, points, keys, root.shape[1], slopes)
+        found = self.blocks(rows).weigh(
+            nodes, log_weights, points, keys, root.shape[1], derivatives
+        )
         return _Cloud(rows, repeat, nodes, log_weights, found)
 
-    def on_rung(self, normal: Normal, rows: Array, rung: int, slopes: bool) -> Iterator[_Cloud]:
-        rule = rules.gauss_hermite(self.boxes.n_latents, rung)
+    def on_level(
+        self, normal: Normal, rows: Array, level: int, derivatives: bool
+    ) -> Iterator[_Cloud]:
+        rule = rules.gauss_hermite(self.boxes.n_latents, level)
         for some in self.spans(rows, len(rule[1])):
-            yield self._cloud(normal, some, rule, Points(0), some.astype(np.uint64), 0, slopes)
+            yield self._cloud(normal, some, rule, Points(0), some.astype(np.uint64), 0, derivatives)
 
     def clouds(
-        self, normal: Normal, rungs: Array, settings: Settings, keys: Array, slopes: bool
+        self, normal: Normal, levels: Array, settings: Settings, keys: Array, derivatives: bool
     ) -> Iterator[_Cloud]:
         """`keys` is (n, repeats)."""
-        if rungs[0] != _SIMULATED:
-            for rung in np.unique(rungs).tolist():
-                yield from self.on_rung(normal, np.flatnonzero(rungs == rung), rung, slopes)
+        if levels[0] != _SIMULATED:
+            for level in np.unique(levels).tolist():
+                yield from self.on_level(
+                    normal, np.flatnonzero(levels == level), level, derivatives
+                )
             return
         n_latents, n = self.boxes.n_latents, settings.n_particles
         points = streams.points(settings.qmc, n_latents + self.boxes.n_draws, 0, n)
-        for some in self.spans(np.arange(len(rungs)), n):
+        for some in self.spans(np.arange(len(levels)), n):
             for repeat, own in enumerate(keys[some].T.copy()):
                 rule = rules.quasi_random(points, own, n_latents, n)
-                yield self._cloud(normal, some, rule, points, own, repeat, slopes)
+                yield self._cloud(normal, some, rule, points, own, repeat, derivatives)
 
 
 def plan_for(boxes: LatentBoxes, poll: Poll) -> LatentPlan:
     """Fit the sites. Where there is a quadrature, refine each event's until it stops changing."""
     sites, n = fit_sites(boxes, poll), len(boxes)
-    rungs, change = np.full(n, _SIMULATED), np.zeros(n)
+    levels, change = np.full(n, _SIMULATED), np.zeros(n)
     if has_quadrature(boxes.n_latents, boxes.lower.shape[2]):
         sizes, tolerance = rules.LADDERS[boxes.n_latents]
         integrand, normal = _Integrand(boxes, sites.tilt), normal_of(boxes, sites)
         rows, log_prob = np.arange(n), np.full(n, np.inf)
-        for rung in range(len(sizes)):
-            for cloud in integrand.on_rung(normal, rows, rung, slopes=False):
+        for level in range(len(sizes)):
+            for cloud in integrand.on_level(normal, rows, level, derivatives=False):
                 poll()
                 found = _log_sum(cloud.log_weights)
                 change[cloud.rows] = np.abs(found - log_prob[cloud.rows])
-                log_prob[cloud.rows], rungs[cloud.rows] = found, rung
+                log_prob[cloud.rows], levels[cloud.rows] = found, level
             rows = rows[change[rows] > tolerance]
-    return LatentPlan(sites=sites, rungs=rungs, change=change)
+    return LatentPlan(sites=sites, levels=levels, change=change)
 
 
 def _keys(plan: LatentPlan, settings: Settings, key: int, units: Array) -> Array:
-    n_repeats = settings.n_repeats if plan.rungs[0] == _SIMULATED else 1
+    n_repeats = settings.n_repeats if plan.levels[0] == _SIMULATED else 1
     return streams.spawn(streams.spawn(key, units)[0], range(n_repeats))
 
 
 def _errors(plan: LatentPlan, shares: Array, unevenness: Array) -> tuple[Array, Array]:
     """From the repeats' shares of P (n, repeats), or as if one repeat's nodes were independent."""
     n_repeats = shares.shape[1]
-    if plan.rungs[0] != _SIMULATED:
+    if plan.levels[0] != _SIMULATED:
         return plan.change, plan.change < _MOST_CHANGE
     if n_repeats > 1:
         error = shares.std(axis=1, ddof=1) * np.sqrt(n_repeats)
@@ -176,9 +182,9 @@ def integrate(
     integrand, normal = _Integrand(boxes, plan.sites.tilt), normal_of(boxes, plan.sites)
     keys, (n, n_blocks, size, q) = _keys(plan, settings, key, units), boxes.loadings.shape
     log_probs, unevenness = np.empty(keys.shape), np.empty(n)
-    slopes = np.zeros((n, n_blocks * size, 2 + size + q))
+    derivatives = np.zeros((n, n_blocks * size, 2 + size + q))
     first, second, so_far = np.zeros((n, q)), np.zeros((n, q, q)), np.full(n, -np.inf)
-    for cloud in integrand.clouds(normal, plan.rungs, settings, keys, slopes=True):
+    for cloud in integrand.clouds(normal, plan.levels, settings, keys, derivatives=True):
         poll()
         rows, found = cloud.rows, _log_sum(cloud.log_weights)
         log_probs[rows, cloud.repeat], so_far[rows] = found, np.logaddexp(so_far[rows], found)
@@ -188,31 +194,33 @@ def integrate(
         weighted = centred * weights[:, None]
         first[rows] += share[:, None] * (weighted.sum(axis=2) - first[rows])
         second[rows] += share[:, None, None] * (weighted @ flip(centred) - second[rows])
-        slopes[rows] += share[:, None, None] * (cloud.slopes - slopes[rows])
+        derivatives[rows] += share[:, None, None] * (cloud.derivatives - derivatives[rows])
     std_error, reliable = _errors(plan, np.exp(log_probs - so_far[:, None]), unevenness)
 
     # The nodes move with the normal. Were the sum exact, that would change nothing.
-    across, in_loadings = flip(flat(boxes.loadings)), slopes[:, :, 2 + size :]
-    likelihood_slope = -times(across, slopes[:, :, 0])
-    moment = across @ in_loadings - likelihood_slope[:, :, None] * normal.mean[:, None]
+    across, grad_loadings = flip(flat(boxes.loadings)), derivatives[:, :, 2 + size :]
+    likelihood_derivative = -times(across, derivatives[:, :, 0])
+    moment = across @ grad_loadings - likelihood_derivative[:, :, None] * normal.mean[:, None]
     moment -= second + normal.mean[:, :, None] * first[:, None]
-    in_root = np.eye(q) + flip(normal.root) @ moment @ flip(inverse(normal.root))
-    in_mean = likelihood_slope - normal.mean - first
-    moved = through_normal(boxes, plan.sites, normal, in_mean, in_root)
+    grad_root = np.eye(q) + flip(normal.root) @ moment @ flip(inverse(normal.root))
+    grad_mean = likelihood_derivative - normal.mean - first
+    moved = through_normal(boxes, plan.sites, normal, grad_mean, grad_root)
 
-    slopes = slopes.reshape(n, n_blocks, size, -1)
-    in_factor = slopes[..., 2 : 2 + size] - slopes[..., :1] * plan.sites.tilt[..., None, :]
+    derivatives = derivatives.reshape(n, n_blocks, size, -1)
+    grad_factor = (
+        derivatives[..., 2 : 2 + size] - derivatives[..., :1] * plan.sites.tilt[..., None, :]
+    )
     back = inverse(integrand.factor)
-    inner = half_triangle(product(flip(integrand.factor), np.tril(in_factor)))
-    in_cov = product(product(flip(back), inner), back)
+    inner = half_triangle(product(flip(integrand.factor), np.tril(grad_factor)))
+    grad_cov = product(product(flip(back), inner), back)
     return LatentTerms(
         log_prob=so_far - np.log(keys.shape[1]),
         std_error=std_error,
         reliable=reliable,
-        in_shift=slopes[..., 0] + moved[0],
-        in_upper=slopes[..., 1] + moved[1],
-        in_cov=(in_cov + flip(in_cov)) / 2,
-        in_loadings=slopes[..., 2 + size :] + moved[2],
+        grad_shift=derivatives[..., 0] + moved[0],
+        grad_upper=derivatives[..., 1] + moved[1],
+        grad_cov=(grad_cov + flip(grad_cov)) / 2,
+        grad_loadings=derivatives[..., 2 + size :] + moved[2],
         mean=normal.mean + first,
         covariance=second - first[:, :, None] * first[:, None],
     )
@@ -224,7 +232,7 @@ def posterior_nodes(
     """Some rows, the nodes (n, q, N) of their first repeat, and weights (n, N) that sum to 1."""
     integrand, normal = _Integrand(boxes, plan.sites.tilt), normal_of(boxes, plan.sites)
     keys = _keys(plan, settings, key, units)[:, :1]
-    for cloud in integrand.clouds(normal, plan.rungs, settings, keys, slopes=False):
+    for cloud in integrand.clouds(normal, plan.levels, settings, keys, derivatives=False):
         weights = np.exp(cloud.log_weights - _log_sum(cloud.log_weights)[:, None])
         yield cloud.rows, cloud.nodes, weights
 
@@ -243,12 +251,14 @@ def log_given(
     The two share their latents, so the past's nodes serve all its futures.
     """
     plan, q = plan_for(past, poll), past.n_latents
-    rungs, keys = plan.rungs, _keys(plan, settings, key, units)
-    if rungs[0] != _SIMULATED:  # the future may be steeper than the past
-        rungs = np.minimum(rungs + 2, len(rules.LADDERS[q][0]) - 1)
+    levels, keys = plan.levels, _keys(plan, settings, key, units)
+    if levels[0] != _SIMULATED:  # the future may be steeper than the past
+        levels = np.minimum(levels + 2, len(rules.LADDERS[q][0]) - 1)
     before, after = _Integrand(past, plan.sites.tilt), np.full(len(future), -np.inf)
     log_past, coordinate = np.full(len(past), -np.inf), q + past.n_draws
-    for cloud in before.clouds(normal_of(past, plan.sites), rungs, settings, keys, slopes=False):
+    for cloud in before.clouds(
+        normal_of(past, plan.sites), levels, settings, keys, derivatives=False
+    ):
         log_past[cloud.rows] = np.logaddexp(log_past[cloud.rows], _log_sum(cloud.log_weights))
         n_nodes, mine = cloud.nodes.shape[2], np.flatnonzero(np.isin(owners, cloud.rows))
         points = streams.points(settings.qmc, coordinate + future.n_draws, 0, n_nodes)

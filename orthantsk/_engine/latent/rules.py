@@ -27,8 +27,8 @@ _STRETCH = 0.03
 
 
 @cache
-def gauss_hermite(n_latents: int, rung: int) -> tuple[Array, Array]:
-    size = LADDERS[n_latents][0][rung]
+def gauss_hermite(n_latents: int, level: int) -> tuple[Array, Array]:
+    size = LADDERS[n_latents][0][level]
     line, weights = roots_hermitenorm(size)
     # Far nodes are dropped. The radius grows, so that what lies beyond it shows as a change.
     radius = 1 + 3.5 * size**0.25

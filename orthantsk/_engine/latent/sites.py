@@ -106,18 +106,21 @@ def normal_of(boxes: LatentBoxes, sites: Sites) -> Normal:
 
 
 def through_normal(
-    boxes: LatentBoxes, sites: Sites, normal: Normal, in_mean: Array, in_root: Array
+    boxes: LatentBoxes, sites: Sites, normal: Normal, grad_mean: Array, grad_root: Array
 ) -> tuple[Array, Array, Array]:
     """The derivatives in the shift, the upper limits and the loadings that pass through `normal`.
 
-    `in_mean` (n, q) is the derivative in its mean, and `in_root` is root' times that in its root.
+    `grad_mean` (n, q) is the derivative in its mean, and `grad_root` is root' times that in
+    its root.
     """
     (anchor, upper_share), root = _anchor(boxes), normal.root
-    in_sum = times(root, times(flip(root), in_mean))
-    in_total = -root @ half_triangle(flip(in_root)) @ flip(root)
-    in_total -= in_sum[:, :, None] * normal.mean[:, None]
+    grad_sum = times(root, times(flip(root), grad_mean))
+    grad_total = -root @ half_triangle(flip(grad_root)) @ flip(root)
+    grad_total -= grad_sum[:, :, None] * normal.mean[:, None]
     pull = sites.pull + times(sites.precision, anchor)
-    in_loadings = flat(product(sites.precision, boxes.loadings)) @ (in_total + flip(in_total))
-    in_loadings += flat(pull)[:, :, None] * in_sum[:, None]
-    in_anchor = times(sites.precision, times(flat(boxes.loadings), in_sum).reshape(anchor.shape))
-    return in_anchor, in_anchor * upper_share, in_loadings.reshape(boxes.loadings.shape)
+    grad_loadings = flat(product(sites.precision, boxes.loadings)) @ (grad_total + flip(grad_total))
+    grad_loadings += flat(pull)[:, :, None] * grad_sum[:, None]
+    grad_anchor = times(
+        sites.precision, times(flat(boxes.loadings), grad_sum).reshape(anchor.shape)
+    )
+    return grad_anchor, grad_anchor * upper_share, grad_loadings.reshape(boxes.loadings.shape)

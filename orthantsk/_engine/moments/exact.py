@@ -13,8 +13,8 @@ import numpy as np
 from orthantsk._engine.exact.choice import forms_in
 from orthantsk._engine.exact.forms import Form
 from orthantsk._engine.exact.integrals import scale_rule
-from orthantsk._engine.gradient.exact import exact_slopes
-from orthantsk._engine.gradient.slopes import COV, SHIFT
+from orthantsk._engine.gradient.derivatives import COV, SHIFT
+from orthantsk._engine.gradient.exact import exact_derivatives
 from orthantsk._engine.intervals import PINNED_WIDTH
 from orthantsk._engine.latent.algebra import times
 from orthantsk._engine.law import to_scale
@@ -73,7 +73,7 @@ def _of_normal(box: Box, form: Form, poll: Poll) -> _Moments:
         cov = variance[:, :, None]
         mean_error, cov_error = _ROUNDING * (np.abs(mean) + np.sqrt(variance)), 1e-9 * cov
     else:
-        (table, error), prior = exact_slopes(box, form, poll), box.cov
+        (table, error), prior = exact_derivatives(box, form, poll), box.cov
         mean = -times(prior, table[:, SHIFT])
         cov = prior + 2 * _between(prior, table[:, COV]) - _outer(mean, mean)
         mean_error = np.sqrt(times(prior**2, error[:, SHIFT] ** 2)) + _ROUNDING * np.abs(mean)

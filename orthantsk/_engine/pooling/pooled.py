@@ -44,7 +44,7 @@ class Pooled:
 
     log_prob: Array
     std_error: Array
-    unseen: Array
+    bias_bound: Array
     """The part of `std_error` that allows for what no point has shown. It always leans one way."""
     repeats: Array
     effective_size: Array
@@ -60,7 +60,7 @@ class Pooled:
         return cls(
             log_prob=log_prob,
             std_error=error,
-            unseen=np.zeros(n),
+            bias_bound=np.zeros(n),
             repeats=np.repeat(log_prob[:, None], n_repeats, axis=1),
             effective_size=np.full(n, np.inf),
             n_points=np.zeros(n, dtype=np.int64),
@@ -108,13 +108,15 @@ class Pooled:
         log_prob = log_opposite(self.log_prob)
         with np.errstate(invalid="ignore", over="ignore"):
             odds = np.exp(self.log_prob - log_prob)
-            std_error, unseen = (np.where(x, x * odds, 0) for x in (self.std_error, self.unseen))
+            std_error, bias_bound = (
+                np.where(x, x * odds, 0) for x in (self.std_error, self.bias_bound)
+            )
         lost = ~np.isfinite(std_error)  # a noisy 0 or 1 says nothing of its distance from there
         return replace(
             self,
             log_prob=log_prob,
             std_error=np.where(lost, np.inf, std_error),
-            unseen=np.where(lost, 0, unseen),
+            bias_bound=np.where(lost, 0, bias_bound),
             repeats=log_opposite(self.repeats),
             log_bound=np.full(len(log_prob), np.inf),
             verdict=np.where(lost, np.maximum(self.verdict, Verdict.SCATTERED), self.verdict),
@@ -124,13 +126,13 @@ class Pooled:
         """One problem made of these blocks. `shares` are the slopes of its log in theirs."""
         with np.errstate(invalid="ignore"):
             whole = np.where(self.std_error < np.inf, shares * self.std_error, np.inf)
-        unseen = shares * self.unseen
-        random = np.sqrt(np.maximum(whole - unseen, 0)) * np.sqrt(whole + unseen)
+        bias_bound = shares * self.bias_bound
+        random = np.sqrt(np.maximum(whole - bias_bound, 0)) * np.sqrt(whole + bias_bound)
         # What was not seen leans the same way in every block, so it adds up in full.
         fields = {
             "log_prob": log_prob,
-            "std_error": np.hypot(np.hypot.reduce(random), unseen.sum()),
-            "unseen": unseen.sum(),
+            "std_error": np.hypot(np.hypot.reduce(random), bias_bound.sum()),
+            "bias_bound": bias_bound.sum(),
             "repeats": repeats,
             "effective_size": self.effective_size.min(),
             "n_points": self.n_points.max(),

@@ -25,7 +25,7 @@ class Plan:
     tilt: Array
     """(n,): the name of each problem's sites, "ep", "minimax" or "none"."""
     factor: Factor
-    gains: Array
+    cond_sds: Array
     """The prior's conditional standard deviations."""
     deviations: Array
     """Its marginal ones."""
@@ -60,7 +60,7 @@ class Plan:
         return cls(
             tilt=np.array(["none"], "U7").repeat(n),
             factor=prior,
-            gains=prior.gains(),
+            cond_sds=prior.cond_sds(),
             deviations=np.sqrt(variances),
             variances=variances,
             lower=lower,
@@ -112,11 +112,11 @@ class Proposal:
         own = self.sites.beta, self.sites.tau, box.gaussian.variances(), *box.limits
         beta, tau, variances, lower, upper, width = prior.arrange_each(own)
         tilted = prior.tilted(tau) if tilted is None else tilted
-        (mean, form), gains = prior.shift(beta, self.sites.mean), prior.gains().copy()
+        (mean, form), cond_sds = prior.shift(beta, self.sites.mean), prior.cond_sds().copy()
         return Plan(
             tilt=self.tilt,
             factor=tilted,
-            gains=gains,
+            cond_sds=cond_sds,
             deviations=np.sqrt(variances),
             variances=tilted.variances(),
             lower=lower,
@@ -125,7 +125,7 @@ class Proposal:
             mean=mean,
             beta=beta,
             tau=tau,
-            log_norm=normaliser(form, gains, tilted.gains()),
+            log_norm=normaliser(form, cond_sds, tilted.cond_sds()),
             law=box.law,
             scale=ScaleProposal(),
             log_bound=np.array([np.inf]).repeat(len(box)),

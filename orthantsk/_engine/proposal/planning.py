@@ -115,7 +115,7 @@ def _ep(box: Box, first: Sites, reorder: bool, may_switch: bool, poll: Poll) -> 
     if not prior.regular:
         switch &= prior.leading().all(axis=1)
     if box.law.n_uniforms:  # nor does its tilt carry over to other scales if nearly singular
-        switch &= prior.gains().min(axis=1) > _NEARLY_DETERMINED
+        switch &= prior.cond_sds().min(axis=1) > _NEARLY_DETERMINED
     proposal = Proposal(prior=prior, sites=sites, tilt=_names(sites.usable))
     return _with_minimax(box, proposal, (switch | ~sites.usable).nonzero()[0], poll)
 

@@ -19,7 +19,7 @@ def plain_plan(box: Box, poll: Poll) -> Plan:
     prior = box.gaussian.factorise(box, np.ones(len(box), dtype=bool), poll)
     plan = Plan.without_sites(box, prior)
     # The first interval stays where it is. A later one has the most mass when it is centred.
-    width = plan.width / plan.gains
+    width = plan.width / plan.cond_sds
     low, high = -width / 2, width / 2
     low[:, 0], high[:, 0] = plan.lower[:, 0], plan.upper[:, 0]
     caps = np.where(prior.leading(), box.law.log_mass_cap(low, high, width), 0)
@@ -34,7 +34,7 @@ def rough_plan(box: Box, poll: Poll) -> Plan:
     """
     n = len(box)
     prior = box.gaussian.factorise(box, np.ones(n, dtype=bool), poll)
-    rise: Array = _REACH * (1 / prior.gains()).sum(axis=1)  # for each unit of the solver's error
+    rise: Array = _REACH * (1 / prior.cond_sds()).sum(axis=1)  # for each unit of the solver's error
     start = Sites.none(np.ones(box.lower.shape), np.ones(n))
     sites = minimax_sites(box, prior, start, poll, tolerance=_SLACK / float(np.median(rise)))
     log_bound = sites.log_prob(box, np.ones((n, 1)))[:, 0]

@@ -170,7 +170,7 @@ def minimax_sites(
     box: Box, factor: Factor, guess: Sites, poll: Poll, tolerance: float = _SADDLE_TOLERANCE
 ) -> Sites:
     """Botev's tilt for the order of this factor, starting from other sites."""
-    start = replace(guess, variance=factor.restore(factor.gains()) ** 2)
+    start = replace(guess, variance=factor.restore(factor.cond_sds()) ** 2)
     if not factor.regular:  # the guess may lean on constraints that are now left out
         warm = np.reshape(factor.leading().all(axis=1), (-1, 1, 1))
         start = replace(start, mean=warm * guess.mean, beta=warm * guess.beta)

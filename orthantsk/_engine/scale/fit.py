@@ -157,8 +157,8 @@ def fitted_scale(law: Mixture, box: Box, proposal: Proposal, plan: Plan, poll: P
     serves as the first guide, and where every pilot failed.
     """
     curves, table = _read(law, box, plan, sites.first_table(law, box, proposal), poll)
-    own_gains = np.where(plan.factor.leading(), plan.gains, 0)
-    stray = curves.stray_variance(table, own_gains.min(axis=1) < _NEARLY_SINGULAR)
+    own_sds = np.where(plan.factor.leading(), plan.cond_sds, 0)
+    stray = curves.stray_variance(table, own_sds.min(axis=1) < _NEARLY_SINGULAR)
     log_prob = _capped(curves.at, box)
     table, trusted = defended(law, box, lambda t: law.log_density(t) + log_prob(t), table)
     ahead = look_ahead(curves.log_scale, curves.log_prob, curves.to_come, table.knots)

@@ -211,7 +211,7 @@ class ScaleIntegral:
             heaviest,
             log_prob=log_prob,
             std_error=np.where(extinct, np.inf, noise + missed + 1e-13 * (1 - log_prob)),
-            unseen=np.zeros(self.n),
+            bias_bound=np.zeros(self.n),
             repeats=log_prob[:, None] + np.log(np.maximum(ratios, 0)),
             log_bound=np.full(self.n, np.inf),
             verdict=np.where(extinct, Verdict.EXTINCT, verdict).astype(np.int8),

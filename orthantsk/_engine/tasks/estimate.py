@@ -18,7 +18,7 @@ from orthantsk._engine.problem.box import NORMAL, Box
 from orthantsk._engine.problem.event import Event
 from orthantsk._engine.problem.standardise import Standardised, standardise
 from orthantsk._engine.problem.structure import independent_blocks
-from orthantsk._engine.routes import estimate_boxes, estimate_stack, foregone
+from orthantsk._engine.routes import certain, estimate_boxes, estimate_stack
 from orthantsk._engine.sequential.runs import Runs
 from orthantsk._engine.sequential.smc import MAX_WINDOW
 from orthantsk._engine.settings import Settings
@@ -66,7 +66,7 @@ def require_memory(event: Event, settings: Settings, workers: Workers) -> None:
 def _rows(standard: Standardised, settings: Settings, keys: Array, poll: Poll) -> Pooled:
     parts, rows = [], (~standard.null).nonzero()[0]
     if len(rows) < len(standard.box):
-        parts.append((np.arange(len(standard.box)), foregone(~standard.null, settings)))
+        parts.append((np.arange(len(standard.box)), certain(~standard.null, settings)))
     if len(rows):
         keys = keys.repeat(len(rows), axis=0)
         parts.append((rows, estimate_stack(standard.box.take(rows), settings, keys, poll)))
@@ -112,7 +112,7 @@ def evaluate_box(
     keys = streams.spawn(key, range(settings.n_repeats))
     limited = (~box.free[0]).nonzero()[0]
     if not len(limited):
-        return foregone(np.array([True]), settings), None
+        return certain(np.array([True]), settings), None
     groups = independent_blocks(box, limited)
     n_random = sum(len(members) for members in groups if members.shape[1] > largest_small(settings))
     # The relative errors of a product add up, while that of a union is at most its worst part's.
@@ -150,7 +150,7 @@ def evaluate(
     if not event.batch_shape:
         standard = standardised()
         if standard.null[0]:
-            return foregone(~standard.null, settings), None
+            return certain(~standard.null, settings), None
         pooled, runs = evaluate_box(standard.box, settings, key, workers)
         return pooled.scaled(standard.log_factor, standard.error), runs
     keys, spans = streams.spawn(key, range(settings.n_repeats)), _batch_chunks(event, settings)

@@ -8,8 +8,8 @@ import numpy as np
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
 from orthantsk._engine.gradient import SingularError
+from orthantsk._engine.gradient.derivatives import COV, LOWER, SHIFT, UPPER, length, n_parts, noise
 from orthantsk._engine.gradient.routes import differentiate_box, differentiate_stack
-from orthantsk._engine.gradient.slopes import COV, LOWER, SHIFT, UPPER, length, n_parts, noise
 from orthantsk._engine.pooling.pooled import Pooled
 from orthantsk._engine.problem.box import Box
 from orthantsk._engine.problem.event import Event
@@ -27,7 +27,7 @@ class Differentiated(NamedTuple):
     """Those of `Gradient` and their errors, by the names of its fields."""
     pooled: Pooled
     noise: Array
-    """Of each problem's derivatives, as `slopes.noise` defines it."""
+    """Of each problem's derivatives, as `derivatives.noise` defines it."""
 
 
 def _in_callers_terms(tables: Array, unit: Array, mapping: Array | None) -> dict[str, Array]:
@@ -52,24 +52,24 @@ def _rows(
     """Some problems' estimates, the noise of their derivatives, and those with their errors."""
     box, unit = problem_rows
     if single:
-        pooled, slopes = differentiate_box(box, settings, key, poll)
+        pooled, derivatives = differentiate_box(box, settings, key, poll)
     else:
         keys = np.tile(streams.spawn(key, range(settings.n_repeats)), (len(box), 1))
-        pooled, slopes = differentiate_stack(box, settings, keys, poll)
-    error = slopes.error()
+        pooled, derivatives = differentiate_stack(box, settings, keys, poll)
+    error = derivatives.error()
     if n_parts(settings) == 1:  # one point says nothing about its own error
         error[pooled.n_points > 0] = np.inf
-    values = _in_callers_terms(slopes.value[:, None], unit, mapping)
+    values = _in_callers_terms(derivatives.value[:, None], unit, mapping)
     errors = _in_callers_terms(error[:, None], unit, None)
     if mapping is not None:  # the errors of the constraints' derivatives are not independent
-        deviations = _in_callers_terms(slopes.deviations, unit, mapping)
-        unseen = _in_callers_terms(slopes.unseen[:, None], unit, np.abs(mapping))
+        deviations = _in_callers_terms(derivatives.deviations, unit, mapping)
+        bias_bound = _in_callers_terms(derivatives.bias_bound[:, None], unit, np.abs(mapping))
         for name in ("mean", "cov"):
-            errors[name] = np.hypot(length(deviations[name], axis=1)[:, None], unseen[name])
+            errors[name] = np.hypot(length(deviations[name], axis=1)[:, None], bias_bound[name])
             errors[name][np.isinf(error).any(axis=(1, 2))] = np.inf
     fields = {name: x[:, 0] for name, x in values.items()}
     fields |= {f"{name}_std_error": np.abs(x[:, 0]) for name, x in errors.items()}
-    return pooled, noise(slopes.value, error), fields
+    return pooled, noise(derivatives.value, error), fields
 
 
 def _smooth_rows(event: Event, rows: range) -> tuple[Box, Array]:

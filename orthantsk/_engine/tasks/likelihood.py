@@ -1,8 +1,8 @@
-"""The probit models' one door into the engine: a batch likelihood with its slopes.
+"""The probit models' one door into the engine: a batch likelihood with its derivatives.
 
 A model turns each of its units into a box, and calls `freeze` and then `evaluate` on chunks of
 them, in any worker. While it keeps a chunk's `Frozen`, the value is a smooth function of the
-covariance and the limits, and the slopes are its exact derivatives. For `LatentBoxes` the two calls
+covariance and the limits, and comes with its exact derivatives. For `LatentBoxes` the two calls
 are `plan_for` and `integrate`.
 """
 
@@ -20,8 +20,8 @@ from orthantsk._engine.exact.choice import NO_FORM, forms_in
 from orthantsk._engine.exact.forms import Chained
 from orthantsk._engine.gaussians.dense.gaussian import Dense
 from orthantsk._engine.gradient import Frozen, SingularError, differentiate, freeze
-from orthantsk._engine.gradient.exact import exact_slopes
-from orthantsk._engine.gradient.slopes import COV, SHIFT, UPPER
+from orthantsk._engine.gradient.derivatives import COV, SHIFT, UPPER
+from orthantsk._engine.gradient.exact import exact_derivatives
 from orthantsk._engine.latent.boxes import LatentBoxes
 from orthantsk._engine.latent.curvature import curvatures
 from orthantsk._engine.latent.integral import (
@@ -73,10 +73,10 @@ class Terms(NamedTuple):
     log_prob: Array
     std_error: Array
     reliable: Array
-    in_shift: Array
+    grad_shift: Array
     """The derivatives of `log_prob`: (n, d) in a shift of both limits, (n, d), then (n, d, d)."""
-    in_upper: Array
-    in_cov: Array
+    grad_upper: Array
+    grad_cov: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +102,7 @@ class Boxes:
         return freeze(self._box(), settings, poll)
 
     def _exactly(self, settings: Settings, poll: Poll) -> Terms | None:
-        """If all the units have one form that is cheaper than a simulation with its slopes."""
+        """If all the units have one form that is cheaper than a simulation with its derivatives."""
         if settings.quadrature == "bivariate":
             return None
         if settings.quadrature == "cheaper" and self.df is not None:
@@ -124,14 +124,14 @@ class Boxes:
         table = np.empty((len(box), 3 + box.size, box.size))
         for rows, form in forms:
             log_prob[rows], error[rows] = integrals.integrate(form, False, poll)
-            table[rows] = exact_slopes(box.take(rows), form, poll)[0]
+            table[rows] = exact_derivatives(box.take(rows), form, poll)[0]
         return Terms(
             log_prob=log_prob,
             std_error=error,
             reliable=np.ones(len(box), dtype=bool),
-            in_shift=table[:, SHIFT] / unit,
-            in_upper=table[:, UPPER] / unit,
-            in_cov=table[:, COV] / (unit[:, :, None] * unit[:, None]),
+            grad_shift=table[:, SHIFT] / unit,
+            grad_upper=table[:, UPPER] / unit,
+            grad_cov=table[:, COV] / (unit[:, :, None] * unit[:, None]),
         )
 
     def evaluate(
@@ -144,13 +144,13 @@ class Boxes:
         if (exact := self._exactly(settings, poll)) is not None:
             return exact
         keys = streams.spawn(streams.spawn(key, units)[0], range(settings.n_repeats))
-        plan, runs, slopes = differentiate(self._box(), frozen, settings, keys, poll)
+        plan, runs, derivatives = differentiate(self._box(), frozen, settings, keys, poll)
         pooled = pool(plan, runs)
         return Terms(
             log_prob=pooled.log_prob,
             std_error=pooled.std_error,
             reliable=pooled.verdict == Verdict.SOUND,
-            in_shift=slopes.shift,
-            in_upper=slopes.upper,
-            in_cov=slopes.cov,
+            grad_shift=derivatives.shift,
+            grad_upper=derivatives.upper,
+            grad_cov=derivatives.cov,
         )

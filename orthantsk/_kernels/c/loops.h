@@ -16,16 +16,16 @@
 #define MAX_KNOTS 512  /* in a table of the scale */
 #define SEQUENCE_BITS 18 /* after 2^this points a sequence starts again, scrambled anew */
 
-/* One constraint on e = partial + gain * zeta, for a particle whose limits are scaled by r:
+/* One constraint on e = partial + cond_sd * zeta, for a particle whose limits are scaled by r:
  * lower r < e + mean[0] + mean[1] r < upper r. Its site is
  * exp(-tau e^2 / 2 + (beta[0] + beta[1] r) e). */
 typedef struct {
-    double lower, upper, width, gain, tau, mean[2], beta[2];
+    double lower, upper, width, cond_sd, tau, mean[2], beta[2];
 } Row;
 
 /* Derivatives of the log estimate in the fields of a Row. */
 typedef struct {
-    double upper, gain, mean[2], beta[2];
+    double upper, cond_sd, mean[2], beta[2];
 } RowAdjoint;
 
 /* What the reverse pass reads of one step, an array over particles each. */

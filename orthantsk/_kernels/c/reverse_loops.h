@@ -14,13 +14,13 @@ INLINE void reverse_sides(const Row *given, const Tape *tape, const double *rest
     const Row row = *given;
     const double *restrict r = tape->scale, *restrict w = tape->weight, *restrict v = tape->uniform;
     const double *restrict log_mass = tape->log_mass, *restrict zeta = tape->zeta;
-    const double precision = 1.0 - row.tau * row.gain * row.gain, variance = 1.0 / precision;
-    const double root = sqrt(precision), spread = 1.0 / root, inverse = 1.0 / row.gain;
-    double upper = 0.0, gain = 0.0, mean0 = 0.0, mean1 = 0.0, beta0 = 0.0, beta1 = 0.0;
-#pragma omp simd reduction(+ : upper, gain, mean0, mean1, beta0, beta1)
+    const double precision = 1.0 - row.tau * row.cond_sd * row.cond_sd, variance = 1.0 / precision;
+    const double root = sqrt(precision), spread = 1.0 / root, inverse = 1.0 / row.cond_sd;
+    double upper = 0.0, cond_sd = 0.0, mean0 = 0.0, mean1 = 0.0, beta0 = 0.0, beta1 = 0.0;
+#pragma omp simd reduction(+ : upper, cond_sd, mean0, mean1, beta0, beta1)
     for (ptrdiff_t i = 0; i < n; i++) {
         double u = partial[i], tilt = row.tau * u - (row.beta[0] + row.beta[1] * r[i]);
-        double centre = row.gain * tilt * variance, x = (zeta[i] - centre) * root;
+        double centre = row.cond_sd * tilt * variance, x = (zeta[i] - centre) * root;
         double x_bar = zeta_adjoint[i] * spread, shift = u + row.mean[0];
         double low = 0.0, high = 0.0, low_bar = 0.0, high_bar = 0.0;
         if (has_low) {
@@ -42,15 +42,15 @@ INLINE void reverse_sides(const Row *given, const Tape *tape, const double *rest
         double linear_bar = centre_bar * variance + w[i] * centre;
         double precision_bar = 0.5 * (stretch - x_bar * x - w[i]) * variance
                                - centre * (centre_bar * variance + 0.5 * w[i] * centre);
-        double beta_bar = -linear_bar * row.gain - w[i] * u;
-        gain += linear_bar * tilt - 2.0 * row.tau * row.gain * precision_bar
+        double beta_bar = -linear_bar * row.cond_sd - w[i] * u;
+        cond_sd += linear_bar * tilt - 2.0 * row.tau * row.cond_sd * precision_bar
                 - (stretch + slide * centre * root) * inverse;
         upper += high_bar * root * inverse * r[i];
         mean0 -= limit_bar, mean1 -= limit_bar * r[i];
         beta0 += beta_bar, beta1 += beta_bar * r[i];
-        partial[i] = linear_bar * row.gain * row.tau + w[i] * tilt - limit_bar;
+        partial[i] = linear_bar * row.cond_sd * row.tau + w[i] * tilt - limit_bar;
     }
-    *adjoint = (RowAdjoint){upper, gain, {mean0, mean1}, {beta0, beta1}};
+    *adjoint = (RowAdjoint){upper, cond_sd, {mean0, mean1}, {beta0, beta1}};
 }
 
 /* The reverse of `step` with one row. Overwrites `partial` with its adjoint. */

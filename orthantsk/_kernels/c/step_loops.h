@@ -43,7 +43,7 @@ INLINE int has_site(const Row *row) { return row->tau || row->beta[0] || row->be
 /* A limit of a step with one row is affine in the scale and the partial sum. */
 INLINE void place_limit(const Row *row, double limit, double root, const real *restrict r,
                         const real *restrict u, real *restrict out, ptrdiff_t n) {
-    const double per_unit = root / row->gain, pull = row->gain / root;
+    const double per_unit = root / row->cond_sd, pull = row->cond_sd / root;
     const real constant = (real)(pull * row->beta[0] - per_unit * row->mean[0]);
     const real per_scale = (real)(pull * row->beta[1] + per_unit * (limit - row->mean[1]));
     const real per_partial = (real)(-pull * row->tau - per_unit);
@@ -53,12 +53,13 @@ INLINE void place_limit(const Row *row, double limit, double root, const real *r
 INLINE void propose_for_one(const Row *row, double root, real log_spread, const real *restrict r,
                             const real *restrict u, Proposals *restrict out, ptrdiff_t n) {
     const real beta0 = (real)row->beta[0], beta1 = (real)row->beta[1];
-    const real half_tau = (real)(0.5 * row->tau), pull = (real)(row->gain / (root * root));
-    const real half_gain = (real)(0.5 * row->gain), width = (real)(row->width * root / row->gain);
+    const real half_tau = (real)(0.5 * row->tau), pull = (real)(row->cond_sd / (root * root));
+    const real half_sd = (real)(0.5 * row->cond_sd);
+    const real width = (real)(row->width * root / row->cond_sd);
     for (ptrdiff_t i = 0; i < n * has_site(row); i++) {
         real midway = half_tau * u[i] - (beta0 + beta1 * r[i]), slope = half_tau * u[i] + midway;
         out->centre[i] = pull * slope;
-        out->gained[i] = u[i] * midway + log_spread + out->centre[i] * (half_gain * slope);
+        out->gained[i] = u[i] * midway + log_spread + out->centre[i] * (half_sd * slope);
     }
     if (row->lower > -INFINITY) place_limit(row, row->lower, root, r, u, out->low, n);
     if (row->upper < INFINITY) place_limit(row, row->upper, root, r, u, out->high, n);
@@ -75,12 +76,13 @@ INLINE void propose_for_many(const Row *rows, ptrdiff_t n_rows, real root, real 
     }
     for (const Row *row = rows; row < rows + n_rows; row++, partial += stride) {
         const real *restrict u = partial;
-        const real gain = (real)row->gain, inverse = (real)(1.0 / row->gain), tau = (real)row->tau;
-        const real from = (real)((row->gain > 0.0 ? row->lower : row->upper) - row->mean[1]);
-        const real to = (real)((row->gain > 0.0 ? row->upper : row->lower) - row->mean[1]);
+        const real cond_sd = (real)row->cond_sd, inverse = (real)(1.0 / row->cond_sd);
+        const real tau = (real)row->tau;
+        const real from = (real)((row->cond_sd > 0.0 ? row->lower : row->upper) - row->mean[1]);
+        const real to = (real)((row->cond_sd > 0.0 ? row->upper : row->lower) - row->mean[1]);
         const real beta0 = (real)row->beta[0], beta1 = (real)row->beta[1];
         const real mean = (real)row->mean[0];
-        const real width = (real)(row->width / fabs(row->gain));
+        const real width = (real)(row->width / fabs(row->cond_sd));
         for (ptrdiff_t i = 0; i < n; i++) {
             real beta = beta0 + beta1 * r[i], shift = u[i] + mean;
             real a = (from * r[i] - shift) * inverse, b = (to * r[i] - shift) * inverse;
@@ -90,7 +92,7 @@ INLINE void propose_for_many(const Row *rows, ptrdiff_t n_rows, real root, real 
             int binds = (a > out->low[i]) | (b < out->high[i]);
             out->width[i] = owns ? width * r[i] : (binds ? high - low : out->width[i]);
             out->low[i] = low, out->high[i] = high;
-            out->centre[i] += gain * (tau * u[i] - beta);
+            out->centre[i] += cond_sd * (tau * u[i] - beta);
             out->gained[i] += u[i] * ((real)0.5 * tau * u[i] - beta);
         }
     }
@@ -121,7 +123,7 @@ INLINE void settle(const Proposals *restrict next, const real *restrict log_mass
 }
 
 /* Draws zeta from N(0, 1) divided by the rows' sites and truncated to the rows' limits, and
- * updates the weights. The first row has a positive gain. Without uniforms nothing is drawn, and
+ * updates the weights. The first row has a positive cond_sd. Without uniforms nothing is drawn, and
  * the log masses are kept only if there is an array for them. */
 static void step(const Row *rows, ptrdiff_t n_rows, const void *partial, ptrdiff_t stride,
                  const void *scale, const void *uniform, void *zeta, void *log_mass,
@@ -129,7 +131,8 @@ static void step(const Row *rows, ptrdiff_t n_rows, const void *partial, ptrdiff
     Proposals next;
     ALIGNED real own_log_mass[CHUNK];
     double precision = 1.0;
-    for (ptrdiff_t j = 0; j < n_rows; j++) precision -= rows[j].tau * rows[j].gain * rows[j].gain;
+    for (ptrdiff_t j = 0; j < n_rows; j++)
+        precision -= rows[j].tau * rows[j].cond_sd * rows[j].cond_sd;
     const double root = sqrt(precision);
     const real spread = (real)(1.0 / root), log_spread = precision < 1.0 ? (real)-log(root) : 0;
     const int has_low = n_rows > 1 || rows->lower > -INFINITY;

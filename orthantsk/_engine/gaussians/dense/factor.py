@@ -32,15 +32,15 @@ class DenseFactor(Factor):
     def n_terms(self) -> int:
         return self.matrix.shape[2]
 
-    def gains(self) -> Array:
-        return self.matrix.diagonal(0, 1, 2) if self.regular else self._staircase_gains
+    def cond_sds(self) -> Array:
+        return self.matrix.diagonal(0, 1, 2) if self.regular else self._staircase_sds
 
     @cached_property
-    def _staircase_gains(self) -> Array:
+    def _staircase_sds(self) -> Array:
         rows, steps = np.nonzero(np.diff(self.starts))
-        firsts, gains = self.starts[rows, steps], np.ones(self.order.shape)
-        gains[rows, firsts] = self.matrix[rows, firsts, steps]
-        return gains
+        firsts, cond_sds = self.starts[rows, steps], np.ones(self.order.shape)
+        cond_sds[rows, firsts] = self.matrix[rows, firsts, steps]
+        return cond_sds
 
     def variances(self) -> Array:
         return squared_lengths(self.matrix)

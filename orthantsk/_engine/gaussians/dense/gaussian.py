@@ -10,7 +10,7 @@ from scipy.linalg import eigh
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from orthantsk._engine.gaussians.dense.clumps import DenseClumps
+from orthantsk._engine.gaussians.dense.clusters import DenseClusters
 from orthantsk._engine.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.gaussians.dense.markov import as_chain
 from orthantsk._engine.gaussians.dense.ordering import variable_ordering
@@ -87,15 +87,15 @@ class Dense(Gaussian):
     ) -> DenseFactor:
         return variable_ordering(self.cov, box.limits, gibson, poll, preset)
 
-    def relative_gains(self, poll: Poll) -> Array:
+    def relative_cond_sds(self, poll: Poll) -> Array:
         # Unit limits make Gibson's order put the largest conditional variance next.
         n, ones = len(self.cov), np.ones(self.cov.shape[:2])
         regular = self.cov + 1e-10 * np.eye(self.size)
         factor = variable_ordering(regular, (-ones, ones, 2 * ones), np.ones(n, bool), poll)
-        return factor.gains()
+        return factor.cond_sds()
 
-    def clumps(self, level: Array, poll: Poll) -> DenseClumps:
-        return DenseClumps.of(self.cov, level, poll)
+    def clusters(self, level: Array, poll: Poll) -> DenseClusters:
+        return DenseClusters.of(self.cov, level, poll)
 
     def distances(self, centred: Array) -> tuple[Array, float, int]:
         sd = self.deviations()[0]

@@ -1,8 +1,9 @@
 """Nearly singular covariances, as singular ones whose limits a faint noise shifts.
 
-In a Cholesky factor of such a matrix some steps have tiny gains, so their masses jump from 0 to 1,
-and quasi-random points lose their advantage. If those steps' normals are drawn first, their limits
-bound the other steps, as in a singular problem, and the weights are continuous. It is exact.
+In a Cholesky factor of such a matrix some steps have tiny conditional deviations. Their masses jump
+from 0 to 1, and quasi-random points lose their advantage. If those steps' normals are drawn first,
+their limits bound the other steps, as in a singular problem, and the weights are continuous. This
+changes the order of integration and approximates nothing.
 """
 
 from __future__ import annotations

@@ -42,7 +42,7 @@ class SparseFactor(Factor):
     def n_terms(self) -> int:
         return int(np.diff(self.gaussian.graph.starts).max()) + 1
 
-    def gains(self) -> Array:
+    def cond_sds(self) -> Array:
         return self.gaussian.noise
 
     def variances(self) -> Array:

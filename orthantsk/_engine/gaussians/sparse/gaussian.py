@@ -9,7 +9,7 @@ import numpy as np
 
 from orthantsk._engine.gaussians.interface import Gaussian, Links
 from orthantsk._engine.gaussians.sparse.autoregression import Autoregression
-from orthantsk._engine.gaussians.sparse.clumps import SparseClumps
+from orthantsk._engine.gaussians.sparse.clusters import SparseClusters
 from orthantsk._engine.gaussians.sparse.density import distances
 from orthantsk._engine.gaussians.sparse.factor import SparseFactor
 from orthantsk._engine.gaussians.sparse.graph import Graph
@@ -184,11 +184,11 @@ class Sparse(Autoregression, Gaussian):
         starts = np.tile(np.arange(self.size + 1, dtype=np.intp), (len(box), 1))
         return SparseFactor(order=starts[:, :-1], starts=starts, gaussian=self)
 
-    def relative_gains(self, poll: Poll) -> Array:
+    def relative_cond_sds(self, poll: Poll) -> Array:
         return (self.noise / self.deviations())[:, self.coordinates]
 
-    def clumps(self, level: Array, poll: Poll) -> SparseClumps:
-        return SparseClumps.of(self, level)
+    def clusters(self, level: Array, poll: Poll) -> SparseClusters:
+        return SparseClusters.of(self, level)
 
     def distances(self, centred: Array) -> tuple[Array, float, int]:
         return distances(self, np.arange(self.size)[self.coordinates], centred)

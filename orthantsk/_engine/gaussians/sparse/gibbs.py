@@ -25,11 +25,11 @@ def on_slots(matrix: sparse.csr_array, slots: Array) -> sparse.csr_array:
 
 @dataclass(frozen=True, kw_only=True)
 class Conditionals:
-    """Given the other nodes, each of `nodes` has a mean of `slopes` times them, and a `gain`."""
+    """Given the other nodes, each of `nodes` has a mean of `slopes` times them, and a `cond_sd`."""
 
     nodes: Array
     slopes: sparse.csr_array
-    gain: Array
+    cond_sd: Array
 
     @classmethod
     def of(cls, precision: sparse.csr_array, nodes: Array, scales: Array) -> Conditionals:
@@ -41,7 +41,7 @@ class Conditionals:
         slopes.data[is_own | (np.abs(precision.data) < least)] = 0
         slopes.data /= diagonal[rows]
         slopes.eliminate_zeros()
-        return cls(nodes=nodes, slopes=slopes, gain=diagonal**-0.5)
+        return cls(nodes=nodes, slopes=slopes, cond_sd=diagonal**-0.5)
 
     def sweep(
         self,
@@ -59,7 +59,7 @@ class Conditionals:
         (plan, row, tau), nodes = target, self.nodes
         limits = (x[row, nodes] for x in (plan.lower, plan.upper, plan.width))
         affine = (x[row][:, nodes].T for x in (plan.mean, plan.beta))
-        table = np.ascontiguousarray(np.column_stack([*limits, self.gain, tau[nodes], *affine]))
+        table = np.ascontiguousarray(np.column_stack([*limits, self.cond_sd, tau[nodes], *affine]))
         key = int(mover.rng.integers(2**63))
         slopes = on_slots(self.slopes, slots)
         sweep(state, slots[nodes], slopes, table, scale, n_sweeps, key, mover.poll)

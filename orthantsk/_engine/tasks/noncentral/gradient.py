@@ -18,7 +18,7 @@ from orthantsk._typing import Array
 _LEAST_WEIGHT = 1e-14  # a reading with less is not differentiated
 
 
-def _mean_slopes(
+def _mean_derivatives(
     event: Event,
     rows: Array,
     integral: ScaleIntegral,
@@ -54,14 +54,14 @@ def _gradient(event: Event, settings: Settings, key: int, workers: Workers) -> D
     if (pooled.log_prob == -np.inf).any():
         raise ValueError("lower and upper leave probability 0, where log P has no derivative.")
     ones = np.ones(integral.t.shape)
-    fields, noise = _mean_slopes(event, rows, integral, ones, settings, key, workers)
+    fields, noise = _mean_derivatives(event, rows, integral, ones, settings, key, workers)
     for rows, outside in near_one:
         # The derivative of P is that of the complement Q, which is made at other scales.
         if len(found := np.flatnonzero(outside.log_prob > -np.inf)):
             log_q = outside.panels.readings.log_prob
             log_whole = (outside.log_prob - pooled.log_prob[rows])[outside.rows, None]
             odds = np.exp(log_whole - log_q) * -np.expm1(log_q)
-            better, quieter = _mean_slopes(event, rows, outside, odds, settings, key, workers)
+            better, quieter = _mean_derivatives(event, rows, outside, odds, settings, key, workers)
             noise[rows[found]] = quieter[found]
             for name, values in better.items():
                 fields[name][rows[found]] = values[found]

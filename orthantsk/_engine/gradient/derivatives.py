@@ -51,7 +51,7 @@ def length(values: Array, axis: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Derivatives:
     """Tables for a stack of problems."""
 
     value: Array
@@ -60,23 +60,23 @@ class Slopes:
 
     A linear function of the derivatives gets its error from the same function of these.
     """
-    unseen: Array
+    bias_bound: Array
     """The error that the parts cannot show: rounding, and what was too rare for any to hit."""
 
     @classmethod
-    def zeros(cls, n: int, parts: int, size: int) -> Slopes:
+    def zeros(cls, n: int, parts: int, size: int) -> Derivatives:
         return cls(
             value=np.zeros((n, 3 + size, size)),
             deviations=np.zeros((n, parts, 3 + size, size)),
-            unseen=np.zeros((n, 3 + size, size)),
+            bias_bound=np.zeros((n, 3 + size, size)),
         )
 
     @classmethod
-    def exact(cls, value: Array, error: Array) -> Slopes:
-        return cls(value=value, deviations=np.zeros_like(value[:, None]), unseen=error)
+    def exact(cls, value: Array, error: Array) -> Derivatives:
+        return cls(value=value, deviations=np.zeros_like(value[:, None]), bias_bound=error)
 
     @classmethod
-    def from_parts(cls, tables: Array, shares: Array, unseen: Array) -> Slopes:
+    def from_parts(cls, tables: Array, shares: Array, bias_bound: Array) -> Derivatives:
         """The ratio estimate from tables (problems, parts, 3 + d, d), which it overwrites.
 
         `shares` (problems, parts) are the parts' shares of the probability.
@@ -85,23 +85,23 @@ class Slopes:
         value = np.einsum("np,npij->nij", shares, tables)
         tables -= value[:, None]
         tables *= (shares * np.sqrt(parts / max(parts - 1, 1)))[:, :, None, None]
-        return cls(value=value, deviations=tables, unseen=unseen)
+        return cls(value=value, deviations=tables, bias_bound=bias_bound)
 
-    def take(self, rows: Array) -> Slopes:
+    def take(self, rows: Array) -> Derivatives:
         return take_rows(self, rows)
 
-    def put(self, rows: Array, other: Slopes) -> None:
+    def put(self, rows: Array, other: Derivatives) -> None:
         put_rows(self, rows, other)
 
-    def embed(self, rows: Array, members: Array, other: Slopes) -> None:
-        """Write the slopes of marginals: number i has the coordinates members[i] of rows[i]."""
+    def embed(self, rows: Array, members: Array, other: Derivatives) -> None:
+        """Write in those of marginals. Number i has the coordinates members[i] of rows[i]."""
         place = rows[:, None, None], lines_of(members)[:, :, None], members[:, None, :]
         self.value[place] = other.value
-        self.unseen[place] = other.unseen
+        self.bias_bound[place] = other.bias_bound
         np.moveaxis(self.deviations, 1, -1)[place] = np.moveaxis(other.deviations, 1, -1)
 
     def error(self) -> Array:
-        return np.hypot(length(self.deviations, axis=1), self.unseen)
+        return np.hypot(length(self.deviations, axis=1), self.bias_bound)
 
 
 def noise(value: Array, error: Array) -> Array:
@@ -111,8 +111,8 @@ def noise(value: Array, error: Array) -> Array:
     its own size. Those in a limit count for at most 1, as a narrow interval makes them huge.
     """
     size = np.abs(value)
-    in_limits = np.minimum(size[:, LOWER : UPPER + 1].max(axis=(1, 2)), 1)
-    first_order = np.maximum(size[:, SHIFT].max(axis=1), in_limits)
+    grad_limits = np.minimum(size[:, LOWER : UPPER + 1].max(axis=(1, 2)), 1)
+    first_order = np.maximum(size[:, SHIFT].max(axis=1), grad_limits)
     yardstick = np.maximum(size, first_order[:, None, None])
     yardstick[:, COV] = yardstick[:, COV].max(axis=(1, 2), keepdims=True)
     # Below the normal doubles a derivative has no digits to lose.

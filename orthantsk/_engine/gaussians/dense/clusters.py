@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from orthantsk._engine.gaussians.dense.ordering import variable_ordering
-from orthantsk._engine.gaussians.interface import Clumps, Lines
+from orthantsk._engine.gaussians.interface import Clusters, Lines
 from orthantsk._typing import Array, Poll
 
 _PAIRS_AT_ONCE = 2**16  # so that the work on pairs stays in cache
@@ -50,7 +50,7 @@ class DenseLines(Lines):
 
 
 @dataclass(frozen=True, kw_only=True)
-class DenseClumps(Clumps):
+class DenseClusters(Clusters):
     """From the chances that pairs fail together."""
 
     corr: Array
@@ -58,14 +58,14 @@ class DenseClumps(Clumps):
     """(n, d, d): the chance that column j is outside when row k is, signed as their correlation."""
 
     @classmethod
-    def of(cls, corr: Array, level: Array, poll: Poll) -> DenseClumps:
+    def of(cls, corr: Array, level: Array, poll: Poll) -> DenseClusters:
         company = _company(corr, level, poll)
         return cls(size=np.abs(company).sum(axis=2), corr=corr, company=company)
 
     def lines(self, poll: Poll) -> DenseLines:
         """A peak's line follows the sum of the coordinates that fail with it.
 
-        That lifts its whole clump evenly, so it stays the peak for long.
+        That lifts its whole cluster evenly, so it stays the peak for long.
         """
         # Unit limits make Gibson's order put the largest conditional variance next, so the best
         # quasi-random coordinates go to the directions that matter most.

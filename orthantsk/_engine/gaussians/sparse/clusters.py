@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtr, softmax
 
-from orthantsk._engine.gaussians.interface import Clumps, Lines
+from orthantsk._engine.gaussians.interface import Clusters, Lines
 from orthantsk._engine.gaussians.sparse.autoregression import Autoregression
 from orthantsk._engine.gaussians.sparse.graph import Graph
 from orthantsk._typing import Array, Poll
@@ -61,13 +61,13 @@ class SparseLines(Lines):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SparseClumps(Clumps):
+class SparseClusters(Clusters):
     """The sizes take time linear in the nodes, and are rough unless the graph is a chain."""
 
     gaussian: Autoregression
 
     @classmethod
-    def of(cls, gaussian: Autoregression, level: Array) -> SparseClumps:
+    def of(cls, gaussian: Autoregression, level: Array) -> SparseClusters:
         nearer = np.minimum(*np.split(level, 2, axis=1))
         sizes = _along_a_band if gaussian.graph.kind == "band" else _on_a_field
         return cls(size=np.maximum(sizes(gaussian, nearer), 1), gaussian=gaussian)
