@@ -16,7 +16,7 @@ from scipy import optimize, special
 
 import orthantsk
 from orthantsk import OrthantProblem, SMCEstimator
-from orthantsk._engine.complement import route
+from orthantsk._engine.methods.union import choice as route
 
 DENSE = ("factor", "dense-chain", "blocks", "tree")
 

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.groups import Groups
-from orthantsk._engine.problem.standardise import standardise
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.groups import Groups
+from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.tasks.quantile import QuantileSearch
 from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import LabelledMatrix, labels_of
@@ -301,7 +301,7 @@ def _quantile_of(
     event: Event, p: float, tail: str, tol: float | None, key: int, workers: Workers
 ) -> tuple[float, float]:
     """The quantile and 0 or, if the search missed its tolerance, a safe bound and the error."""
-    sign, sd = -1 if tail == "upper" else 1, np.sqrt(np.diag(event.gaussian.dense("cov").cov[0]))
+    sign, sd = -1 if tail == "upper" else 1, np.sqrt(np.diag(event.gaussian.matrices("cov")[0]))
     unit = float(sd.max())
     box, centre = standardise(event).box, sign * event.mean / unit
     search = QuantileSearch(box, centre, sd / unit, tail == "both", key, workers)

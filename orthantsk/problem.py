@@ -10,13 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse, stats
 
-from orthantsk._engine.gaussians.dense.gaussian import Dense
-from orthantsk._engine.gaussians.interface import Gaussian
-from orthantsk._engine.gaussians.sparse.gaussian import Sparse
-from orthantsk._engine.problem.box import NORMAL
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.groups import Group, Groups
-from orthantsk._engine.scale.laws import law_for
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.gaussians.dense.gaussian import Dense
+from orthantsk._engine.model.gaussians.interface import Gaussian
+from orthantsk._engine.model.gaussians.sparse import stored
+from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
+from orthantsk._engine.model.groups import Group, Groups
+from orthantsk._engine.model.laws.build import law_for
+from orthantsk._engine.model.laws.interface import NORMAL
 from orthantsk._input import arrays, matrices, parameters, process
 from orthantsk._input.kernels import Kernel, checked_nugget
 from orthantsk._input.labels import Labels
@@ -445,14 +446,14 @@ class OrthantProblem(Stored):
         """Built anew each time: the problem stores plain arrays alone, so that it pickles."""
         gaussian: Gaussian
         if self._factors is not None:
-            gaussian, shape = Sparse.from_factors(self._factors), ()
+            gaussian, shape = Sparse(stored.from_factors(self._factors)), ()
         elif self._graph is not None:
             gaussian, shape = process.gaussian_from(self._graph), ()
             if gaussian.is_field and self.dim <= _SMALL_FIELD:
-                gaussian = gaussian.dense("A small problem")
+                gaussian = Dense(gaussian.matrices("A small problem"))
         elif self.cov is None:
             assert self._chain is not None
-            gaussian, shape = Sparse.from_band(self._chain), ()
+            gaussian, shape = Sparse(stored.from_band(self._chain)), ()
         else:
             gaussian, shape = Dense(self.cov.reshape(-1, self.dim, self.dim)), self.cov.shape[:-2]
         return Event(

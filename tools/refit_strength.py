@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from orthantsk import OrthantProblem, SMCEstimator
-from orthantsk._engine.proposal.strength import Balance
+from orthantsk._engine.methods.sequential.proposal.strength import Balance
 
 STRENGTHS = np.linspace(0, 1, 11)
 N_REPEATS = 48

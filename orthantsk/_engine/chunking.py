@@ -1,6 +1,7 @@
 """Cutting a batch into tasks."""
 
-from orthantsk._engine.law import ScaleLaw
+from orthantsk._engine.model.laws.interface import ScaleLaw
+from orthantsk._engine.results.runs import BLOCK
 from orthantsk._engine.settings import Settings
 
 _CHUNK_NUMBERS = 2**16  # in one task's matrices, so that they stay in cache
@@ -15,6 +16,7 @@ def spans_of(n: int, step: int) -> list[range]:
 def chunks(n: int, numbers_each: int, settings: Settings, law: ScaleLaw) -> list[range]:
     """Ranges that cover n problems of `numbers_each` doubles, each small enough for one task."""
     points = settings.n_particles * settings.n_repeats
-    numbers_each += law.working_numbers(settings.n_particles)
+    if law.is_mixture:  # its table of the scale, and its first weights
+        numbers_each += 256 + min(settings.n_particles, BLOCK) // 4
     step = max(min(_CHUNK_NUMBERS // numbers_each, _CHUNK_POINTS // points), 1)
     return spans_of(n, step)

@@ -11,24 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from orthantsk._engine.complement.plan import UnionPlan
-from orthantsk._engine.complement.route import plan_near_one
-from orthantsk._engine.complement.runs import pool_union, run_union
-from orthantsk._engine.exact.choice import NO_FORM, forms_in
-from orthantsk._engine.exact.forms import Chained
-from orthantsk._engine.exact.integrals import integrate
-from orthantsk._engine.pooling.pooled import Pooled, Verdict, log_opposite
-from orthantsk._engine.pooling.repeats import pool
-from orthantsk._engine.pooling.tolerance import run_to_tolerance
-from orthantsk._engine.precision import in_enough_precision
-from orthantsk._engine.problem.box import Box
-from orthantsk._engine.problem.structure import for_pass
-from orthantsk._engine.proposal.jitter import plans_with_jitter
-from orthantsk._engine.proposal.plan import Plan
-from orthantsk._engine.proposal.planning import first_look
-from orthantsk._engine.proposal.sites import Sites
-from orthantsk._engine.sequential.ghk import run
-from orthantsk._engine.sequential.runs import Runs
+from orthantsk._engine.methods.quadrature.choice import NO_FORM, forms_in
+from orthantsk._engine.methods.quadrature.forms import Chained
+from orthantsk._engine.methods.quadrature.integrals import integrate
+from orthantsk._engine.methods.sequential.gaussians import for_pass
+from orthantsk._engine.methods.sequential.ghk import run
+from orthantsk._engine.methods.sequential.planning.choice import first_look
+from orthantsk._engine.methods.sequential.planning.jitter import plans_with_jitter
+from orthantsk._engine.methods.sequential.pooling import pool
+from orthantsk._engine.methods.sequential.precision import in_enough_precision
+from orthantsk._engine.methods.sequential.proposal.plan import Plan
+from orthantsk._engine.methods.sequential.proposal.sites import Sites
+from orthantsk._engine.methods.simulation.tolerance import run_to_tolerance
+from orthantsk._engine.methods.union.choice import plan_near_one
+from orthantsk._engine.methods.union.plan import UnionPlan
+from orthantsk._engine.methods.union.runs import pool_union, run_union
+from orthantsk._engine.model.box import Box
+from orthantsk._engine.results.answers import Answers, Verdict, log_opposite
+from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._typing import Array, Poll
@@ -41,13 +41,13 @@ _RESOLVED = 1e-5  # of log P, or of 1 if that is larger: a quadrature with more 
 _ABANDONED = 1e3  # a larger error is a quadrature's sign that it gave up, and not rounding
 
 
-def certain(inside: Array, settings: Settings) -> Pooled:
+def certain(inside: Array, settings: Settings) -> Answers:
     """The answers for boxes that are sure to hold the vector, or sure not to."""
     happens = inside != settings.complement
-    return Pooled.exact(np.where(happens, 0, -np.inf), np.zeros(len(inside)), settings.n_repeats)
+    return Answers.exact(np.where(happens, 0, -np.inf), np.zeros(len(inside)), settings.n_repeats)
 
 
-def _from_union(settings: Settings, plan: UnionPlan, runs: Runs) -> Pooled:
+def _from_union(settings: Settings, plan: UnionPlan, runs: Runs) -> Answers:
     outside = pool_union(plan, runs)
     if settings.complement:
         return outside
@@ -55,16 +55,16 @@ def _from_union(settings: Settings, plan: UnionPlan, runs: Runs) -> Pooled:
     return replace(outside.opposite(), log_bound=log_opposite(nearest))
 
 
-def _from_pass(settings: Settings, plan: Plan, runs: Runs) -> Pooled:
+def _from_pass(settings: Settings, plan: Plan, runs: Runs) -> Answers:
     inside = pool(plan, runs)
     return inside.opposite() if settings.complement else inside
 
 
-def _by_quadrature(box: Box, settings: Settings, poll: Poll) -> list[tuple[Array, Pooled]]:
+def _by_quadrature(box: Box, settings: Settings, poll: Poll) -> list[tuple[Array, Answers]]:
     """The rows that take it, with their answers. One that fails is simulated, where that may be."""
     parts = []
     for rows, form in forms_in(box, settings):
-        found = Pooled.exact(*integrate(form, settings.complement, poll), settings.n_repeats)
+        found = Answers.exact(*integrate(form, settings.complement, poll), settings.n_repeats)
         failed = found.std_error > _RESOLVED * np.maximum(-found.log_prob, 1)
         failed = (failed & (box.size > 2)) | (found.std_error == np.inf)
         if np.count_nonzero(failed):
@@ -79,8 +79,8 @@ def _by_quadrature(box: Box, settings: Settings, poll: Poll) -> list[tuple[Array
 
 def _by_simulation(
     box: Box, settings: Settings, keys: Array, spread: Spread, poll: Poll
-) -> tuple[Pooled, Runs | None]:
-    def by_pass(plan: Plan, keys: Array) -> tuple[Pooled, Runs]:
+) -> tuple[Answers, Runs | None]:
+    def by_pass(plan: Plan, keys: Array) -> tuple[Answers, Runs]:
         answer = partial(_from_pass, settings)
         return run_to_tolerance(plan, settings, keys, partial(spread, run), answer)
 
@@ -100,19 +100,19 @@ def _by_simulation(
             parts.append((rows, found))
             left = np.delete(left, rows)
     if not len(left):
-        return Pooled.gathered(len(box), parts), runs
+        return Answers.gathered(len(box), parts), runs
     rest = box.take(left)
     first = looks[0] and looks[0].take(left) if looks else first_look(rest, settings, poll)
     for some, plan in plans_with_jitter(rest, settings, first, poll):
         rows = left[some]
         found, runs = in_enough_precision(plan, settings, keys[rows], by_pass)
         parts.append((rows, found))
-    return Pooled.gathered(len(box), parts), runs
+    return Answers.gathered(len(box), parts), runs
 
 
 def estimate_boxes(
     box: Box, settings: Settings, keys: Array, poll: Poll, spread: Spread | None = None
-) -> tuple[Pooled, Runs | None]:
+) -> tuple[Answers, Runs | None]:
     """The answers for keys (problems, repeats), and the first runs of the last route taken.
 
     A single problem may `spread` its runs. Otherwise they take place in this thread.
@@ -135,9 +135,9 @@ def estimate_boxes(
         some = for_pass(box.take(left), settings, alone=spread is not None)[0]
         found, runs = _by_simulation(some, settings, keys[left], spread or here, poll)
         parts.append((left, found))
-    return Pooled.gathered(len(box), parts), runs
+    return Answers.gathered(len(box), parts), runs
 
 
-def estimate_stack(box: Box, settings: Settings, keys: Array, poll: Poll) -> Pooled:
+def estimate_stack(box: Box, settings: Settings, keys: Array, poll: Poll) -> Answers:
     """The answers alone, found in this thread."""
     return estimate_boxes(box, settings, keys, poll)[0]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthantsk._engine.gaussians.sparse.stored import from_arrays
+from orthantsk._engine.model.gaussians.sparse.stored import from_arrays
 from orthantsk._input.variables import Variables
 from orthantsk._typing import Array
 

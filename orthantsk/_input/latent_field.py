@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from orthantsk._engine.gaussians.sparse.gaussian import Sparse
-from orthantsk._engine.gaussians.sparse.stored import from_arrays
+from orthantsk._engine.model.gaussians.sparse.autoregression import Autoregression
+from orthantsk._engine.model.gaussians.sparse.stored import from_arrays
 from orthantsk._input import vecchia
 from orthantsk._input.variables import Variables
 from orthantsk._typing import Array
@@ -54,7 +54,7 @@ def _solve(
     return solution
 
 
-def _sparse(regressions: vecchia.Regressions) -> Sparse:
+def _sparse(regressions: vecchia.Regressions) -> Autoregression:
     """The law of the nodes alone."""
     return from_arrays(regressions.graph(shown=np.zeros(len(regressions.order), dtype=bool)))
 
@@ -96,7 +96,7 @@ def latent_posterior(
         prior,
         links=sparse.csr_array((tilted.coef[0], *pattern), shape=prior.links.shape),
         variance=tilted.noise[0] ** 2,
-        level=tilted.deviations()[0],
+        level=np.sqrt(tilted.marginal_variances()[0]),
     )
     distances = np.linalg.norm(np.hstack([(steps @ means.T).T, misfits]), axis=1)
     return LatentPosterior(posterior.graph(shown=~observed), means[:, ~observed], distances)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.linalg import LinAlgError, cholesky_banded
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from orthantsk._engine.gaussians.sparse.cholesky import Analysis, is_singular
+from orthantsk._engine.model.gaussians.sparse.cholesky import Analysis, is_singular
 from orthantsk._input.arrays import ASYMMETRY, numbers
 from orthantsk._runtime import memory
 from orthantsk._typing import Array
@@ -45,7 +45,7 @@ def _bandwidth(matrix: sparse.csr_array, order: Array) -> int:
 
 
 def _as_band(matrix: sparse.csr_array, band: int) -> Array | None:
-    """The autoregression as `Sparse.from_band` takes it, if the matrix is positive definite."""
+    """The autoregression as `from_band` takes it, if the matrix is positive definite."""
     size = matrix.shape[0]
     memory.require(
         memory.DENSE_COPIES * size * (band + 1),

@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from orthantsk._engine.gaussians.dense.gaussian import Dense
-from orthantsk._engine.gaussians.interface import Gaussian
-from orthantsk._engine.gaussians.sparse.stored import from_arrays
+from orthantsk._engine.model.gaussians.dense.gaussian import Dense
+from orthantsk._engine.model.gaussians.interface import Gaussian
+from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
+from orthantsk._engine.model.gaussians.sparse.stored import from_arrays
 from orthantsk._input import kernel_errors, vecchia
 from orthantsk._input.kernel_errors import Errors
 from orthantsk._input.kriging import kriged
@@ -240,7 +241,7 @@ def described(
 def gaussian_from(arrays: dict[str, Array]) -> Gaussian:
     """Those of `from_arrays`, or a `cov` that may follow independent nodes with a `noise`."""
     if "cov" not in arrays:
-        return from_arrays(arrays)
+        return Sparse(from_arrays(arrays))
     cov, nodes = arrays["cov"], arrays["coordinates"]
     if "noise" in arrays:
         cov = block_diag(np.diag(arrays["noise"] ** 2), cov)

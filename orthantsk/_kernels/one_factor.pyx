@@ -375,7 +375,7 @@ cdef class OneFactor(GivenFactor):
 
     def derivatives(self, const Py_ssize_t[::1] rows, const double[::1] scales,
                const double[::1] log_weights, const unsigned char[::1] near_one):
-        """Tables (problems, 3 + d, d) of the derivatives of P, as in `gradient/derivatives.py`.
+        """Tables (problems, 3 + d, d) of the derivatives of P, as in `results/derivatives.py`.
 
         Each sums, over the nodes that name its row, a weight times the derivatives at a scale.
         """

@@ -306,7 +306,7 @@ cdef class Solver:
             nodes[k], weights[k] = i, total / count / importance[i]
 
     cdef (double, double) trade_off(self) noexcept nogil:
-        # `shared` and `cost`, as `_engine/proposal/strength.py` defines them.
+        # `shared` and `cost`, as `_engine/methods/sequential/proposal/strength.py` defines them.
         cdef double* skew = self.line(TRIAL)
         cdef double* kurtosis = self.line(TRIAL + 1)
         cdef double* inverse = self.line(TRIAL + 2)

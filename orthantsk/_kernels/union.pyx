@@ -1,6 +1,6 @@
 """The union sampler: the chance that some wall of a box fails, to relative accuracy.
 
-`_engine/complement/__init__.py` explains the method.
+`_engine/methods/union/__init__.py` explains the method.
 """
 
 import numpy as np

@@ -11,9 +11,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from orthantsk._engine import streams
-from orthantsk._engine.pooling.pooled import Pooled
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.groups import Groups
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.groups import Groups
+from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.settings import DEFAULT_SMC, Settings
 from orthantsk._engine.streams import Branch
 from orthantsk._engine.tasks import jobs
@@ -101,7 +101,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             results = [jobs.estimate(one, settings, own, workers) for one, own in keyed]
         estimate = report(results, None if isinstance(problems, list) else problems.batch_shape)
         if warn:
-            warn_if_unreliable(Pooled.stack([pooled for pooled, _ in results]), settings)
+            warn_if_unreliable(Answers.stack([pooled for pooled, _ in results]), settings)
             check_estimate(problems, estimate, settings.complement)
         return estimate
 
@@ -349,7 +349,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         with numerics():
             keyed = _keyed(problems, key)
             found = [jobs.gradient(one, settings, own, workers) for one, own in keyed]
-        warn_if_unreliable(Pooled.stack([one.pooled for one in found]), settings)
+        warn_if_unreliable(Answers.stack([one.pooled for one in found]), settings)
         warn_if_noisy(np.concatenate([one.noise for one in found]), settings)
         each = problems if isinstance(problems, list) else [problems]
         gradients = [to_gradient(one, own.batch_shape) for one, own in zip(found, each)]

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from orthantsk._engine.gradient.derivatives import MAX_NOISE
-from orthantsk._engine.pooling.pooled import Pooled, Verdict
-from orthantsk._engine.sequential.runs import Runs
+from orthantsk._engine.results.answers import Answers, Verdict
+from orthantsk._engine.results.derivatives import MAX_NOISE
+from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.gradient import Differentiated
 from orthantsk._typing import Array
@@ -33,7 +33,7 @@ def _diagnostics(runs: Runs | None) -> dict[str, Any]:
     }
 
 
-def to_estimate(pooled: Pooled, shape: tuple[int, ...], diagnostics: dict[str, Any]) -> Estimate:
+def to_estimate(pooled: Answers, shape: tuple[int, ...], diagnostics: dict[str, Any]) -> Estimate:
     arrays = {
         "log_prob": pooled.log_prob,
         "std_error": pooled.std_error,
@@ -47,9 +47,9 @@ def to_estimate(pooled: Pooled, shape: tuple[int, ...], diagnostics: dict[str, A
     return Estimate(**fields, repeats=pooled.repeats.reshape(*shape, -1), **diagnostics)
 
 
-def report(results: list[tuple[Pooled, Runs | None]], shape: tuple[int, ...] | None) -> Estimate:
+def report(results: list[tuple[Answers, Runs | None]], shape: tuple[int, ...] | None) -> Estimate:
     """The record for one problem or batch of this shape or, without a shape, for a list."""
-    pooled = Pooled.stack([part for part, _ in results])
+    pooled = Answers.stack([part for part, _ in results])
     if shape is not None:
         return to_estimate(pooled, shape, _diagnostics(results[0][1]))
     each = [_diagnostics(runs) for part, runs in results for _ in part.log_prob]
@@ -69,7 +69,7 @@ def to_gradient(found: Differentiated, shape: tuple[int, ...]) -> Gradient:
     return Gradient(**{name: _plain(x.reshape(shape + x.shape[1:])) for name, x in arrays.items()})
 
 
-def warn_if_unreliable(pooled: Pooled, settings: Settings) -> None:
+def warn_if_unreliable(pooled: Answers, settings: Settings) -> None:
     if not np.count_nonzero(pooled.verdict):
         return
     row = int(pooled.verdict.argmax())

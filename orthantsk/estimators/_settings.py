@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from orthantsk._engine.moves.repeat import MOVES
-from orthantsk._engine.sequential.resampling import SCHEMES
+from orthantsk._engine.methods.sequential.moves.repeat import MOVES
+from orthantsk._engine.methods.sequential.resampling import SCHEMES
 from orthantsk._engine.settings import Settings
 from orthantsk._input import parameters
 

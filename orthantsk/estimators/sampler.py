@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from orthantsk._docs import completed_from
 from orthantsk._engine import streams
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.frame import Frame
-from orthantsk._engine.problem.groups import Groups
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.frame import Frame
+from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.sampling.blocks import METHODS, BoxSampler
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace

@@ -9,13 +9,13 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 from orthantsk import OrthantProblem
-from orthantsk._engine.gaussians.sparse.cholesky import Analysis
-from orthantsk._engine.gaussians.sparse.stored import from_arrays
-from orthantsk._engine.problem.standardise import standardise
-from orthantsk._engine.proposal.pilot import Reading
-from orthantsk._engine.proposal.planning import plan_for
+from orthantsk._engine.methods.sequential.planning.choice import plan_for
+from orthantsk._engine.methods.sequential.planning.pilot import Reading
+from orthantsk._engine.methods.sequential.planning.scale.fit import _Curves
+from orthantsk._engine.model.gaussians.sparse.cholesky import Analysis
+from orthantsk._engine.model.gaussians.sparse.stored import from_arrays
+from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.sampling.grow import grow
-from orthantsk._engine.scale.fit import _Curves
 from orthantsk._engine.settings import Settings
 from orthantsk._input.kernels import Kernel
 from orthantsk._input.metric import isotropic

@@ -7,9 +7,9 @@ import pytest
 from oracles import assert_same_moments, random_covariance, reject
 
 from orthantsk import OrthantProblem
-from orthantsk._engine.moves.repeat import MOVES, Mover
-from orthantsk._engine.problem.standardise import standardise
-from orthantsk._engine.proposal.planning import plan_for
+from orthantsk._engine.methods.sequential.moves.repeat import MOVES, Mover
+from orthantsk._engine.methods.sequential.planning.choice import plan_for
+from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.settings import Settings
 
 COV = random_covariance(4, np.random.default_rng(3))

@@ -7,10 +7,10 @@ from scipy import special, stats
 
 from orthantsk import OrthantProblem, datasets
 from orthantsk._engine import streams
-from orthantsk._engine.problem.standardise import standardise
-from orthantsk._engine.proposal.planning import plan_for
+from orthantsk._engine.methods.sequential.ghk import run
+from orthantsk._engine.methods.sequential.planning.choice import plan_for
+from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.sampling.rejection import RejectionSampler
-from orthantsk._engine.sequential.ghk import run
 from orthantsk._engine.settings import Settings
 
 

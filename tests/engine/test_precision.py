@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from oracles import assert_agrees, equicorrelation, random_covariance
 
 from orthantsk import GHKEstimator, OrthantProblem, SMCEstimator, datasets
-from orthantsk._engine import precision, streams
-from orthantsk._engine.problem.standardise import standardise
-from orthantsk._engine.proposal.planning import plan_for
-from orthantsk._engine.sequential.ghk import run
+from orthantsk._engine import streams
+from orthantsk._engine.methods.sequential import precision
+from orthantsk._engine.methods.sequential.ghk import run
+from orthantsk._engine.methods.sequential.planning.choice import plan_for
+from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._kernels.rounding import single_rounding

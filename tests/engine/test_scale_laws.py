@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from orthantsk._engine.scale.laws import Mixing, Student
+from orthantsk._engine.model.laws.mixing import Mixing
+from orthantsk._engine.model.laws.student import Student
 
 
 class StudentScale(stats.rv_continuous):

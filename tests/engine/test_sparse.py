@@ -11,8 +11,8 @@ from oracles import assert_same_moments, reject
 from scipy import stats
 
 from orthantsk import OrthantProblem
-from orthantsk._engine.gaussians.sparse.gaussian import Sparse
-from orthantsk._engine.gaussians.sparse.graph import Graph
+from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
+from orthantsk._engine.model.gaussians.sparse.graph import Graph
 from orthantsk._engine.settings import DEFAULT_SMC
 from orthantsk._engine.tasks.draws import EventSampler, weighted_particles
 from orthantsk._engine.tasks.estimate import evaluate

@@ -16,8 +16,8 @@ from scipy import linalg, special, stats
 
 from orthantsk import GHKEstimator, OrthantProblem, TruncatedMVTSampler, datasets
 from orthantsk._engine import streams
-from orthantsk._engine.problem.standardise import standardise
-from orthantsk._engine.proposal import quick
+from orthantsk._engine.methods.sequential.planning import quick
+from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.sampling import stack
 
 inf = np.inf

@@ -5,10 +5,10 @@ from scipy import stats
 
 from orthantsk import GHKEstimator, OrthantProblem, SMCEstimator, datasets
 from orthantsk._engine import streams
-from orthantsk._engine.gaussians.dense.gaussian import Dense
-from orthantsk._engine.gradient import differentiate, freeze
-from orthantsk._engine.problem.box import Box
-from orthantsk._engine.scale.laws import law_for
+from orthantsk._engine.methods.sequential.gradient.pathwise import differentiate, freeze
+from orthantsk._engine.model.box import Box
+from orthantsk._engine.model.gaussians.dense.gaussian import Dense
+from orthantsk._engine.model.laws.build import law_for
 from orthantsk._engine.settings import Settings
 
 inf = np.inf

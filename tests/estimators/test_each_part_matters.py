@@ -7,7 +7,7 @@ from exact_gradients import factor_covariance
 from oracles import assert_agrees, equicorrelation
 
 from orthantsk import GHKEstimator, OrthantProblem, ParticleFilterEstimator, SMCEstimator, datasets
-from orthantsk._engine.sequential.resampling import SCHEMES
+from orthantsk._engine.methods.sequential.resampling import SCHEMES
 
 
 def spread(estimator, problem, n_repeats=60):

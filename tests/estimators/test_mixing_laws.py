@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk import OrthantProblem, QuadratureEstimator, SMCEstimator, TruncatedMVTSampler
-from orthantsk._engine.exact.forms import Factored
+from orthantsk._engine.methods.quadrature.forms import Factored
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 RAYLEIGH = OrthantProblem(equicorrelation(10), lower=0.8, mixing=stats.rayleigh())

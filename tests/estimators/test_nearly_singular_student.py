@@ -7,7 +7,7 @@ from oracles import assert_agrees, assert_same_moments, equicorrelation, reject
 from scipy import stats
 
 from orthantsk import OrthantProblem, SMCEstimator, TruncatedMVTSampler
-from orthantsk._engine.scale import fit
+from orthantsk._engine.methods.sequential.planning.scale import fit
 
 inf = np.inf
 LOADINGS = np.array([[3, 2], [-1, -1], [0, 1], [-2, 0], [-1, -3], [2, -1]], dtype=float)

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from orthantsk._engine.intervals import log_mass, quantile
+from orthantsk._engine.model.intervals import log_mass, quantile
 from orthantsk._kernels.normal import match_moments
 
 mp.mp.dps = 80

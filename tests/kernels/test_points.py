@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from orthantsk._engine import streams
-from orthantsk._engine.sequential.resampling import SCHEMES, resample
+from orthantsk._engine.methods.sequential.resampling import SCHEMES, resample
 from orthantsk._kernels import dispatch
 
 KEYS = streams.spawn(7, range(400))[0]

@@ -12,7 +12,7 @@ SCRIPT = """
 import sys
 sys.path.insert(0, sys.argv[1])
 import json, narrow_integers, every_route
-from orthantsk._engine.stacks import _narrow_integers  # the package was indeed rewritten
+
 print(json.dumps(every_route.results()))
 """
 

@@ -26,7 +26,7 @@ from orthantsk import (
     datasets,
     quantile,
 )
-from orthantsk._engine.proposal.plan import Plan
+from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.tasks import draws
 from orthantsk._runtime import parcels
 from orthantsk._runtime.workers import Workers

@@ -3,8 +3,9 @@
 import numpy as np
 
 from orthantsk._engine import streams
-from orthantsk._engine.problem.box import Box
-from orthantsk._engine.problem.structure import for_pass, independent_blocks
+from orthantsk._engine.methods.sequential.gaussians import for_pass
+from orthantsk._engine.model.box import Box
+from orthantsk._engine.model.structure import independent_blocks
 from orthantsk._engine.sampling.field import FieldSampler
 from orthantsk._engine.sampling.rejection import RejectionSampler
 from orthantsk._engine.sampling.smc import SMCSampler

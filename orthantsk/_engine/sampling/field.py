@@ -4,13 +4,16 @@ Where the range is short, Gibbs sweeps make such relatives independent again, so
 draws. Where it is long they cannot, and a run gives only as many draws as it has ancestors.
 """
 
+from typing import cast
+
 import numpy as np
 
 from orthantsk._engine import streams
-from orthantsk._engine.gaussians.interface import Paths
-from orthantsk._engine.moves.repeat import Mover
+from orthantsk._engine.methods.sequential.moves.repeat import Mover
+from orthantsk._engine.methods.sequential.paths.interface import Paths
+from orthantsk._engine.methods.sequential.resampling import resample
+from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.sampling.smc import SMCSampler
-from orthantsk._engine.sequential.resampling import resample
 from orthantsk._engine.settings import Settings
 from orthantsk._typing import Array, Poll
 
@@ -42,7 +45,7 @@ class FieldSampler(SMCSampler):
                 self.share = _AMPLE_SHARE
             return
         self.n_moves = n_sweeps
-        if not self.box.law.n_uniforms:  # no sweep can change a scale that all the nodes share
+        if not self.box.law.is_mixture:  # no sweep can change a scale that all the nodes share
             self.share = 0.5
 
     def _sweeps_to_forget(
@@ -50,14 +53,14 @@ class FieldSampler(SMCSampler):
     ) -> int | None:
         """None if that takes too many. Pairs from different runs need no mean to be compared."""
         gaussian = self.box.gaussian
-        sd = gaussian.deviations()
+        sd, process = gaussian.deviations(), cast(Sparse, gaussian).process
 
         def differences() -> Array:
             return chains[0].values() - chains[1].values()
 
         # The prior's covariance picks out the large patterns, which are the last to go.
         start = differences()
-        patterns = np.vstack([gaussian.times(one / sd**2) for one in start]) / sd**2
+        patterns = np.vstack([process.times(one / sd**2) for one in start]) / sd**2
         size, n_sweeps, step = np.vdot(patterns, start), 0, 4
         while size > 0:
             for paths in chains:

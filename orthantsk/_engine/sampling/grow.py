@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthantsk._engine.gaussians.interface import Paths
-from orthantsk._engine.problem.box import Box
-from orthantsk._engine.proposal.plan import Plan
-from orthantsk._engine.sequential.ghk import new_watcher, run_block
-from orthantsk._engine.sequential.runs import Runs
+from orthantsk._engine.methods.sequential.ghk import new_watcher, run_block
+from orthantsk._engine.methods.sequential.paths.interface import Paths
+from orthantsk._engine.methods.sequential.proposal.plan import Plan
+from orthantsk._engine.model.box import Box
+from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._kernels.resampling import normalise
 from orthantsk._typing import Array, Poll

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from orthantsk._engine import streams
-from orthantsk._engine.gaussians.interface import Paths
-from orthantsk._engine.problem.box import Box
-from orthantsk._engine.proposal.feasibility import EMPTY, is_empty
-from orthantsk._engine.proposal.planning import bounded_plan
+from orthantsk._engine.methods.sequential.paths.interface import Paths
+from orthantsk._engine.methods.sequential.planning.choice import bounded_plan
+from orthantsk._engine.methods.sequential.planning.feasibility import EMPTY, is_empty
+from orthantsk._engine.model.box import Box
 from orthantsk._engine.sampling.grow import grow, largest_run
 from orthantsk._engine.settings import Settings
 from orthantsk._typing import Array, Poll

@@ -3,13 +3,14 @@
 import numpy as np
 
 from orthantsk._engine import streams
-from orthantsk._engine.gaussians.interface import Paths
-from orthantsk._engine.moves.repeat import Mover
-from orthantsk._engine.problem.box import Box
-from orthantsk._engine.proposal.feasibility import EMPTY, is_empty
-from orthantsk._engine.proposal.planning import plan_for
+from orthantsk._engine.methods.sequential.moves.repeat import Mover
+from orthantsk._engine.methods.sequential.paths.build import paths_of
+from orthantsk._engine.methods.sequential.paths.interface import Paths
+from orthantsk._engine.methods.sequential.planning.choice import plan_for
+from orthantsk._engine.methods.sequential.planning.feasibility import EMPTY, is_empty
+from orthantsk._engine.methods.sequential.resampling import resample
+from orthantsk._engine.model.box import Box
 from orthantsk._engine.sampling.grow import Grown, grow, largest_run
-from orthantsk._engine.sequential.resampling import resample
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
@@ -34,7 +35,7 @@ class SMCSampler:
         """Set the `least` particles of a run, the `share` that become draws, and their moves."""
         box, self.least, ancestry_matters = self.box, self.settings.n_particles, True
         if self.plan.factor.forgets:  # then only a scale is inherited, and whole paths are costly
-            self.least, ancestry_matters = min(self.least, self.most), bool(box.law.n_uniforms)
+            self.least, ancestry_matters = min(self.least, self.most), box.law.is_mixture
         # A pilot fixes the yield. If each run set its own, those with rare heavy particles
         # would count for less.
         runs = self._grow(key, self.least, poll).runs
@@ -93,7 +94,7 @@ class SMCSampler:
         starts = self._fill(out[:n_chains], key, rng, poll)
         state = np.hstack([paths.state for paths in starts])
         scale = np.hstack([paths.scale for paths in starts])
-        chains = self.plan.factor.paths(self.plan, state, scale)
+        chains = paths_of(self.plan, state, scale)
         mover = Mover(Settings(move=self.method, n_moves=self.settings.n_moves or 1), rng, poll)
         for done in range(0, len(out), n_chains):
             poll()

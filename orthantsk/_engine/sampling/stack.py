@@ -7,14 +7,14 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import spans_of
-from orthantsk._engine.gaussians.dense.factor import DenseFactor
-from orthantsk._engine.intervals import log_mass
-from orthantsk._engine.problem.box import Box
-from orthantsk._engine.proposal.plan import Plan
-from orthantsk._engine.proposal.planning import bounded_plan
-from orthantsk._engine.proposal.quick import plain_plan, rough_plan
+from orthantsk._engine.methods.sequential.ghk import new_watcher
+from orthantsk._engine.methods.sequential.planning.choice import bounded_plan
+from orthantsk._engine.methods.sequential.planning.quick import plain_plan, rough_plan
+from orthantsk._engine.methods.sequential.proposal.plan import Plan
+from orthantsk._engine.model.box import Box
+from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
+from orthantsk._engine.model.intervals import log_mass
 from orthantsk._engine.sampling.rejection import BROKEN_BOUND
-from orthantsk._engine.sequential.ghk import new_watcher
 from orthantsk._engine.settings import Settings
 from orthantsk._kernels.points import Points
 from orthantsk._typing import Array, Poll
@@ -48,7 +48,7 @@ def particles_of(plan: Plan, keys: Array, points: Points, m: int, poll: Poll) ->
     matrix, keys = cast(DenseFactor, plan.factor).matrix, keys[:, None].copy()
     kept = np.zeros((len(keys), 2 + matrix.shape[2], m))
     watcher = new_watcher(plan, Settings(), m, poll, whole=True)
-    start = plan.scale.start(plan, keys, points, m)
+    start = plan.scale.draw(keys, points, m, plan.log_norm)
     watcher.particles.run(keys, points, start, 0.0, watcher, kept=kept[:, None])
 
     rows, back = np.arange(len(keys))[:, None], plan.factor.order.argsort(axis=1)
@@ -60,12 +60,12 @@ def particles_of(plan: Plan, keys: Array, points: Points, m: int, poll: Poll) ->
         values += constant
         values /= kept[:, 1:2]
         values += slope
-    return Particles(values=values, log_weight=kept[:, 0] + plan.scale.log_constant(plan))
+    return Particles(values=values, log_weight=kept[:, 0] + plan.scale.log_constant(plan.log_norm))
 
 
 def _plain_acceptance(box: Box) -> Array:
     """A guess (n,) at the rate without a tilt, as if the coordinates were independent."""
-    if box.law.n_uniforms:  # a shared scale makes that guess useless
+    if box.law.is_mixture:  # a shared scale makes that guess useless
         return np.ones(len(box))
     log_masses = log_mass(*box.limits)
     return np.exp(log_masses.sum(axis=1) - log_masses.min(axis=1))
@@ -83,10 +83,10 @@ class StackDraws:
         self.values = np.zeros((len(box), n, box.size))
         self.filled = np.zeros(len(box), dtype=np.intp)
         self.n_points = 0  # that any problem has used so far
-        budget = _PLAIN_BUDGET_WITH_SCALE if box.law.n_uniforms else _PLAIN_BUDGET
+        budget = _PLAIN_BUDGET_WITH_SCALE if box.law.is_mixture else _PLAIN_BUDGET
         if len(rows := np.flatnonzero(_MARGIN * n < budget * _plain_acceptance(box))):
             self._reject(rows, plain_plan(box.take(rows), poll), budget)
-        rough = not box.law.n_uniforms and _MARGIN * n < _ROUGH_BUDGET
+        rough = not box.law.is_mixture and _MARGIN * n < _ROUGH_BUDGET
         if rough and len(rows := np.flatnonzero(self.filled < n)):
             self._reject(rows, rough_plan(box.take(rows), poll), _ROUGH_BUDGET)
         if len(rows := np.flatnonzero(self.filled < n)):

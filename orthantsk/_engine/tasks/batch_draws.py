@@ -8,9 +8,9 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import spans_of
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.frame import restore
-from orthantsk._engine.problem.standardise import standardise
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.frame import restore
+from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.sampling.stack import LARGEST_STACKED, StackDraws
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.draws import EventSampler, require_room_for_draws
@@ -29,7 +29,7 @@ def n_nodes(event: Event) -> int:
 def stacked_spans(event: Event, numbers_each: int) -> list[range]:
     """Ranges of problems, each small enough for one task."""
     n, step = event.n_problems, max(_TASK_NUMBERS // (n_nodes(event) ** 2 + numbers_each), 1)
-    step = min(step, _TASK_ROWS_WITH_SCALE) if event.law.n_uniforms else step
+    step = min(step, _TASK_ROWS_WITH_SCALE) if event.law.is_mixture else step
     return spans_of(n, step)
 
 

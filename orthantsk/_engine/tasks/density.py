@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from orthantsk._engine.intervals import PINNED_WIDTH
-from orthantsk._engine.law import to_scale
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.standardise import Standardised
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.intervals import PINNED_WIDTH
+from orthantsk._engine.model.laws.interface import to_scale
+from orthantsk._engine.model.standardise import Standardised
 from orthantsk._typing import Array, Poll
 
 _ROUNDING = 1e-8  # of a constraint's terms: what a draw that lies on its wall may be off by

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import softmax
 
 from orthantsk._engine import streams
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.frame import Frame
-from orthantsk._engine.proposal.feasibility import EMPTY
-from orthantsk._engine.proposal.planning import plan_for
+from orthantsk._engine.methods.sequential.planning.choice import plan_for
+from orthantsk._engine.methods.sequential.planning.feasibility import EMPTY
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.frame import Frame
 from orthantsk._engine.sampling.blocks import BoxSampler
 from orthantsk._engine.sampling.grow import grow, largest_run
 from orthantsk._engine.settings import Settings

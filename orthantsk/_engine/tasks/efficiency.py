@@ -5,9 +5,9 @@ import time
 import numpy as np
 
 from orthantsk._engine import streams
-from orthantsk._engine.pooling.pooled import Pooled, Verdict
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.groups import Groups
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.groups import Groups
+from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.settings import AUTOMATIC, Settings
 from orthantsk._engine.tasks import jobs
 from orthantsk._runtime.workers import Workers
@@ -16,7 +16,7 @@ from orthantsk._typing import Array
 _WORST = 1e300  # a squared error, so that a score stays finite
 
 
-def _squared_error(found: Pooled, reference: Pooled) -> Array:
+def _squared_error(found: Answers, reference: Answers) -> Array:
     """The variance, or the error against a reference where that is clearly larger.
 
     `std_error` cannot exceed 1, and a collapsed run's repeats may agree on a wrong value. Errors

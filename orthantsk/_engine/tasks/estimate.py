@@ -12,15 +12,17 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
-from orthantsk._engine.exact.choice import largest_small, with_small_matrices
-from orthantsk._engine.pooling.pooled import Pooled
-from orthantsk._engine.problem.box import NORMAL, Box
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.standardise import Standardised, standardise
-from orthantsk._engine.problem.structure import independent_blocks
+from orthantsk._engine.methods.quadrature.choice import largest_small, with_small_matrices
+from orthantsk._engine.methods.sequential.gaussians import numbers_per_particle
+from orthantsk._engine.methods.sequential.smc import MAX_WINDOW
+from orthantsk._engine.model.box import Box
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.laws.interface import NORMAL
+from orthantsk._engine.model.standardise import Standardised, standardise
+from orthantsk._engine.model.structure import independent_blocks
+from orthantsk._engine.results.answers import Answers
+from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.routes import certain, estimate_boxes, estimate_stack
-from orthantsk._engine.sequential.runs import Runs
-from orthantsk._engine.sequential.smc import MAX_WINDOW
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._kernels.sequential import TILE_SIZE
@@ -47,7 +49,7 @@ def require_memory(event: Event, settings: Settings, workers: Workers) -> None:
     size, n_problems, n_moved = event.n_limits, event.n_problems, 0
     if settings.move is not None:
         n_moved = size if settings.n_moves else min(size, MAX_WINDOW)
-    rows = event.gaussian.numbers_per_particle(size, n_moved)
+    rows = numbers_per_particle(event.gaussian, size, n_moved)
     interacting = settings.n_particles if settings.ess_threshold else TILE_SIZE
     n_tasks = n_problems if event.batch_shape else settings.n_repeats
     memory.require(
@@ -63,14 +65,14 @@ def require_memory(event: Event, settings: Settings, workers: Workers) -> None:
     )
 
 
-def _rows(standard: Standardised, settings: Settings, keys: Array, poll: Poll) -> Pooled:
+def _rows(standard: Standardised, settings: Settings, keys: Array, poll: Poll) -> Answers:
     parts, rows = [], (~standard.null).nonzero()[0]
     if len(rows) < len(standard.box):
         parts.append((np.arange(len(standard.box)), certain(~standard.null, settings)))
     if len(rows):
         keys = keys.repeat(len(rows), axis=0)
         parts.append((rows, estimate_stack(standard.box.take(rows), settings, keys, poll)))
-    result = Pooled.gathered(len(standard.box), parts)
+    result = Answers.gathered(len(standard.box), parts)
     return result.scaled(standard.log_factor, standard.error)
 
 
@@ -82,7 +84,7 @@ def _repeats(
 
 def _shared(
     box: Box, settings: Settings, keys: Array, workers: Workers
-) -> tuple[Pooled, Runs | None]:
+) -> tuple[Answers, Runs | None]:
     """Estimate one problem, with one plan for all workers and all rounds."""
     n_tasks = min(max(workers.n_jobs, _PROGRESS_TASKS * bool(workers.verbose)), keys.shape[1])
     sent: list[Any] = []
@@ -107,7 +109,7 @@ def _blocks(box: Box, groups: list[Array]) -> Iterator[Box]:
 
 def evaluate_box(
     box: Box, settings: Settings, key: int, workers: Workers
-) -> tuple[Pooled, Runs | None]:
+) -> tuple[Answers, Runs | None]:
     """One problem's result, and the first runs of its largest block."""
     keys = streams.spawn(key, range(settings.n_repeats))
     limited = (~box.free[0]).nonzero()[0]
@@ -133,13 +135,13 @@ def evaluate_box(
             partial(estimate_stack, blocks.take(np.array(s)), settings, keys[s]) for s in spans
         )
         parts += workers.map(tasks, len(spans), "Blocks")
-    each = Pooled.stack(parts)
+    each = Answers.stack(parts)
     return each.any() if settings.complement else each.all(), runs
 
 
 def evaluate(
     event: Event, settings: Settings, key: int, workers: Workers
-) -> tuple[Pooled, Runs | None]:
+) -> tuple[Answers, Runs | None]:
     """The answer for each problem, flattened, and the first runs if there is a single one.
 
     The rows of a batch all use the same points, so none depends on its position.
@@ -155,4 +157,4 @@ def evaluate(
         return pooled.scaled(standard.log_factor, standard.error), runs
     keys, spans = streams.spawn(key, range(settings.n_repeats)), _batch_chunks(event, settings)
     tasks = (partial(_rows, standardised(rows), settings, keys) for rows in spans)
-    return Pooled.stack(workers.map(tasks, len(spans), "Batch")), None
+    return Answers.stack(workers.map(tasks, len(spans), "Batch")), None

@@ -7,14 +7,13 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
-from orthantsk._engine.gradient import SingularError
-from orthantsk._engine.gradient.derivatives import COV, LOWER, SHIFT, UPPER, length, n_parts, noise
-from orthantsk._engine.gradient.routes import differentiate_box, differentiate_stack
-from orthantsk._engine.pooling.pooled import Pooled
-from orthantsk._engine.problem.box import Box
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.standardise import standardise
+from orthantsk._engine.model.box import Box, SingularError
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.standardise import standardise
+from orthantsk._engine.results.answers import Answers
+from orthantsk._engine.results.derivatives import COV, LOWER, SHIFT, UPPER, length, n_parts, noise
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.tasks.block_gradient import differentiate_box, differentiate_stack
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
@@ -25,7 +24,7 @@ class Differentiated(NamedTuple):
 
     derivatives: dict[str, Array]
     """Those of `Gradient` and their errors, by the names of its fields."""
-    pooled: Pooled
+    pooled: Answers
     noise: Array
     """Of each problem's derivatives, as `derivatives.noise` defines it."""
 
@@ -48,7 +47,7 @@ def _rows(
     settings: Settings,
     key: int,
     poll: Poll,
-) -> tuple[Pooled, Array, dict[str, Array]]:
+) -> tuple[Answers, Array, dict[str, Array]]:
     """Some problems' estimates, the noise of their derivatives, and those with their errors."""
     box, unit = problem_rows
     if single:
@@ -104,7 +103,7 @@ def gradient_of(event: Event, settings: Settings, key: int, workers: Workers) ->
             "cov is singular, or the constraints are linearly dependent, so log P has no "
             "derivative in cov. Add a small multiple of the identity, or drop dependent rows."
         ) from None
-    pooled, noisiness = Pooled.stack(list(parts)), np.concatenate(noises)
+    pooled, noisiness = Answers.stack(list(parts)), np.concatenate(noises)
     arrays = {name: np.concatenate([part[name] for part in found]) for name in found[0]}
     if any(np.isnan(arrays[name]).any() for name in ("mean", "cov", "lower", "upper")):
         raise ValueError("The gradient overflows: lower or upper is too far in the tail.")

@@ -9,9 +9,9 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from orthantsk._engine import streams
-from orthantsk._engine.pooling.pooled import Pooled
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.groups import Group, Groups
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.groups import Group, Groups
+from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.draws import require_room_for_draws
 from orthantsk._engine.tasks.gradient import Differentiated
@@ -55,14 +55,14 @@ def _each(task: Task[T], groups: Groups, settings: Settings, key: int, workers: 
 
 
 def estimate_groups(
-    task: Task[tuple[Pooled, object]],
+    task: Task[tuple[Answers, object]],
     groups: Groups,
     settings: Settings,
     key: int,
     workers: Workers,
-) -> Pooled:
+) -> Answers:
     found = _each(task, groups, settings, key, workers)
-    return Pooled.stack([pooled for pooled, _ in found]).take(groups.order)
+    return Answers.stack([pooled for pooled, _ in found]).take(groups.order)
 
 
 def gradient_of_groups(
@@ -73,7 +73,7 @@ def gradient_of_groups(
         derivatives={
             name: groups.gathered([part[name] for part in derivatives]) for name in derivatives[0]
         },
-        pooled=Pooled.stack(list(pooled)).take(groups.order),
+        pooled=Answers.stack(list(pooled)).take(groups.order),
         noise=groups.gathered(noises),
     )
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from orthantsk._engine.pooling.pooled import Pooled
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.groups import Groups
-from orthantsk._engine.sequential.runs import Runs
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.groups import Groups
+from orthantsk._engine.results.answers import Answers
+from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.batch_draws import BatchSampler
 from orthantsk._engine.tasks.draws import EventSampler, weighted_particles
@@ -26,7 +26,7 @@ from orthantsk._typing import Array
 
 def estimate(
     event: Event | Groups, settings: Settings, key: int, workers: Workers
-) -> tuple[Pooled, Runs | None]:
+) -> tuple[Answers, Runs | None]:
     """The answer for each problem, flattened, and the first runs if there is a single one."""
     if isinstance(event, Groups):
         return estimate_groups(estimate, event, settings, key, workers), None

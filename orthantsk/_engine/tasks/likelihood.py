@@ -15,26 +15,26 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
-from orthantsk._engine.exact import integrals
-from orthantsk._engine.exact.choice import NO_FORM, forms_in
-from orthantsk._engine.exact.forms import Chained
-from orthantsk._engine.gaussians.dense.gaussian import Dense
-from orthantsk._engine.gradient import Frozen, SingularError, differentiate, freeze
-from orthantsk._engine.gradient.derivatives import COV, SHIFT, UPPER
-from orthantsk._engine.gradient.exact import exact_derivatives
-from orthantsk._engine.latent.boxes import LatentBoxes
-from orthantsk._engine.latent.curvature import curvatures
-from orthantsk._engine.latent.integral import (
+from orthantsk._engine.methods.latent.boxes import LatentBoxes
+from orthantsk._engine.methods.latent.curvature import curvatures
+from orthantsk._engine.methods.latent.integral import (
     LatentTerms,
     has_quadrature,
     integrate,
     log_given,
     plan_for,
 )
-from orthantsk._engine.pooling.pooled import Verdict
-from orthantsk._engine.pooling.repeats import pool
-from orthantsk._engine.problem.box import Box
-from orthantsk._engine.scale.laws import law_for
+from orthantsk._engine.methods.quadrature import integrals
+from orthantsk._engine.methods.quadrature.choice import NO_FORM, forms_in
+from orthantsk._engine.methods.quadrature.derivatives import exact_derivatives
+from orthantsk._engine.methods.quadrature.forms import Chained
+from orthantsk._engine.methods.sequential.gradient.pathwise import Frozen, differentiate, freeze
+from orthantsk._engine.methods.sequential.pooling import pool
+from orthantsk._engine.model.box import Box, SingularError
+from orthantsk._engine.model.gaussians.dense.gaussian import Dense
+from orthantsk._engine.model.laws.build import law_for
+from orthantsk._engine.results.answers import Verdict
+from orthantsk._engine.results.derivatives import COV, SHIFT, UPPER
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll

@@ -6,14 +6,15 @@ from functools import partial
 import numpy as np
 
 from orthantsk._engine import streams
-from orthantsk._engine.moments.exact import MOST_ENTRIES, exact_moments
-from orthantsk._engine.moments.simulated import MomentSums, weighted_moments
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.frame import own_nodes, restore
-from orthantsk._engine.problem.recession import bounded_directions
-from orthantsk._engine.problem.standardise import standardise
+from orthantsk._engine.methods.quadrature.moments import MOST_ENTRIES, exact_moments
+from orthantsk._engine.methods.sequential.moments import MomentSums, weighted_moments
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.frame import own_nodes, restore
+from orthantsk._engine.model.gaussians.links import chain_links, factor_links
+from orthantsk._engine.model.recession import bounded_directions
+from orthantsk._engine.model.standardise import standardise
+from orthantsk._engine.results.runs import BLOCK
 from orthantsk._engine.sampling.stack import LARGEST_STACKED
-from orthantsk._engine.sequential.runs import BLOCK
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.batch_draws import n_nodes, naming, stacked_spans
 from orthantsk._runtime import memory
@@ -55,7 +56,7 @@ def _suits_matrices(event: Event) -> bool:
     if gaussian.has_matrices or event.dim <= LARGEST_STACKED:
         return True
     affordable = event.dim**2 * event.law.n_nodes <= MOST_ENTRIES
-    return affordable and any(gaussian.links(as_chain) for as_chain in (True, False))
+    return affordable and bool(chain_links(gaussian) or factor_links(gaussian))
 
 
 def _without_draws(

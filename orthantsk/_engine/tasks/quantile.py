@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from orthantsk._engine.law import ScaleLaw
-from orthantsk._engine.pooling.pooled import Verdict
-from orthantsk._engine.problem.box import Box
+from orthantsk._engine.model.box import Box
+from orthantsk._engine.model.laws.interface import ScaleLaw
+from orthantsk._engine.results.answers import Verdict
 from orthantsk._engine.settings import DEFAULT_SMC, Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._engine.tasks.estimate import evaluate_box

@@ -7,17 +7,17 @@ from functools import partial
 import numpy as np
 
 from orthantsk._engine import streams
-from orthantsk._engine.law import to_scale
-from orthantsk._engine.pooling.pooled import Pooled
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.problem.frame import limits_of
-from orthantsk._engine.problem.misses import MISSED, excess, product_rounding
-from orthantsk._engine.proposal.feasibility import EMPTY
-from orthantsk._engine.scale.interpolated import ScaleIntegral
+from orthantsk._engine.methods.sequential.planning.feasibility import EMPTY
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.frame import limits_of
+from orthantsk._engine.model.laws.interface import to_scale
+from orthantsk._engine.model.misses import MISSED, excess, product_rounding
+from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.settings import AUTOMATIC, Settings
 from orthantsk._engine.tasks.batch_draws import by_draw, draw_rows, n_nodes, naming, stacked_spans
 from orthantsk._engine.tasks.draws import OVERFLOW, require_room_for_draws
 from orthantsk._engine.tasks.noncentral.estimate import given_scales, integrate, origin_of, parts_of
+from orthantsk._engine.tasks.noncentral.integral import ScaleIntegral
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 
@@ -47,7 +47,7 @@ class NoncentralSampler:
             (part, integrate(part, np.arange(part.n_problems), AUTOMATIC, key, workers))
             for part in parts_of(event)
         ]
-        found = Pooled.stack([integral.pooled() for _, integral in self.parts])
+        found = Answers.stack([integral.pooled() for _, integral in self.parts])
         if (found.log_prob == -np.inf).any():
             with naming(int(found.log_prob.argmin()) if event.batch_shape else None):
                 raise ValueError(EMPTY)

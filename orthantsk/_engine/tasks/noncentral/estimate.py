@@ -6,17 +6,16 @@ from typing import cast
 
 import numpy as np
 
-from orthantsk._engine.exact.integrals import NEARER_ONE
-from orthantsk._engine.law import to_scale
-from orthantsk._engine.pooling.pooled import Pooled, Verdict
-from orthantsk._engine.problem.box import NORMAL
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.scale.interpolated import ScaleIntegral
-from orthantsk._engine.scale.mixture import Mixture
+from orthantsk._engine.methods.quadrature.integrals import NEARER_ONE
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.laws.interface import NORMAL, to_scale
+from orthantsk._engine.model.laws.mixture import Mixture
+from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._engine.tasks.batch_draws import n_nodes, stacked_spans
 from orthantsk._engine.tasks.estimate import evaluate
+from orthantsk._engine.tasks.noncentral.integral import ScaleIntegral
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 
@@ -55,7 +54,7 @@ def integrate(
 ) -> ScaleIntegral:
     each = replace(settings, rtol=settings.rtol and settings.rtol * _RTOL_SHARE)
 
-    def read(some: Array, t: Array) -> Pooled:
+    def read(some: Array, t: Array) -> Answers:
         return evaluate(given_scales(event, rows[some], t), each, key, workers)[0]
 
     return ScaleIntegral(cast(Mixture, event.law), read, len(rows))
@@ -63,7 +62,7 @@ def integrate(
 
 def solve(
     event: Event, settings: Settings, key: int, workers: Workers
-) -> tuple[Pooled, list[tuple[Array, ScaleIntegral]]]:
+) -> tuple[Answers, list[tuple[Array, ScaleIntegral]]]:
     """A part's answers, and the integrals behind them: for all rows, then for those near 1."""
     rows = np.arange(event.n_problems)
     integrals = [(rows, integrate(event, rows, settings, key, workers))]
@@ -91,6 +90,6 @@ def parts_of(event: Event) -> list[Event]:
     return [event.part(rows) for rows in stacked_spans(event, _READINGS * n_nodes(event))]
 
 
-def evaluate_noncentral(event: Event, settings: Settings, key: int, workers: Workers) -> Pooled:
+def evaluate_noncentral(event: Event, settings: Settings, key: int, workers: Workers) -> Answers:
     """As `evaluate`."""
-    return Pooled.stack([solve(part, settings, key, workers)[0] for part in parts_of(event)])
+    return Answers.stack([solve(part, settings, key, workers)[0] for part in parts_of(event)])

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from orthantsk._engine.law import to_scale
-from orthantsk._engine.pooling.pooled import Pooled
-from orthantsk._engine.problem.event import Event
-from orthantsk._engine.scale.interpolated import ScaleIntegral
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.laws.interface import to_scale
+from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace, sums_by_row
 from orthantsk._engine.tasks.gradient import Differentiated, gradient_of
 from orthantsk._engine.tasks.noncentral.estimate import given_scales, parts_of, solve
+from orthantsk._engine.tasks.noncentral.integral import ScaleIntegral
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 
@@ -77,6 +77,6 @@ def gradient_of_noncentral(
     names = found[0].derivatives
     return Differentiated(
         derivatives={name: np.concatenate([x.derivatives[name] for x in found]) for name in names},
-        pooled=Pooled.stack([x.pooled for x in found]),
+        pooled=Answers.stack([x.pooled for x in found]),
         noise=np.concatenate([x.noise for x in found]),
     )

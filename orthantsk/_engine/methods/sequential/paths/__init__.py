@@ -1,0 +1,1 @@
+"""The particles of a run, and how each kind of Gaussian resamples and moves them."""

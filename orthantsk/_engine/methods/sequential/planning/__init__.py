@@ -1,0 +1,1 @@
+"""From a box to a plan: solving for the sites, and choosing the order. `choice.py` leads."""

@@ -1,0 +1,136 @@
+"""Sites that follow the scale, and what they say of its law given the constraints.
+
+They keep their precision at every r, and their location is affine in r.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from orthantsk._engine.methods.sequential.planning.scale.defence import defended, rigorous_bound
+from orthantsk._engine.methods.sequential.proposal.plan import Proposal
+from orthantsk._engine.methods.sequential.proposal.sites import Sites, Solver
+from orthantsk._engine.methods.simulation.scale_proposal import TabledScale
+from orthantsk._engine.methods.simulation.tables import Table, table_for
+from orthantsk._engine.model.box import Box
+from orthantsk._engine.model.laws.interface import to_scale
+from orthantsk._engine.model.laws.knots import LogDensity
+from orthantsk._engine.model.laws.mixture import Mixture
+from orthantsk._engine.stacks import replace
+from orthantsk._kernels.solver import misfit
+from orthantsk._kernels.tables import log_moments
+from orthantsk._typing import Array
+
+_NUDGE = 1e-5  # the relative step of a central difference in r: the cube root of the rounding
+# These three were set by hand.
+_ROUNDS = 6  # of moving r to its mean and solving again
+_TAIL = 12.0  # scales whose log density is within this of the peak count as plausible
+_OVERSHOOT = 9.0  # squared standard deviations
+
+
+def frozen(sites: Sites) -> Sites:
+    """The same tilt for every r."""
+    mean, beta = np.zeros((2, *sites.mean.shape))
+    mean[:, 0], beta[:, 0] = sites.at(sites.mean), sites.at(sites.beta)
+    return replace(sites, mean=mean, beta=beta)
+
+
+def _tangent(sites: Sites, box: Box) -> tuple[Array, Array]:
+    """Intercept and slope (n, 1) of the line that touches `log_prob` where it was solved."""
+    r = sites.scale[:, None] * np.array([1 - _NUDGE, 1, 1 + _NUDGE])
+    values = sites.log_prob(box, r)
+    slope = (values[:, 2:] - values[:, :1]) / (r[:, 2:] - r[:, :1])
+    return values[:, 1:2] - slope * r[:, 1:2], slope
+
+
+def _scale_density(law: Mixture, box: Box, sites: Sites) -> LogDensity:
+    """The approximate law of t given the constraints."""
+    intercept, slope = _tangent(sites, box)
+    usable, bound = sites.usable[:, None], rigorous_bound(box)
+
+    def log_density(t: Array) -> Array:
+        # log P is concave in r, so it stays under its tangent even where the sites are far off.
+        r = to_scale(t)
+        ceiling = np.fmin(intercept + slope * r, bound(t))
+        return law.log_density(t) + np.where(usable, np.fmin(sites.log_prob(box, r), ceiling), 0)
+
+    return log_density
+
+
+def _restrained(box: Box, sites: Sites, far: Array) -> Sites:
+    """Stop following r where that overshoots at a plausible large scale `far`.
+
+    Limits around the origin cease to matter as r grows, so a tilt that grows with it goes astray.
+    """
+    still = replace(frozen(sites), tau=np.zeros(sites.tau.shape))
+    following, staying = (misfit(box.limits, far, x.arrays) for x in (sites, still))
+    rows = np.flatnonzero(following > staying + _OVERSHOOT)
+    return sites.patched(rows, still.take(rows)) if len(rows) else sites
+
+
+def follow_scale(box: Box, sites: Sites, solver: Solver) -> Sites:
+    """Make sites that were solved at one r serve for all: move r to its mean, and solve again."""
+    law = box.law
+    if not isinstance(law, Mixture):
+        return sites
+    for _ in range(_ROUNDS):
+        scale = sites.scale.copy()
+        knots, values = law.bracket(_scale_density(law, box, sites), len(box))
+        log_area, log_mean = log_moments(knots, values)
+        shift, spread = np.log(to_scale(log_mean) / scale), np.exp(log_area) / 2.5
+        rows = np.flatnonzero((np.abs(shift) > 0.2 * np.minimum(spread, 1)) & sites.usable)
+        if not len(rows):
+            break
+        scale[rows] *= np.exp(np.clip(shift[rows], -5, 2))
+        sites = sites.patched(rows, solver(box.take(rows), replace(sites, scale=scale).take(rows)))
+    largest = np.where(values > -_TAIL, knots, -np.inf).max(axis=1)
+    return _restrained(box, sites, to_scale(largest))
+
+
+def first_table(law: Mixture, box: Box, proposal: Proposal) -> Table:
+    """The table that the sites suggest for r."""
+    return table_for(law, _scale_density(law, box, proposal.sites), len(box))
+
+
+def _look_ahead(box: Box, proposal: Proposal, knots: Array) -> Array:
+    """The log weight that the sites expect to come: (n, steps, knots)."""
+    sites, prior = proposal.sites, proposal.prior
+    log_prob, factors = sites.log_factors(box, to_scale(knots))
+    # Where the approximation claims a probability above 1, resampling must not believe it.
+    excess = np.fmax(log_prob, 0) * sites.usable[:, None]
+    factors = prior.arrange(factors)
+    factors = np.where(sites.usable[:, None, None], np.fmax(factors, -1e9), 0)
+    remaining = np.zeros((len(box), box.size + 1, knots.shape[1]))
+    remaining[:, -2::-1] = factors.transpose(0, 2, 1)[:, ::-1].cumsum(axis=1)
+    ahead = np.take_along_axis(remaining, prior.starts[:, 1:, None], axis=1)
+    return np.clip(ahead - 2 * excess[:, None], -1e200, 1e200)
+
+
+def defended_table(law: Mixture, box: Box, proposal: Proposal) -> Table:
+    """`first_table` with its defensive part, for runs that do not resample."""
+    log_density = _scale_density(law, box, proposal.sites)
+    return defended(law, box, log_density, table_for(law, log_density, len(box)))[0]
+
+
+def first_scale(law: Mixture, box: Box, proposal: Proposal) -> TabledScale:
+    """The proposal for r that the sites alone give. Resampling has to trust all of it."""
+    table = defended_table(law, box, proposal)
+    trusted = np.tile([0.0, table.knots.shape[1] - 1], (len(box), 1))
+    ahead = _look_ahead(box, proposal, table.knots)
+    return TabledScale.trusting(law, table, ahead, trusted, np.zeros(len(box)))
+
+
+def envelope(law: Mixture, box: Box, proposal: Proposal) -> tuple[Table, Array]:
+    """A table for r under which minimax weights are bounded, and the log of that bound (n,).
+
+    With the tilt held fixed, the log weight is jointly concave in r and the draws, so its tangent
+    in r at the saddle point lies above it everywhere.
+    """
+    intercept, slope = _tangent(frozen(proposal.sites), proposal.leading_box(box))
+
+    def log_density(t: Array) -> Array:
+        return law.log_density(t) + intercept + slope * to_scale(t)
+
+    table = table_for(law, log_density, len(box))
+    bound = table.log_bound(log_density)
+    return table, np.where(proposal.at_saddle & np.isfinite(bound), bound, np.inf)

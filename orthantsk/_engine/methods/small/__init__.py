@@ -1,0 +1,1 @@
+"""Up to three limited coordinates, by closed forms and short integrals."""

@@ -1,1 +1,0 @@
-"""First stage: from the caller's event to a stack of standardised boxes."""

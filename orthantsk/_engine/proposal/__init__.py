@@ -1,1 +1,0 @@
-"""Second stage: from a box to a plan, by choosing its sites and its order."""

@@ -1,0 +1,173 @@
+"""Answers with their errors, and how they combine."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthantsk._engine.stacks import joined, put_rows, replace, take_rows
+from orthantsk._typing import Array
+
+_LINEAR = -40.0  # below this log, a probability q equals -log(1 - q) to rounding
+
+
+class Verdict:
+    """The first fault that applies, or none. Larger is worse. NumPy is slow with an enum."""
+
+    SOUND = 0
+    CAPPED = 1
+    SCATTERED = 2
+    COLLAPSED = 3
+    EXTINCT = 4
+    UNRESOLVED = 5
+
+
+def log_opposite(log_prob: Array) -> Array:
+    """log(1 - p) from log p, to relative accuracy at both ends."""
+    log_prob = np.minimum(log_prob, 0)
+    with np.errstate(divide="ignore"):
+        return np.where(log_prob > -1, np.log(-np.expm1(log_prob)), np.log1p(-np.exp(log_prob)))
+
+
+def _log_any(log_probs: Array) -> Array:
+    """The log chance that any of some independent events happens, along the first axis."""
+    with np.errstate(divide="ignore", over="ignore"):
+        log_rates = np.where(log_probs < _LINEAR, log_probs, np.log(-log_opposite(log_probs)))
+        total = np.logaddexp.reduce(log_rates)
+        return np.where(total < _LINEAR, total, log_opposite(-np.exp(total)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Answers:
+    """Arrays with one row for each problem."""
+
+    log_prob: Array
+    std_error: Array
+    bias_bound: Array
+    """The part of `std_error` that allows for what no point has shown. It always leans one way."""
+    repeats: Array
+    effective_size: Array
+    n_points: Array
+    log_bound: Array
+    tilt: Array
+    verdict: Array
+
+    @classmethod
+    def exact(cls, log_prob: Array, error: Array, n_repeats: int) -> Answers:
+        """Deterministic answers (n,), with their errors."""
+        n = len(log_prob)
+        return cls(
+            log_prob=log_prob,
+            std_error=error,
+            bias_bound=np.zeros(n),
+            repeats=np.repeat(log_prob[:, None], n_repeats, axis=1),
+            effective_size=np.full(n, np.inf),
+            n_points=np.zeros(n, dtype=np.int64),
+            log_bound=np.full(n, np.inf),
+            tilt=np.full(n, "none", "U7"),
+            verdict=np.zeros(n, dtype=np.int8),
+        )
+
+    @classmethod
+    def stack(cls, parts: list[Answers]) -> Answers:
+        """The problems of all the parts, in order."""
+        return joined(parts)
+
+    @classmethod
+    def gathered(cls, n: int, parts: list[tuple[Array, Answers]]) -> Answers:
+        """n problems, from parts at increasing positions. A later part overrides an earlier one."""
+        rows, last = parts[-1]
+        if len(rows) == n:
+            return last
+        result = cls.exact(np.zeros(n), np.zeros(n), last.repeats.shape[1])
+        for rows, part in parts:
+            result.put(rows, part)
+        return result
+
+    def take(self, rows: Array | tuple[Array, ...]) -> Answers:
+        return take_rows(self, rows)
+
+    def put(self, rows: Array, other: Answers) -> None:
+        put_rows(self, rows, other)
+
+    def scaled(self, log_factor: Array, error: Array) -> Answers:
+        """These probabilities times factors that have their own relative errors."""
+        if not np.count_nonzero(error):
+            return self
+        return replace(
+            self,
+            log_prob=self.log_prob + log_factor,
+            std_error=np.hypot(self.std_error, error),
+            repeats=self.repeats + log_factor[:, None],
+            log_bound=self.log_bound + log_factor + error,
+        )
+
+    def opposite(self) -> Answers:
+        """The chances that these events do not happen."""
+        log_prob = log_opposite(self.log_prob)
+        with np.errstate(invalid="ignore", over="ignore"):
+            odds = np.exp(self.log_prob - log_prob)
+            std_error, bias_bound = (
+                np.where(x, x * odds, 0) for x in (self.std_error, self.bias_bound)
+            )
+        lost = ~np.isfinite(std_error)  # a noisy 0 or 1 says nothing of its distance from there
+        return replace(
+            self,
+            log_prob=log_prob,
+            std_error=np.where(lost, np.inf, std_error),
+            bias_bound=np.where(lost, 0, bias_bound),
+            repeats=log_opposite(self.repeats),
+            log_bound=np.full(len(log_prob), np.inf),
+            verdict=np.where(lost, np.maximum(self.verdict, Verdict.SCATTERED), self.verdict),
+        )
+
+    def _joined(self, log_prob: float, repeats: Array, shares: Array, log_bound: float) -> Answers:
+        """One problem made of these blocks. `shares` are the slopes of its log in theirs."""
+        with np.errstate(invalid="ignore"):
+            whole = np.where(self.std_error < np.inf, shares * self.std_error, np.inf)
+        bias_bound = shares * self.bias_bound
+        random = np.sqrt(np.maximum(whole - bias_bound, 0)) * np.sqrt(whole + bias_bound)
+        # What was not seen leans the same way in every block, so it adds up in full.
+        fields = {
+            "log_prob": log_prob,
+            "std_error": np.hypot(np.hypot.reduce(random), bias_bound.sum()),
+            "bias_bound": bias_bound.sum(),
+            "repeats": repeats,
+            "effective_size": self.effective_size.min(),
+            "n_points": self.n_points.max(),
+            "log_bound": log_bound,
+            "tilt": self.tilt[whole.argmax()],
+            "verdict": self.verdict.max(),
+        }
+        return Answers(**{name: np.array([value]) for name, value in fields.items()})
+
+    def _decided_by(self, log_prob: float) -> Answers | None:
+        """The exact answer, if some block is sure to have this value."""
+        if not (self.log_prob[self.verdict == Verdict.SOUND] == log_prob).any():
+            return None
+        return Answers.exact(np.array([log_prob]), np.zeros(1), self.repeats.shape[1])
+
+    def all(self) -> Answers:
+        """The chance that all of these independent events happen."""
+        if len(self.log_prob) == 1:
+            return self
+        bounds = np.where(self.n_points == 0, self.log_prob, self.log_bound)
+        return self._decided_by(-np.inf) or self._joined(
+            log_prob=self.log_prob.sum(),
+            repeats=self.repeats.sum(axis=0),
+            shares=np.ones(len(bounds)),
+            log_bound=bounds.sum() if self.n_points.any() else np.inf,
+        )
+
+    def any(self) -> Answers:
+        """The chance that any of these independent events happens."""
+        if len(self.log_prob) == 1:
+            return self
+        log_prob, log_missed = float(_log_any(self.log_prob)), log_opposite(self.log_prob)
+        with np.errstate(invalid="ignore"):
+            log_only = self.log_prob + (log_missed.sum() - log_missed)
+            shares = np.nan_to_num(np.exp(log_only - log_prob))
+        return self._decided_by(0.0) or self._joined(
+            log_prob=log_prob, repeats=_log_any(self.repeats), shares=shares, log_bound=np.inf
+        )
