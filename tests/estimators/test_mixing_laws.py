@@ -3,7 +3,7 @@
 import exact
 import numpy as np
 import pytest
-from oracles import assert_agrees, assert_mean, equicorrelation, reject
+from oracles import assert_agrees, assert_mean, assert_same_moments, equicorrelation, reject
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
@@ -90,3 +90,15 @@ def test_the_bound_covers_poles_and_kinks(law):
     """An orthant at the centre has the same probability at every scale."""
     found = QuadratureEstimator().estimate(equicorrelation(5), lower=0, mixing=law)
     assert abs(found.log_prob + np.log(6)) <= found.std_error < 1e-4
+
+
+def test_a_pole_in_the_law_does_not_hide_its_large_scales():
+    rng = np.random.default_rng(0)
+    loadings, law = rng.integers(-3, 4, (10, 3)), stats.beta(2.8, 0.75)
+    limits = {"lower": -rng.uniform(2, 4, 10), "upper": rng.uniform(2, 4, 10)}
+    limits["lower"][2:6] = -np.inf
+    plain = rng.standard_normal((200_000, 3)) @ loadings.T * law.rvs((200_000, 1), rng)
+    hits = plain[((plain > limits["lower"]) & (plain < limits["upper"])).all(axis=1)]
+    sampler = TruncatedMVTSampler(random_state=0).fit(loadings @ loadings.T, **limits, mixing=law)
+    assert_agrees(sampler.estimate_, np.log(len(hits) / 2e5), 0.01, len(hits) ** -0.5)
+    assert_same_moments(sampler.sample(4000), hits, inflation=2)

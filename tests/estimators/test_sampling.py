@@ -12,6 +12,7 @@ from scipy import integrate, linalg, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk import GHKEstimator, OrthantProblem, SMCEstimator, TruncatedMVTSampler, datasets
+from orthantsk._engine.sampling import smc
 
 METHODS = ["exact", "smc", "gibbs", "hmc"]
 inf = np.inf
@@ -185,3 +186,18 @@ def test_draws_from_collapsed_particles_warn():
     sampler = TruncatedMVTSampler(method="smc", tilt=None, ess_threshold=0, random_state=0)
     with pytest.warns(ConvergenceWarning, match="particles collapsed"):
         sampler.fit(datasets.make_ranking(40)).sample(5)
+
+
+def test_a_collapse_after_the_pilot_warns_too(monkeypatch):
+    sampler = TruncatedMVTSampler(method="smc", random_state=0).fit(np.eye(5) + 1, lower=0)
+    sampler.sample(10)
+    grow = smc.grow
+
+    def on_one_particle(*args):
+        paths, weights, runs = grow(*args)
+        runs.squares[:] = 1
+        return paths, np.eye(1, len(weights))[0], runs
+
+    monkeypatch.setattr(smc, "grow", on_one_particle)
+    with pytest.warns(ConvergenceWarning, match="particles collapsed"):
+        sampler.sample(10)

@@ -160,7 +160,7 @@ def test_a_sampler_that_misses_is_reported_and_not_clipped(problem, monkeypatch)
         found = propose(*args)
         return found._replace(values=found.values + 0.1)
 
-    monkeypatch.setattr(blocks.BoxSampler, "draw", lambda *args: draw(*args) + 0.1)
+    monkeypatch.setattr(blocks.BoxSampler, "draw", lambda *args: (draw(*args)[0] + 0.1, False))
     monkeypatch.setattr(stack, "particles_of", shifted_particles)
     with pytest.raises(ValueError, match="outside the limits by more than rounding"):
         TruncatedMVTSampler(random_state=0).fit(problem).sample(200)

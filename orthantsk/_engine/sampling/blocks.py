@@ -70,14 +70,16 @@ class BoxSampler:
         for sampler in self.samplers:
             sampler.check(n)
 
-    def draw(self, n: int, key: int, poll: Poll) -> Array:
-        """An array (n, d)."""
-        out = np.empty((n, self.size))
+    def draw(self, n: int, key: int, poll: Poll) -> tuple[Array, bool]:
+        """An array (n, d), and whether the particles behind it collapsed."""
+        out, collapsed = np.empty((n, self.size)), self.collapsed
         if len(self.samplers) == 1:
-            self.samplers[0].draw(out, key, poll)
-            return out if self.unit is None else np.multiply(out, self.unit, out=out)
+            collapsed |= self.samplers[0].draw(out, key, poll)
+            if self.unit is not None:
+                out *= self.unit
+            return out, collapsed
         for index, (members, sampler) in enumerate(zip(self.members, self.samplers)):
             block = np.empty((n, len(members)))
-            sampler.draw(block, streams.subkey(key, index), poll)
+            collapsed |= sampler.draw(block, streams.subkey(key, index), poll)
             out[:, members] = block
-        return out
+        return out, collapsed

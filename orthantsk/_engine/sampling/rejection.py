@@ -53,8 +53,8 @@ class RejectionSampler:
                 f'few for {n} draw(s). Use method="smc", or "auto".'
             )
 
-    def draw(self, out: Array, key: int, poll: Poll) -> None:
-        """Fill the rows of `out` (draws, d)."""
+    def draw(self, out: Array, key: int, poll: Poll) -> bool:
+        """Fill the rows of `out` (draws, d). Returns False: exact draws cannot collapse."""
         rng, done, proposed = np.random.default_rng(key), 0, 0
         while done < len(out):
             if proposed * self.acceptance > _PATIENCE * (len(out) + 10):
@@ -67,3 +67,4 @@ class RejectionSampler:
             accepted = np.flatnonzero(rng.random(n) < chances)[: len(out) - done]
             paths.take(accepted).values(out[done : done + len(accepted)])
             done, proposed = done + len(accepted), proposed + n
+        return False

@@ -10,6 +10,7 @@ from orthantsk._engine.methods.sequential.planning.choice import plan_for
 from orthantsk._engine.methods.sequential.planning.feasibility import EMPTY, is_empty
 from orthantsk._engine.methods.sequential.resampling import resample
 from orthantsk._engine.model.box import Box
+from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.sampling.grow import Grown, grow, largest_run
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
@@ -18,6 +19,10 @@ from orthantsk._typing import Array, Poll
 _LARGE_RUN = 4096  # normalising weights within a run biases its draws by about one in this many
 _N_CHAINS = 256  # enough to fill the vectorised moves
 _LEAST_YIELD = 1 / 16  # draws for each particle; with fewer founders, more moves make up for it
+
+
+def _has_collapsed(runs: Runs) -> bool:
+    return bool(runs.squares[0, 0] > max(0.2, 10 / runs.n_points))
 
 
 class SMCSampler:
@@ -43,7 +48,7 @@ class SMCSampler:
         share = 0.5 / (squares[0, 0] * self.least)
         self.share = max(share, _LEAST_YIELD)
         self.n_moves: int | None = None if share < _LEAST_YIELD else 1
-        self.collapsed = bool(runs.squares[0, 0] > max(0.2, 10 / self.least))
+        self.collapsed = _has_collapsed(runs)
 
     def check(self, n: int) -> None:
         """Any number of draws is affordable."""
@@ -61,10 +66,10 @@ class SMCSampler:
             "singular only to rounding, add jitter: a small multiple of the identity."
         )
 
-    def _spread(self, n: int, key: int, rng: np.random.Generator, poll: Poll) -> Paths:
-        """At most n equally weighted, distinct particles."""
+    def _spread(self, n: int, key: int, rng: np.random.Generator, poll: Poll) -> tuple[Paths, bool]:
+        """At most n equally weighted, distinct particles, and whether their run collapsed."""
         size = max(self.least, min(int(n / self.share) + 1, self.most))
-        paths, weights, _ = self._grow(key, size, poll)
+        paths, weights, runs = self._grow(key, size, poll)
         n = min(n, max(int(size * self.share), 1))
         # Shuffled, so that neighbours among the draws are not relatives.
         paths = paths.take(rng.permutation(resample(weights, n, "systematic", rng)))
@@ -72,26 +77,29 @@ class SMCSampler:
         n_moves = max(self.settings.n_moves or 0, self.n_moves or 0) or None
         # Only a Gibbs sweep is sure to part every duplicate.
         paths.refresh(self.box.gaussian, Mover(Settings(n_moves=n_moves), rng, poll))
-        return paths
+        return paths, _has_collapsed(runs)
 
-    def _fill(self, out: Array, key: int, rng: np.random.Generator, poll: Poll) -> list[Paths]:
-        starts, done = [], 0
+    def _fill(
+        self, out: Array, key: int, rng: np.random.Generator, poll: Poll
+    ) -> tuple[list[Paths], bool]:
+        """Returns the paths from which chains would start, and whether any run collapsed."""
+        starts, done, collapsed = [], 0, False
         while done < len(out):
-            paths = self._spread(len(out) - done, streams.subkey(key, done), rng, poll)
+            paths, failed = self._spread(len(out) - done, streams.subkey(key, done), rng, poll)
+            collapsed |= failed
             paths.values(out[done : done + len(paths.scale)])
             done += len(paths.scale)
             if self.method != "smc":
                 starts.append(paths)
-        return starts
+        return starts, collapsed
 
-    def draw(self, out: Array, key: int, poll: Poll) -> None:
-        """Fill the rows of `out` (draws, d)."""
+    def draw(self, out: Array, key: int, poll: Poll) -> bool:
+        """Fill the rows of `out` (draws, d). Returns whether a run collapsed, as any one may."""
         rng = np.random.default_rng(key)
         if self.method == "smc":
-            self._fill(out, key, rng, poll)
-            return
+            return self._fill(out, key, rng, poll)[1]
         n_chains = min(len(out), _N_CHAINS)
-        starts = self._fill(out[:n_chains], key, rng, poll)
+        starts, collapsed = self._fill(out[:n_chains], key, rng, poll)
         state = np.hstack([paths.state for paths in starts])
         scale = np.hstack([paths.scale for paths in starts])
         chains = paths_of(self.plan, state, scale)
@@ -100,3 +108,4 @@ class SMCSampler:
             poll()
             chains.refresh(self.box.gaussian, mover)
             out[done : done + n_chains] = chains.values()[: len(out) - done]
+        return collapsed

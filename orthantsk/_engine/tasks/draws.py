@@ -33,12 +33,12 @@ def require_room_for_draws(n: int, numbers_each: int, copies: int) -> None:
     )
 
 
-def _draw(n: int, key: int, source: BoxSampler, poll: Poll) -> Array:
+def _draw(n: int, key: int, source: BoxSampler, poll: Poll) -> tuple[Array, bool]:
     return source.draw(n, key, poll)
 
 
 class EventSampler:
-    """Draws from one problem, in the caller's coordinates."""
+    """Draws from one problem, in the caller's coordinates. `collapsed` is of the latest ones."""
 
     def __init__(self, event: Event, method: str, settings: Settings, key: int, poll: Poll) -> None:
         self.frame = Frame(event.dense('method="hmc"') if method == "hmc" else event)
@@ -68,13 +68,15 @@ class EventSampler:
         starts = range(0, n, step)
         tasks = (partial(_draw, min(step, n - at), streams.subkey(key, at)) for at in starts)
         with workers.parcel(source, len(starts)) as sent:
-            parts = workers.map(tasks, len(starts), "Draws", sent)
+            parts, collapses = zip(*workers.map(tasks, len(starts), "Draws", sent))
+        self.collapsed = any(collapses)
         return self._restored(parts[0] if len(parts) == 1 else np.concatenate(parts), key)
 
     def draw_here(self, n: int, key: int, poll: Poll) -> Array:
         """As `draw`, from inside a task."""
         self.check(n)
-        return self._restored(self.box_sampler.draw(n, key, poll), key)
+        values, self.collapsed = self.box_sampler.draw(n, key, poll)
+        return self._restored(values, key)
 
     def _restored(self, values: Array, key: int) -> Array:
         if not np.isfinite(values).all():

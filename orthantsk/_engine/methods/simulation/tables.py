@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthantsk._engine.model.laws.knots import LogDensity, with_landmarks
+from orthantsk._engine.model.laws.knots import LogDensity, relative_to_bulk, with_landmarks
 from orthantsk._engine.model.laws.mixture import Mixture
 from orthantsk._kernels.tables import invert_tables, relative, respaced
 from orthantsk._typing import Array
@@ -21,9 +21,7 @@ def thickened(knots: Array, values: Array, smooth: bool) -> Array:
     Were that share smaller, the weights would fall off in a region too rare for the error to
     reflect it.
     """
-    if not smooth:  # a spike or a pole is no guide to where the tails begin
-        masses = np.exp(values) * np.gradient(knots, axis=1)
-        values = values - np.average(np.maximum(values, -600), 1, masses, keepdims=True)
+    values = relative_to_bulk(knots, values, smooth)
     return np.logaddexp(values, values / 2 - 2)
 
 

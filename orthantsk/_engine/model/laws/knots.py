@@ -38,3 +38,11 @@ def bracket(log_density: LogDensity, knots: Array, landmarks: Array) -> tuple[Ar
         knots = np.where(coarse, with_landmarks(respaced(knots, values), landmarks), knots)
         values = relative(log_density(knots))
     return knots, values
+
+
+def relative_to_bulk(knots: Array, values: Array, smooth: bool) -> Array:
+    """Log densities measured from where the mass is. A spike or a pole is no guide to that."""
+    if smooth:
+        return values
+    masses = np.exp(values) * np.gradient(knots, axis=1)
+    return values - np.average(np.maximum(values, -600), 1, masses, keepdims=True)

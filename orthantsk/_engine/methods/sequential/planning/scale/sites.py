@@ -14,7 +14,7 @@ from orthantsk._engine.methods.simulation.scale_proposal import TabledScale
 from orthantsk._engine.methods.simulation.tables import Table, table_for
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.laws.interface import to_scale
-from orthantsk._engine.model.laws.knots import LogDensity
+from orthantsk._engine.model.laws.knots import LogDensity, relative_to_bulk
 from orthantsk._engine.model.laws.mixture import Mixture
 from orthantsk._engine.stacks import replace
 from orthantsk._kernels.solver import misfit
@@ -83,7 +83,8 @@ def follow_scale(box: Box, sites: Sites, solver: Solver) -> Sites:
             break
         scale[rows] *= np.exp(np.clip(shift[rows], -5, 2))
         sites = sites.patched(rows, solver(box.take(rows), replace(sites, scale=scale).take(rows)))
-    largest = np.where(values > -_TAIL, knots, -np.inf).max(axis=1)
+    plausible = relative_to_bulk(knots, values, law.is_smooth) > -_TAIL
+    largest = np.where(plausible, knots, -np.inf).max(axis=1)
     return _restrained(box, sites, to_scale(largest))
 
 
