@@ -194,9 +194,9 @@ def test_a_collapse_after_the_pilot_warns_too(monkeypatch):
     grow = smc.grow
 
     def on_one_particle(*args):
-        paths, weights, runs = grow(*args)
-        runs.squares[:] = 1
-        return paths, np.eye(1, len(weights))[0], runs
+        found = grow(*args)
+        found.runs.squares[:] = 1
+        return found._replace(weights=np.eye(1, len(found.weights))[0])
 
     monkeypatch.setattr(smc, "grow", on_one_particle)
     with pytest.warns(ConvergenceWarning, match="particles collapsed"):

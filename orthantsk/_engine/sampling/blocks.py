@@ -39,13 +39,14 @@ class BoxSampler:
             bundles = np.array_split(blocks[:, 0], len(blocks) // _BUNDLE + 1)
             self.members += bundles if blocks.shape[1] == 1 else list(blocks)
         self.unit = None
+        is_chain = not box.gaussian.has_matrices and not box.gaussian.is_field
         if len(self.members) > 1:
             boxes = [box.marginals(members[None]) for members in self.members]
-        elif method == "hmc" or not box.gaussian.has_matrices:  # a chain draws in linear time
+        elif method == "hmc" or is_chain:  # a chain draws in linear time
             boxes = [box]
         else:
-            chain, self.unit = for_pass(box, settings, alone=True)
-            boxes = [chain]
+            suited, self.unit = for_pass(box, settings, alone=True)
+            boxes = [suited]
         self.samplers = [
             _sampler(one, method, settings, streams.subkey(key, index), poll)
             for index, one in enumerate(boxes)
