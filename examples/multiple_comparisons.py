@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+from _references import chance_of_any
 from scipy import stats
 
 import orthantsk
@@ -19,8 +20,9 @@ print(f"  Tukey-Kramer: {stats.studentized_range.ppf(0.95, len(sizes), df) / np.
 print(f"  Bonferroni:   {stats.t.isf(0.025 / len(pairs), df):.3f}")
 
 print("Adjusted p-values: the chance that the largest |t| is at least this")
+adjusted = {}
 for t in (2.0, 3.0, 6.0, 15.0):
-    p = orthantsk.ccdf(t, cov=corr, lower_limit=-t, df=df, random_state=0)
+    p = adjusted[t] = orthantsk.ccdf(t, cov=corr, lower_limit=-t, df=df, random_state=0)
     bonferroni = min(2 * len(pairs) * stats.t.sf(t, df), 1)
     print(f"  |t| = {t:4.1f}: {p:.3g}, where Bonferroni gives {bonferroni:.3g}")
 
@@ -31,3 +33,13 @@ for distance in (0.5, 1.0):
         critical, cov=corr, lower_limit=-critical, df=df, noncentrality=shift, random_state=0
     )
     print(f"  {distance} deviations: {power:.3f}")
+
+# Against NumPy: importance sampling for the level and the p-values, and plain draws for the power.
+for t, p in {critical: 0.05, **adjusted}.items():
+    expected, error = chance_of_any(t, corr, df)
+    assert abs(p - expected) < 5 * error + 0.005 * p < 0.03 * p
+rng, n = np.random.default_rng(0), 200_000
+means = rng.normal([0, 0, 0, 0, distance], sizes**-0.5, (n, len(sizes)))
+largest = np.abs(means @ pairs.T / np.sqrt(np.diag(cov))).max(axis=1)
+found = largest > critical * np.sqrt(rng.chisquare(df, n) / df)
+assert abs(power - found.mean()) < 5 * stats.sem(found) < 0.005

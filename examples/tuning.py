@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 from _common import effort, save
+from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, ShuffleSplit
 
@@ -16,7 +17,7 @@ from orthantsk import OrthantProblem, SMCEstimator
 from orthantsk.plotting import plot_search
 
 warnings.simplefilter("ignore", ConvergenceWarning)  # the poor settings collapse, and score badly
-problems = [OrthantProblem((np.eye(100) + 1) / 2, lower=4)] * effort(30, 4)
+problems = [OrthantProblem((np.eye(100) + 1) / 2, lower=4)] * effort(30, 3)
 estimator = SMCEstimator(
     tilt=None, move="overrelax", n_particles=128, n_repeats=4, n_moves=20, random_state=0
 )
@@ -32,3 +33,10 @@ estimator.set_params(**search.best_params_)
 print(f'With alpha="auto": {estimator.set_params(alpha="auto").score(problems):.1f}')
 print(f"With the defaults, which tilt: {SMCEstimator(random_state=0).score(problems):.1f}")
 save(plot_search(search).figure, "tuning")
+
+# Given their common factor the variables are independent, which leaves one integral.
+factor, step = np.linspace(0, 15, 1501, retstep=True)
+exact = np.log(step * stats.norm.pdf(factor) @ stats.norm.cdf(factor - 4 * np.sqrt(2)) ** 100)
+tuned = estimator.set_params(**search.best_params_, n_repeats=20).estimate(problems[0])
+assert search.best_params_["ess_threshold"] > 0
+assert abs(tuned.log_prob - exact) < 5 * tuned.std_error < 1.5
