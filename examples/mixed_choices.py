@@ -24,3 +24,9 @@ print(f"The model has {share:.0%} of travellers prefer the cheaper of two like t
 keenest = mixed.groups_[mixed.random_effects_[:, 0].argmin()]
 print("The first choice set, for anyone:", mixed.predict_proba(X[:1])[0].round(3))
 print("For the keenest saver:", mixed.predict_proba(X[:1], groups=[keenest])[0].round(3))
+
+# The maximum that SciPy's optimiser finds, with the two tastes integrated out on a fine grid.
+expected = effort([-3.341, -3.793, -0.624, -1.574], [-4.355, -5.165, -0.758, -1.615])
+assert abs(mixed.log_likelihood_ - effort(-1500.496, -344.662)) < 0.02
+assert np.allclose(mixed.shared_coef_, expected, rtol=0.01)
+assert abs(share - effort(0.892, 0.896)) < 0.005

@@ -37,3 +37,9 @@ y = pd.DataFrame({"works": works, "well_paid": (women["wage"] > 4).where(works)}
 selection = MultivariateProbit(shared={"young_children": {"works": "young_children"}})
 print(selection.fit(X[["age", "young_children", "college"]], y).summary())
 print("Can the selection be ignored?", selection.wald_test("corr"))
+
+# The maxima that SciPy's optimiser finds, with bivariate normal probabilities by quadrature.
+assert abs(recursive.log_likelihood_ + 851.8145) < 0.005
+assert abs(recursive.shared_coef_[-1] - 0.4708) < 0.01  # of college on working
+assert abs(selection.log_likelihood_ + 740.8846) < 0.005
+assert abs(selection.correlation_[0, 1] + 0.1833) < 0.01

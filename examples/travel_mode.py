@@ -1,5 +1,6 @@
 """How does the cost of flying change the way people travel?"""
 
+import numpy as np
 from _data import travel_mode
 
 from orthantsk import MultinomialProbit
@@ -10,3 +11,8 @@ print(model.summary())
 effects = model.marginal_effects(X)[:, X.columns.get_loc("gcost_air")]
 for mode, effect in zip(model.classes_, effects):
     print(f"Ten dollars more by air moves the share of {mode} by {10 * effect:+.3f}")
+
+# The maximum that a deterministic quadrature finds. What air loses, the other modes gain.
+assert abs(model.log_likelihood_ + 190.0925) < 0.02
+assert np.allclose(model.shared_coef_, [-0.009768, -0.037713], rtol=0.015)
+assert effects[0] < 0 < effects[1:].min() and abs(effects.sum()) < 1e-5
