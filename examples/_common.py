@@ -13,5 +13,5 @@ def effort(full, quick):
 def save(figure, name):
     path = Path("figures", f"{name}.png")
     path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=effort(110, 40))
     print(f"Wrote {path}")

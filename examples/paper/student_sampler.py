@@ -2,7 +2,9 @@
 
 import numpy as np
 from _common import effort
+from _references import conditional_ranks
 from matplotlib import pyplot as plt
+from scipy import stats
 from scipy.special import log_ndtr, ndtri_exp
 
 from orthantsk import TruncatedMVTSampler, datasets
@@ -37,4 +39,9 @@ def smc_against_a_gibbs_chain():
     trace.locator_params(axis="x", nbins=4)
     decay.set(xlabel="Lag", ylabel="Autocorrelation")
     decay.legend()
+
+    # Given the others, each coordinate is a truncated Student, in which its rank is uniform.
+    ranks = conditional_ranks(draws, problem.cov, problem.lower, problem.upper, problem.df)
+    assert (draws >= problem.lower).all()
+    assert stats.kstest(ranks.ravel(), "uniform").statistic < 0.03
     return figure
