@@ -1,10 +1,14 @@
 """Every example, in its quick mode, and every Python snippet of the README and the docs."""
 
+import ast
 import re
+import runpy
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -13,6 +17,7 @@ from orthantsk import plotting
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = [*sorted(ROOT.glob("examples/[!_]*.py")), ROOT / "examples/paper"]
+OWN_PROCESS = {"dask_cluster"}  # its workers import the main module, and it leaves threads behind
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RELEASED = Path(__file__).with_name("snippets-0.1.0.md").read_text("utf-8").split("\n## ")[1:]
 
@@ -24,13 +29,56 @@ def scratch_folder(tmp_path, monkeypatch):
     pytest.importorskip("matplotlib.pyplot").close("all")
 
 
+def copy_with_reports(folder):
+    """Copy the examples, with a print after each assertion. Returns what each file can print."""
+    reports = {}
+    for path in (ROOT / "examples").rglob("*.py"):
+        name, source = path.relative_to(ROOT / "examples"), path.read_bytes()
+        lines, reports[path] = source.splitlines(), set()
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.Assert):
+                report = f"Checked {name.as_posix()}:{node.lineno}"
+                line, end = lines[node.end_lineno - 1], node.end_col_offset
+                added = f"; __debug__ and print({report!r})".encode()
+                lines[node.end_lineno - 1] = line[:end] + added + line[end:]
+                reports[path].add(report)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(b"\n".join(lines))
+    return reports
+
+
+def run_here(script, helpers):
+    """As `python script --quick` would, but under the tests' filters, so that warnings fail."""
+    with (
+        mock.patch.object(sys, "argv", [str(script), "--quick"]),
+        mock.patch.object(sys, "path", [str(script.parent), *sys.path]),
+        warnings.catch_warnings(),
+    ):
+        # `_common` reads the arguments on import, and other tests have imported `_data`.
+        before = {name: sys.modules.pop(name) for name in helpers & set(sys.modules)}
+        try:
+            runpy.run_path(str(script), run_name="__main__")
+        finally:
+            for name in helpers:
+                sys.modules.pop(name, None)
+            sys.modules.update(before)
+
+
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_example(path, tmp_path):
-    command = [sys.executable, path, "--quick"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout and not re.search(r"\bnan\b", done.stdout)
-    assert all((tmp_path / name).exists() for name in re.findall(r"Wrote (.*)", done.stdout))
+def test_example(path, tmp_path, capfd):
+    reports, script = copy_with_reports(tmp_path / "examples"), tmp_path / "examples" / path.name
+    if path.stem in OWN_PROCESS:
+        subprocess.run([sys.executable, script, "--quick"], check=True, timeout=300)
+    else:
+        run_here(script, helpers={file.stem for file in reports} - {"__main__"})
+    lines = capfd.readouterr().out.splitlines()
+    checked = {line for line in lines if line.startswith("Checked ")}
+    output = "\n".join(line for line in lines if line not in checked)
+    assert output and not re.search(r"\bnan\b", output)
+    assert all((tmp_path / name).exists() for name in re.findall(r"Wrote (.*)", output))
+    assert checked, "An example must assert its answer."
+    own = [reports[file] for file in reports if file.is_relative_to(path)]
+    assert checked >= set().union(*own), "Some of its assertions never ran."
 
 
 def run_snippets(text):
