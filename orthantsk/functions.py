@@ -14,12 +14,12 @@ from sklearn.exceptions import ConvergenceWarning
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.model.standardise import standardise
+from orthantsk._engine.select import plain_log_prob
 from orthantsk._engine.tasks.quantile import QuantileSearch
 from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import LabelledMatrix, labels_of
 from orthantsk._input.scipy_objects import unpack
 from orthantsk._input.seeds import key_from
-from orthantsk._kernels.plain import plain_log_prob
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._typing import Array, Seed
 from orthantsk.estimators._automatic import AutomaticEstimator

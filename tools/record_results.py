@@ -158,7 +158,8 @@ def difference(old, new):
         return None if str(old) == str(new) else f"{str(old)[:60]} -> {str(new)[:60]}"
     if np.array_equal(old, new, equal_nan=True):
         return None
-    gaps = np.where(old == new, 0, np.abs(old - new) / (1 + np.abs(old)))
+    old, new = old[old != new], new[old != new]
+    gaps = np.abs(old - new) / (1 + np.abs(old))
     return f"by up to {gaps.max():.1e}"
 
 

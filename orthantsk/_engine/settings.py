@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+# The policies: which kinds of method an estimator lets `select.py` choose among.
+AUTO, SIMULATION, QUADRATURE = "auto", "simulation", "quadrature"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
@@ -23,10 +26,9 @@ class Settings:
     complement: bool = False
     """Whether the chance wanted is that of leaving the box."""
     equal_points: bool = False
-    """Whether a route is chosen for its error from so many points, rather than in so much time."""
-    quadrature: str = "bivariate"
-    """Where it replaces simulation: up to "bivariate", where it is "cheaper", or "always"."""
+    """Whether two simulations are compared at equal points, rather than in equal time."""
+    policy: str = SIMULATION
 
 
 DEFAULT_SMC = Settings(ess_threshold=0.5, move="gibbs")
-AUTOMATIC = replace(DEFAULT_SMC, quadrature="cheaper")
+AUTOMATIC = replace(DEFAULT_SMC, policy=AUTO)

@@ -49,7 +49,28 @@ def sums_by_row(rows: Array, n: int, terms: Array, weights: Array | float = 1.0)
     return total
 
 
+def gathered(n: int, parts: list[tuple[Array, Record]]) -> Record:
+    """n rows of a dataclass of arrays, from parts at some positions. Later parts override."""
+    rows, last = parts[-1]
+    if len(rows) == n:
+        return last
+    result = take_rows(last, np.zeros(n, dtype=np.intp))
+    for rows, part in parts:
+        put_rows(result, rows, part)
+    return result
+
+
 def put_rows(record: Any, rows: Array, other: Any) -> None:
     """Overwrite these rows of a dataclass of arrays with those of another."""
     for field in fields(record):
         getattr(record, field.name)[rows] = getattr(other, field.name)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix (n, k, d) times its vector (n, d)."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def sandwich(matrix: Array, middle: Array) -> Array:
+    """matrix @ middle @ matrix.T, for each problem."""
+    return matrix @ middle @ matrix.transpose(0, 2, 1)

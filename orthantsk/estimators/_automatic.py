@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from orthantsk._engine.settings import Settings
+from orthantsk._engine.settings import AUTO, Settings
 from orthantsk.estimators.probability import SMCEstimator
 
 
@@ -11,4 +11,4 @@ class AutomaticEstimator(SMCEstimator):
 
     def _checked_settings(self) -> Settings:
         settings = super()._checked_settings()
-        return settings if settings.tilt is None else replace(settings, quadrature="cheaper")
+        return settings if settings.tilt is None else replace(settings, policy=AUTO)

@@ -14,7 +14,7 @@ from orthantsk._engine import streams
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.results.answers import Answers
-from orthantsk._engine.settings import DEFAULT_SMC, Settings
+from orthantsk._engine.settings import DEFAULT_SMC, QUADRATURE, SIMULATION, Settings
 from orthantsk._engine.streams import Branch
 from orthantsk._engine.tasks import jobs
 from orthantsk._engine.tasks.efficiency import efficiency
@@ -83,8 +83,10 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     __metadata_request__score: ClassVar = dict.fromkeys([*_KEYWORDS, "sample_weight"])
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
-        if "_settings" in state:
-            state["_settings"] = {k: v for k, v in state["_settings"].items() if k != "sparing"}
+        if "_settings" in state and "policy" not in state["_settings"]:
+            old = state["_settings"] = dict(state["_settings"])
+            old.pop("sparing", None)
+            old["policy"] = QUADRATURE if old.pop("quadrature", None) == "always" else SIMULATION
 
     def _checked_settings(self) -> Settings:
         return settings_of(self)

@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 from orthantsk._docs import completed_from
-from orthantsk._engine.settings import DEFAULT_SMC, Settings
+from orthantsk._engine.settings import DEFAULT_SMC, QUADRATURE, Settings
 from orthantsk._typing import Seed
 from orthantsk.estimators._base import BaseOrthantEstimator
 from orthantsk.estimators.probability import GHKEstimator
 
 __all__ = ["QuadratureEstimator"]
 
-_SETTINGS = replace(DEFAULT_SMC, n_particles=8192, n_repeats=1, quadrature="always")
+_SETTINGS = replace(DEFAULT_SMC, n_particles=8192, n_repeats=1, policy=QUADRATURE)
 
 
 @completed_from(GHKEstimator)

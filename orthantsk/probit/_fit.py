@@ -75,7 +75,7 @@ def _efforts(sample: Sample, route: Route, given: Settings | None) -> tuple[Sett
     if given is not None:
         points = min(points, given.n_particles * given.n_repeats)
         return replace(given, n_particles=points, n_repeats=1), given
-    rough = Settings(n_particles=points, n_repeats=1, quadrature="cheaper")
+    rough = Settings(n_particles=points, n_repeats=1, policy="auto")
     n_events = sample.events.shape[0] * sample.events.shape[1]
     affordable = (_LATENT_WORK if is_latent else _FINAL_WORK) // n_events
     each = min(1 << max(affordable // 4, 1).bit_length() - 1, 4096)

@@ -284,7 +284,7 @@ def route_of(sample: Sample, model: Model, settings: Settings | None) -> Route:
         route, n_latents, block_size = GivenEffects(), model.n_effects, len(model.own_errors())
     elif not grouped and not model.n_effects and "loadings" in model.parts and model.n_outcomes > 3:
         route, n_latents = GivenFactors(), model.parts["loadings"].shape[1]
-    insists_on_quadrature = settings is not None and settings.quadrature == "always"
+    insists_on_quadrature = settings is not None and settings.policy == "quadrature"
     # The dense route then finds a quadrature of its own, or says why there is none.
     return Dense() if insists_on_quadrature and not has_quadrature(n_latents, block_size) else route
 

@@ -13,8 +13,9 @@ from scipy import stats
 from orthantsk import OrthantProblem
 from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.gaussians.sparse.graph import Graph
+from orthantsk._engine.sampling.weighted import weighted_particles
 from orthantsk._engine.settings import DEFAULT_SMC
-from orthantsk._engine.tasks.draws import EventSampler, weighted_particles
+from orthantsk._engine.tasks.draws import EventSampler
 from orthantsk._engine.tasks.estimate import evaluate
 from orthantsk._runtime.workers import Workers, numerics
 

@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk import OrthantProblem, QuadratureEstimator, SMCEstimator, TruncatedMVTSampler
-from orthantsk._engine.methods.quadrature.forms import Factored
+from orthantsk._engine.methods.factors import FactorForm
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
 RAYLEIGH = OrthantProblem(equicorrelation(10), lower=0.8, mixing=stats.rayleigh())
@@ -39,12 +39,12 @@ def test_a_rayleigh_scale():
 
 @pytest.mark.parametrize("failure", [np.inf, np.nan])
 def test_a_failure_at_remote_scales_does_no_harm(monkeypatch, failure):
-    log_probs = Factored.log_probs
+    log_probs = FactorForm.log_probs
 
     def failing(self, scales, complement, poll):
         return np.where(scales > 1e50, failure, log_probs(self, scales, complement, poll))
 
-    monkeypatch.setattr(Factored, "log_probs", failing)
+    monkeypatch.setattr(FactorForm, "log_probs", failing)
     result = QuadratureEstimator().estimate(RAYLEIGH)
     assert result.prob == pytest.approx(0.016350, abs=1e-6) and result.std_error < 1e-9
 

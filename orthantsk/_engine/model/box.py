@@ -46,6 +46,11 @@ class Box:
         """Which nodes (n, d) have no limit."""
         return (self.lower == -np.inf) & (self.upper == np.inf)
 
+    @cached_property
+    def n_limited(self) -> Array:
+        """How many nodes (n,) have a limit."""
+        return self.size - self.free.sum(axis=1)
+
     @property
     def cov(self) -> Array:
         """(n, d, d). Quadrature and gradients read it; their callers make the event dense first."""
@@ -54,6 +59,10 @@ class Box:
     def cholesky(self, poll: Poll) -> DenseFactor:
         """The factor of `cov` in the box's own order."""
         return Dense(self.cov).factorise(self.limits, np.zeros(len(self), dtype=bool), poll)
+
+    def require_regular(self, poll: Poll) -> None:
+        if not self.cholesky(poll).regular:
+            raise SingularError("the covariance is singular")
 
     def take(self, rows: Array) -> Box:
         """The problems at increasing, distinct positions."""

@@ -1,1 +1,1 @@
-"""Last stage: from runs to an estimate, with its error and a verdict."""
+"""What methods return: answers, derivatives and moments with their errors, and the runs behind."""

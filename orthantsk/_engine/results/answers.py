@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -52,6 +53,9 @@ class Answers:
     log_bound: Array
     tilt: Array
     verdict: Array
+    method: Array
+    """Strings as objects, like `reason`. `select.py` fills in both."""
+    reason: Array
 
     @classmethod
     def exact(cls, log_prob: Array, error: Array, n_repeats: int) -> Answers:
@@ -67,6 +71,8 @@ class Answers:
             log_bound=np.full(n, np.inf),
             tilt=np.full(n, "none", "U7"),
             verdict=np.zeros(n, dtype=np.int8),
+            method=np.empty(n, object),
+            reason=np.empty(n, object),
         )
 
     @classmethod
@@ -74,16 +80,10 @@ class Answers:
         """The problems of all the parts, in order."""
         return joined(parts)
 
-    @classmethod
-    def gathered(cls, n: int, parts: list[tuple[Array, Answers]]) -> Answers:
-        """n problems, from parts at increasing positions. A later part overrides an earlier one."""
-        rows, last = parts[-1]
-        if len(rows) == n:
-            return last
-        result = cls.exact(np.zeros(n), np.zeros(n), last.repeats.shape[1])
-        for rows, part in parts:
-            result.put(rows, part)
-        return result
+    def labelled(self, method: str, reason: str | Array) -> Answers:
+        """These answers, which now say how they were reached."""
+        self.method[:], self.reason[:] = method, reason
+        return self
 
     def take(self, rows: Array | tuple[Array, ...]) -> Answers:
         return take_rows(self, rows)
@@ -122,8 +122,12 @@ class Answers:
             verdict=np.where(lost, np.maximum(self.verdict, Verdict.SCATTERED), self.verdict),
         )
 
+    def _label_of_block(self, block: Any, why: str) -> tuple[str, str]:
+        reason = f"Of {len(self.method)} independent blocks, this is about the one that {why}. "
+        return self.method[block], reason + self.reason[block]
+
     def _joined(self, log_prob: float, repeats: Array, shares: Array, log_bound: float) -> Answers:
-        """One problem made of these blocks. `shares` are the slopes of its log in theirs."""
+        """One problem made of these blocks. `shares` are the derivatives of its log in theirs."""
         with np.errstate(invalid="ignore"):
             whole = np.where(self.std_error < np.inf, shares * self.std_error, np.inf)
         bias_bound = shares * self.bias_bound
@@ -140,13 +144,17 @@ class Answers:
             "tilt": self.tilt[whole.argmax()],
             "verdict": self.verdict.max(),
         }
-        return Answers(**{name: np.array([value]) for name, value in fields.items()})
+        arrays = {name: np.array([value]) for name, value in fields.items()}
+        answer = Answers(**arrays, method=np.empty(1, object), reason=np.empty(1, object))
+        return answer.labelled(*self._label_of_block(whole.argmax(), "has the largest error"))
 
     def _decided_by(self, log_prob: float) -> Answers | None:
         """The exact answer, if some block is sure to have this value."""
-        if not (self.log_prob[self.verdict == Verdict.SOUND] == log_prob).any():
+        decisive = (self.log_prob == log_prob) & (self.verdict == Verdict.SOUND)
+        if not decisive.any():
             return None
-        return Answers.exact(np.array([log_prob]), np.zeros(1), self.repeats.shape[1])
+        answer = Answers.exact(np.array([log_prob]), np.zeros(1), self.repeats.shape[1])
+        return answer.labelled(*self._label_of_block(decisive.argmax(), "decides the answer"))
 
     def all(self) -> Answers:
         """The chance that all of these independent events happen."""

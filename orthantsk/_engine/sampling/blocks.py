@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from orthantsk._engine import streams
+from orthantsk._engine import streams, tuning
 from orthantsk._engine.methods.sequential.gaussians import for_pass
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.structure import independent_blocks
@@ -14,8 +14,7 @@ from orthantsk._typing import Array, Poll
 
 METHODS = ("auto", "exact", "smc", "gibbs", "hmc")
 
-_AFFORDABLE = 0.1  # below this acceptance rate, SMC gives more effective draws a second
-_BUNDLE = 64  # independent coordinates that share one sampler; both were set by hand
+_BUNDLE = 64  # independent coordinates that share one sampler; set by hand
 
 
 def _sampler(
@@ -23,7 +22,7 @@ def _sampler(
 ) -> RejectionSampler | SMCSampler:
     if method in ("auto", "exact"):
         exact = RejectionSampler(box, key, poll)
-        if method == "exact" or exact.acceptance >= _AFFORDABLE:
+        if method == "exact" or exact.acceptance >= tuning.LEAST_ACCEPTANCE:
             return exact
     kind = FieldSampler if box.gaussian.is_field else SMCSampler
     return kind(box, "smc" if method == "auto" else method, settings, key, poll)

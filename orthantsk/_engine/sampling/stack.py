@@ -1,26 +1,19 @@
-"""Weighted particles and exact draws for every problem of a dense stack at once."""
+"""Exact draws for every problem of a dense stack at once."""
 
 import math
-from typing import NamedTuple, cast
 
 import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import spans_of
-from orthantsk._engine.methods.sequential.ghk import new_watcher
+from orthantsk._engine.methods.sequential.particles import AT_ONCE, particles_of
 from orthantsk._engine.methods.sequential.planning.choice import bounded_plan
 from orthantsk._engine.methods.sequential.planning.quick import plain_plan, rough_plan
 from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.model.box import Box
-from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.model.intervals import log_mass
 from orthantsk._engine.sampling.rejection import BROKEN_BOUND
-from orthantsk._engine.settings import Settings
-from orthantsk._kernels.points import Points
 from orthantsk._typing import Array, Poll
-
-LARGEST_STACKED = 200  # coordinates: a larger problem costs more than a loop in Python adds to it
-AT_ONCE = 2**17  # numbers in the particles of one call, so that they stay in cache
 
 # Each budget is about the number of proposals that cost as much as the next, better sampler's
 # set-up: a rough tilt, a tilt with a table for the scale, a close tilt, and that of one problem.
@@ -32,35 +25,6 @@ _PROPOSALS_FOR_A_DRAW = 20  # beyond its set-up, the sampler of one problem cost
 _MARGIN = 4  # a plain plan is tried if its budget should give this many times the draws
 _FAIR_TRIAL = 0.1  # of a budget: enough to predict whether the rest of it will do
 _LANES = 8  # fewer proposals take as long as these
-
-
-class Particles(NamedTuple):
-    """The m particles of each of n problems."""
-
-    values: Array
-    """(n, d, m), in the order and units of the box."""
-    log_weight: Array
-    """(n, m)."""
-
-
-def particles_of(plan: Plan, keys: Array, points: Points, m: int, poll: Poll) -> Particles:
-    """One run without resampling for each problem, under `keys` (n,)."""
-    matrix, keys = cast(DenseFactor, plan.factor).matrix, keys[:, None].copy()
-    kept = np.zeros((len(keys), 2 + matrix.shape[2], m))
-    watcher = new_watcher(plan, Settings(), m, poll, whole=True)
-    start = plan.scale.draw(keys, points, m, plan.log_norm)
-    watcher.particles.run(keys, points, start, 0.0, watcher, kept=kept[:, None])
-
-    rows, back = np.arange(len(keys))[:, None], plan.factor.order.argsort(axis=1)
-    values = matrix[rows, back] @ kept[:, 2:]
-    constant, slope = (plan.mean[rows, k, back][:, :, None] for k in (0, 1))
-    if start is None:
-        values += constant + slope
-    else:
-        values += constant
-        values /= kept[:, 1:2]
-        values += slope
-    return Particles(values=values, log_weight=kept[:, 0] + plan.scale.log_constant(plan.log_norm))
 
 
 def _plain_acceptance(box: Box) -> Array:

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from orthantsk._engine import streams
+from orthantsk._engine import streams, tuning
 from orthantsk._engine.chunking import spans_of
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.frame import restore
 from orthantsk._engine.model.standardise import standardise
-from orthantsk._engine.sampling.stack import LARGEST_STACKED, StackDraws
+from orthantsk._engine.sampling.stack import StackDraws
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.draws import EventSampler, require_room_for_draws
 from orthantsk._runtime.workers import Workers
@@ -78,7 +78,7 @@ def draw_rows(
     entry in `positions`.
     """
     values, filled = np.empty((len(keys), n, event.dim)), np.zeros(len(keys), dtype=np.intp)
-    if method in ("auto", "exact") and n_nodes(event) <= LARGEST_STACKED:
+    if method in ("auto", "exact") and n_nodes(event) <= tuning.LARGEST_STACKED:
         values, filled = _stacked(event, n, keys, poll)
     collapsed = False
     for row in np.flatnonzero(filled < n).tolist():

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from orthantsk._engine import streams
+from orthantsk._engine import select, streams, tuning
 from orthantsk._engine.chunking import chunks
-from orthantsk._engine.methods.quadrature.choice import largest_small, with_small_matrices
-from orthantsk._engine.methods.sequential.gaussians import numbers_per_particle
-from orthantsk._engine.methods.sequential.smc import MAX_WINDOW
+from orthantsk._engine.methods.interface import Job
+from orthantsk._engine.methods.trivial import certain
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.laws.interface import NORMAL
@@ -22,11 +21,8 @@ from orthantsk._engine.model.standardise import Standardised, standardise
 from orthantsk._engine.model.structure import independent_blocks
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.runs import Runs
-from orthantsk._engine.routes import certain, estimate_boxes, estimate_stack
 from orthantsk._engine.settings import Settings
-from orthantsk._engine.stacks import replace
-from orthantsk._kernels.sequential import TILE_SIZE
-from orthantsk._runtime import memory
+from orthantsk._engine.stacks import gathered, replace
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
 
@@ -37,32 +33,15 @@ def _batch_chunks(event: Event, settings: Settings) -> list[range]:
     numbers = event.gaussian.n_numbers()
     if event.constraints is not None:
         numbers = max(numbers, event.n_limits**2)
-    if event.n_limits <= largest_small(settings):
+    if event.n_limits <= tuning.largest_small(settings):
         settings = replace(settings, n_particles=1, n_repeats=1)
     elif not event.gaussian.has_matrices and event.dim < 2000:  # it may become its matrix
         numbers = max(numbers, event.dim**2)
     return chunks(event.n_problems, numbers, settings, event.law)
 
 
-def require_memory(event: Event, settings: Settings, workers: Workers) -> None:
-    """Raise MemoryError unless the particles and the summaries of their runs fit."""
-    size, n_problems, n_moved = event.n_limits, event.n_problems, 0
-    if settings.move is not None:
-        n_moved = size if settings.n_moves else min(size, MAX_WINDOW)
-    rows = numbers_per_particle(event.gaussian, size, n_moved)
-    interacting = settings.n_particles if settings.ess_threshold else TILE_SIZE
-    n_tasks = n_problems if event.batch_shape else settings.n_repeats
-    memory.require(
-        (rows + 16) * interacting * workers.n_at_once(n_tasks),
-        f"n_particles={settings.n_particles} in {size} dimensions",
-        "Use fewer particles and more repeats, set rtol, or use GHKEstimator, which needs no more "
-        "memory for more particles.",
-    )
-    memory.require(
-        settings.n_repeats * (2 * n_problems + (0 if event.batch_shape else 2 * size) + 8),
-        f"n_repeats={settings.n_repeats} for {n_problems} problem(s)",
-        "Use fewer repeats and more particles, or pass the batch in parts.",
-    )
+def _stack(box: Box, settings: Settings, keys: Array, poll: Poll) -> Answers:
+    return select.estimate(Job(box=box, settings=settings, keys=keys, poll=poll))
 
 
 def _rows(standard: Standardised, settings: Settings, keys: Array, poll: Poll) -> Answers:
@@ -71,8 +50,8 @@ def _rows(standard: Standardised, settings: Settings, keys: Array, poll: Poll) -
         parts.append((np.arange(len(standard.box)), certain(~standard.null, settings)))
     if len(rows):
         keys = keys.repeat(len(rows), axis=0)
-        parts.append((rows, estimate_stack(standard.box.take(rows), settings, keys, poll)))
-    result = Answers.gathered(len(standard.box), parts)
+        parts.append((rows, _stack(standard.box.take(rows), settings, keys, poll)))
+    result = gathered(len(standard.box), parts)
     return result.scaled(standard.log_factor, standard.error)
 
 
@@ -85,11 +64,12 @@ def _repeats(
 def _shared(
     box: Box, settings: Settings, keys: Array, workers: Workers
 ) -> tuple[Answers, Runs | None]:
-    """Estimate one problem, with one plan for all workers and all rounds."""
+    """One problem's answer and, if it was simulated, its first runs. Workers share its repeats."""
     n_tasks = min(max(workers.n_jobs, _PROGRESS_TASKS * bool(workers.verbose)), keys.shape[1])
     sent: list[Any] = []
+    first_runs = None
 
-    def spread(runner: Callable[..., Runs], plan: Any, keys: Array, span: range) -> Runs:
+    def in_workers(runner: Callable[..., Runs], plan: Any, keys: Array, span: range) -> Runs:
         if n_tasks == 1 and not workers.verbose:
             return _repeats(runner, settings, keys, span, plan, workers.poll)
         if span.start == 0:  # later rounds go on with the same plan
@@ -98,8 +78,16 @@ def _shared(
         tasks = (partial(_repeats, runner, settings, part, span) for part in parts)
         return reduce(Runs.beside, workers.map(tasks, n_tasks, "Repeats", *sent))
 
+    def spread(runner: Callable[..., Runs], plan: Any, keys: Array, span: range) -> Runs:
+        nonlocal first_runs
+        runs = in_workers(runner, plan, keys, span)
+        first_runs = runs if span.start == 0 else first_runs
+        return runs
+
+    job = Job(box=box, settings=settings, keys=keys, poll=workers.poll, alone=True, spread=spread)
     with ExitStack() as parcels:
-        return estimate_boxes(box, settings, keys, workers.poll, spread)
+        answers = select.estimate(job)
+    return answers, first_runs
 
 
 def _blocks(box: Box, groups: list[Array]) -> Iterator[Box]:
@@ -116,7 +104,9 @@ def evaluate_box(
     if not len(limited):
         return certain(np.array([True]), settings), None
     groups = independent_blocks(box, limited)
-    n_random = sum(len(members) for members in groups if members.shape[1] > largest_small(settings))
+    n_random = sum(
+        len(members) for members in groups if members.shape[1] > tuning.largest_small(settings)
+    )
     # The relative errors of a product add up, while that of a union is at most its worst part's.
     if settings.rtol and n_random and not settings.complement:
         settings = replace(settings, rtol=settings.rtol / math.sqrt(n_random))
@@ -126,14 +116,12 @@ def evaluate_box(
             branch = streams.subkey(key, streams.Branch.BLOCKS + blocks.size)
             own = streams.spawn(branch, range(len(blocks)))[0]
             keys = streams.spawn(own, range(settings.n_repeats))
-        if len(blocks) == 1 and blocks.size > largest_small(settings):
+        if len(blocks) == 1 and blocks.size > tuning.largest_small(settings):
             pooled, runs = _shared(blocks, settings, keys, workers)
             parts.append(pooled)
             continue
         spans = chunks(len(blocks), blocks.size**2, settings, NORMAL)
-        tasks = (
-            partial(estimate_stack, blocks.take(np.array(s)), settings, keys[s]) for s in spans
-        )
+        tasks = (partial(_stack, blocks.take(np.array(s)), settings, keys[s]) for s in spans)
         parts += workers.map(tasks, len(spans), "Blocks")
     each = Answers.stack(parts)
     return each.any() if settings.complement else each.all(), runs
@@ -146,8 +134,8 @@ def evaluate(
 
     The rows of a batch all use the same points, so none depends on its position.
     """
-    require_memory(event, settings, workers)
-    event = with_small_matrices(event, settings)
+    select.require_memory(event, settings, workers)
+    event = select.with_small_matrices(event, settings)
     standardised = partial(standardise, event, complement=settings.complement)
     if not event.batch_shape:
         standard = standardised()

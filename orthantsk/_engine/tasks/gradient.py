@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthantsk._engine import streams
+from orthantsk._engine import select, streams
 from orthantsk._engine.chunking import chunks
+from orthantsk._engine.methods.interface import Job
 from orthantsk._engine.model.box import Box, SingularError
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import COV, LOWER, SHIFT, UPPER, length, n_parts, noise
 from orthantsk._engine.settings import Settings
-from orthantsk._engine.tasks.block_gradient import differentiate_box, differentiate_stack
+from orthantsk._engine.tasks.block_gradient import differentiate_box
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
@@ -54,7 +55,7 @@ def _rows(
         pooled, derivatives = differentiate_box(box, settings, key, poll)
     else:
         keys = np.tile(streams.spawn(key, range(settings.n_repeats)), (len(box), 1))
-        pooled, derivatives = differentiate_stack(box, settings, keys, poll)
+        pooled, derivatives = select.gradient(Job(box=box, settings=settings, keys=keys, poll=poll))
     error = derivatives.error()
     if n_parts(settings) == 1:  # one point says nothing about its own error
         error[pooled.n_points > 0] = np.inf

@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from orthantsk._engine import select
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.runs import Runs
+from orthantsk._engine.sampling.weighted import weighted_particles
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.batch_draws import BatchSampler
-from orthantsk._engine.tasks.draws import EventSampler, weighted_particles
-from orthantsk._engine.tasks.estimate import evaluate, require_memory
+from orthantsk._engine.tasks.draws import EventSampler
+from orthantsk._engine.tasks.estimate import evaluate
 from orthantsk._engine.tasks.gradient import Differentiated, gradient_of
 from orthantsk._engine.tasks.grouped import (
     GroupSampler,
@@ -51,7 +53,7 @@ def sampler(
         return GroupSampler(
             event, lambda one, own: sampler(one, method, settings, own, workers), key
         )
-    require_memory(event, settings, workers)
+    select.require_memory(event, settings, workers)
     if event.shift is not None:
         return NoncentralSampler(event, method, settings, key, workers)
     if event.batch_shape:

@@ -1,22 +1,23 @@
-"""The mean or covariance of one problem or a batch, by the best route that each problem allows."""
+"""The mean or covariance of one problem or a batch, exactly where that is possible."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from orthantsk._engine import streams
-from orthantsk._engine.methods.quadrature.moments import MOST_ENTRIES, exact_moments
-from orthantsk._engine.methods.sequential.moments import MomentSums, weighted_moments
+from orthantsk._engine import select, streams, tuning
+from orthantsk._engine.methods.interface import MomentJob
+from orthantsk._engine.methods.sequential.moments import MomentSums
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.frame import own_nodes, restore
 from orthantsk._engine.model.gaussians.links import chain_links, factor_links
 from orthantsk._engine.model.recession import bounded_directions
 from orthantsk._engine.model.standardise import standardise
-from orthantsk._engine.results.runs import BLOCK
-from orthantsk._engine.sampling.stack import LARGEST_STACKED
+from orthantsk._engine.results.moments import Moments
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import put_rows
 from orthantsk._engine.tasks.batch_draws import n_nodes, naming, stacked_spans
+from orthantsk._engine.tasks.exact_moments import by_exact_methods
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
@@ -27,10 +28,6 @@ DrawGroups = Callable[[int, int, int], Iterator[Array]]
 _DRAWS = 40_000  # a mean is then good to 0.005 deviations
 _DRAWN_NUMBERS = 2**26  # fewer draws in thousands of dimensions
 _NONCENTRAL_NUMBERS, _LEAST_DRAWS = 100_000, 400  # far fewer where each draw needs its own plan
-_LEAST_GROUPS = 10  # of particles, to judge their error by
-_SINGLE_PARTICLES = 4096  # in each group, so that one problem has about as many as `_DRAWS`
-# The effective share of particles below which draws are used. In a batch those cost far more.
-_SINGLE_SHARE, _BATCH_SHARE = 0.5, 0.1
 # Times the order. The table of the scale has thick tails, and from 4/3 on the variance is finite.
 _SAFE_INDEX = 1.5
 _EXACT = 1e-5  # a relative error that no simulation of such tails reaches
@@ -53,9 +50,9 @@ def too_heavy(event: Event, order: int, value: Array, error: Array) -> tuple[Arr
 
 def _suits_matrices(event: Event) -> bool:
     gaussian = event.gaussian
-    if gaussian.has_matrices or event.dim <= LARGEST_STACKED:
+    if gaussian.has_matrices or event.dim <= tuning.LARGEST_STACKED:
         return True
-    affordable = event.dim**2 * event.law.n_nodes <= MOST_ENTRIES
+    affordable = event.dim**2 * event.law.n_nodes <= tuning.MOST_MOMENT_ENTRIES
     return affordable and bool(chain_links(gaussian) or factor_links(gaussian))
 
 
@@ -65,19 +62,23 @@ def _without_draws(
     """By quadrature, or else from weighted particles. Where both fail the errors are infinite."""
     event = event.dense("A moment")
     standard = standardise(event, range(event.n_problems), with_values=True)
-    box, value = standard.box, np.zeros((len(keys),) + (n_nodes(event),) * order)
-    error = np.full(value.shape, np.inf)
+    box = standard.box
+    job = MomentJob(
+        box=box,
+        settings=settings,
+        keys=keys[:, None],
+        poll=poll,
+        alone=single,
+        order=order,
+        unbounded=box.width.max(axis=1) == np.inf,
+    )
+    found = Moments.unknown(len(box), box.size, order)
     if len(rows := np.flatnonzero(~standard.impossible & (_tail_index(event) > order))):
-        value[rows], error[rows] = exact_moments(box.take(rows), order, poll)
+        put_rows(found, rows, by_exact_methods(job.take(rows)))
+    if len(rows := np.flatnonzero(~standard.impossible & ~found.resolved)):
+        put_rows(found, rows, select.moments(job.take(rows), exact=False))
 
-    rows = np.flatnonzero(~standard.impossible & ~_is_known(error))
-    if len(rows) and box.size <= LARGEST_STACKED:
-        m = min(max(settings.n_particles, _SINGLE_PARTICLES * single), BLOCK)
-        n_groups = max(settings.n_particles * settings.n_repeats // m, _LEAST_GROUPS)
-        groups = streams.spawn(keys[rows], range(n_groups))
-        value[rows], error[rows], share = weighted_moments(box.take(rows), order, groups, m, poll)
-        error[rows[~(share >= (_SINGLE_SHARE if single else _BATCH_SHARE))]] = np.inf
-
+    value, error = found.value, found.error
     own = own_nodes(event)
     unit = standard.unit[:, own]
     if order == 1:
@@ -86,10 +87,6 @@ def _without_draws(
         return mean[:, 0], np.where(unknown, np.inf, error[:, own] * unit)
     units = unit[:, :, None] * unit[:, None]
     return value[:, own, own] * units, error[:, own, own] * units
-
-
-def _is_known(error: Array) -> Array:
-    return error.reshape(len(error), -1).max(axis=1) < np.inf
 
 
 def _from_draws(groups: Iterator[Array], order: int) -> tuple[Array, Array]:
@@ -125,7 +122,7 @@ def moments_of(
     n_draws = min(_DRAWS, _DRAWN_NUMBERS // event.dim + 1)
     if event.shift is not None:
         n_draws = min(n_draws, max(_NONCENTRAL_NUMBERS // n_nodes(event), _LEAST_DRAWS))
-    for row in np.flatnonzero(~_is_known(error)).tolist():
+    for row in np.flatnonzero(~(error.reshape(n, -1).max(axis=1) < np.inf)).tolist():
         with naming(None if single else row):
             value[row], error[row] = _from_draws(draw(row, n_draws, int(keys[row])), order)
     return value, error

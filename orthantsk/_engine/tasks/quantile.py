@@ -17,13 +17,13 @@ from scipy.optimize import brentq
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.laws.interface import ScaleLaw
 from orthantsk._engine.results.answers import Verdict
-from orthantsk._engine.settings import DEFAULT_SMC, Settings
+from orthantsk._engine.settings import AUTO, DEFAULT_SMC, Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._engine.tasks.estimate import evaluate_box
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 
-_ROUGH = replace(DEFAULT_SMC, n_particles=256, equal_points=True, quadrature="cheaper")
+_ROUGH = replace(DEFAULT_SMC, n_particles=256, equal_points=True, policy=AUTO)
 _REACHES = (3.0, 30.0, 700.0)  # of log c or asinh c: the last is about the range of the doubles
 _STEP_ERRORS = 30  # the slope is taken over this many rough errors on each side...
 _SLOPE_ERROR = 0.03  # ...which leaves it about this relative error

@@ -1,5 +1,5 @@
-"""Deterministic answers: up to three dimensions, one factor, and first-order Markov chains.
+"""What the quadratures share: `small/`, `factors.py` and `chain.py`.
 
-`forms.py` has the three forms, `choice.py` finds them in a stack, and `integrals.py` averages their
-answers over the scale.
+Each of those states its boxes as a `Form`, which gives their chances at any scale r. From that,
+`integrals.py` finds P, `derivatives.py` helps with the gradient, and `moments.py` finds moments.
 """

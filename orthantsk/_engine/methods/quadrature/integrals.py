@@ -4,16 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from orthantsk._engine import tuning
 from orthantsk._engine.methods.quadrature.forms import Form
 from orthantsk._engine.model.intervals import log_mass
 from orthantsk._engine.model.laws.interface import Extent, LogValue, Rule, to_scale
 from orthantsk._engine.results.answers import log_opposite
 from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._typing import Array, Poll
-
-# Above this log P, the complement has lost a digit to cancellation, and so has log P itself.
-NEAR_ONE = -0.1
-NEARER_ONE = -0.01  # the limit where P is wanted, which has digits to spare
 
 
 class Exact(NamedTuple):
@@ -109,7 +106,7 @@ def _chance(form: Form, complement: bool, poll: Poll) -> Exact:
 def integrate(form: Form, complement: bool, poll: Poll) -> Exact:
     """Near P = 1 it is the complement that is integrated, whichever of the two is wanted."""
     inside = _chance(form, False, poll)
-    rows = (inside.log_prob > (NEAR_ONE if complement else NEARER_ONE)).nonzero()[0]
+    rows = (inside.log_prob > (tuning.NEAR_ONE if complement else tuning.NEARER_ONE)).nonzero()[0]
     result = inside.opposite() if complement else inside
     if len(rows):
         outside = _chance(form.take(rows), True, poll)

@@ -1,1 +1,5 @@
-"""Third stage: from a plan to runs, by the paper's three algorithms."""
+"""The paper's method. `method.py` is the way in.
+
+`planning/` turns a box into a plan, whose parts are in `proposal/`. `ghk.py`, `particle_filter.py`
+and `smc.py` run the paper's three algorithms on it, and `pooling.py` turns the runs into answers.
+"""

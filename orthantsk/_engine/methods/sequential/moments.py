@@ -4,10 +4,10 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import spans_of
+from orthantsk._engine.methods.sequential.particles import AT_ONCE, particles_of
 from orthantsk._engine.methods.sequential.planning.choice import plan_for
 from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.model.box import Box
-from orthantsk._engine.sampling.stack import AT_ONCE, particles_of
 from orthantsk._engine.settings import DEFAULT_SMC
 from orthantsk._typing import Array, Poll
 

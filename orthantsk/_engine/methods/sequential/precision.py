@@ -7,16 +7,15 @@ import numpy as np
 from orthantsk._engine.methods.sequential.ghk import is_periodised
 from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.results.answers import Answers, log_opposite
-from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
-from orthantsk._engine.stacks import replace
+from orthantsk._engine.stacks import gathered, replace
 from orthantsk._kernels.rounding import single_rounding
 from orthantsk._typing import Array
 
 _MARGIN = 5  # the error must be this many times the rounding, which then adds 2% to it
 _FEW_POINTS = 1024
 
-Attempt = Callable[[Plan, Array], tuple[Answers, Runs]]
+Attempt = Callable[[Plan, Array], Answers]
 """Estimates the problems of a plan, for keys (problems, repeats)."""
 
 
@@ -30,9 +29,7 @@ def _is_coarse(plan: Plan, settings: Settings) -> bool:
     return settings.n_particles >= _FEW_POINTS and not is_periodised(plan, half)
 
 
-def in_enough_precision(
-    plan: Plan, settings: Settings, keys: Array, attempt: Attempt
-) -> tuple[Answers, Runs]:
+def in_enough_precision(plan: Plan, settings: Settings, keys: Array, attempt: Attempt) -> Answers:
     """Try singles where the plan allows, then doubles where the error turned out too small.
 
     Both use the same points, so the choice cannot favour a lucky run.
@@ -43,13 +40,13 @@ def in_enough_precision(
     rows = (_MARGIN * rounding < (settings.rtol or 1)).nonzero()[0]
     if not len(rows):
         return attempt(plan, keys)
-    found, runs = attempt(replace(plan.take(rows), single_rounding=rounding[rows]), keys[rows])
+    found = attempt(replace(plan.take(rows), single_rounding=rounding[rows]), keys[rows])
     error = found.std_error  # of log P, once it is turned round
     if settings.complement:
         error = error * np.exp(found.log_prob - log_opposite(found.log_prob))
     done = rows[(error > _MARGIN * rounding[rows]) & (error < np.inf)]
     if len(done) == len(keys):
-        return found, runs
+        return found
     left = np.delete(np.arange(len(keys)), done)
-    again, runs = attempt(plan.take(left), keys[left])
-    return Answers.gathered(len(keys), [(rows, found), (left, again)]), runs
+    again = attempt(plan.take(left), keys[left])
+    return gathered(len(keys), [(rows, found), (left, again)])

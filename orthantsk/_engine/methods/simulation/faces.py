@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from orthantsk._engine.methods import walls
+from orthantsk._engine.methods.interface import Job
 from orthantsk._engine.methods.simulation.conditional import Conditions, PriorDraws
 from orthantsk._engine.model.box import Box
+from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import Derivatives, length, n_parts, table_of
 from orthantsk._engine.settings import Settings
 from orthantsk._kernels.faces import LANES
@@ -152,13 +154,10 @@ def _some_derivatives(
     return Derivatives.from_parts(tables, np.full((len(box), parts), 1 / parts), bias_bound)
 
 
-def face_derivatives(
-    box: Box, log_prob: Array, std_error: Array, settings: Settings, keys: Array, poll: Poll
-) -> Derivatives:
-    """For regular problems with unit variances, whose log P is known to `std_error`.
-
-    `keys` has the shape (problems, repeats).
-    """
+def face_derivatives(job: Job, answers: Answers) -> Derivatives:
+    """For regular problems, whose probabilities are the `answers`."""
+    box, settings, keys, poll = job.box, job.settings, job.keys, job.poll
+    log_prob, std_error = answers.log_prob, answers.std_error
     parts = n_parts(settings)
     result = Derivatives.zeros(len(box), parts, box.size)
     step = max(_CHUNK_NUMBERS // (box.size * parts * len(next(_rounds(settings)))), 1)

@@ -34,4 +34,6 @@ def average(
         log_bound=log_bound,
         tilt=tilt,
         verdict=verdict,
+        method=np.empty(len(hidden), object),
+        reason=np.empty(len(hidden), object),
     )

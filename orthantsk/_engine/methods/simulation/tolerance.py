@@ -15,7 +15,7 @@ from orthantsk._typing import Array
 
 
 class Stack(Protocol):
-    """A plan for several problems, of either route."""
+    """A plan for several problems, of either simulation."""
 
     def take(self, rows: Array) -> Self: ...
 
@@ -35,14 +35,14 @@ def run_to_tolerance(
     keys: Array,
     runner: Callable[[AnyPlan, Array, range], Runs],
     pool: Callable[[AnyPlan, Runs], Answers],
-) -> tuple[Answers, Runs]:
-    """Pool the first runs, returned too, then add points to the problems that need them.
+) -> Answers:
+    """Pool the first runs, then add points to the problems that need them.
 
     A miss of `rtol` doubles them, and without it a noisy complement gets half as many again.
     `runner` runs a plan for keys (problems, repeats) on a span of points. Each repeat goes on along
     its own quasi-random sequence, which gains more than new repeats.
     """
-    first = runs = runner(plan, keys, range(settings.n_particles))
+    runs = runner(plan, keys, range(settings.n_particles))
     result = latest = pool(plan, runs)
     goal, most = settings.rtol, settings.max_points
     if goal is None and settings.complement:
@@ -50,18 +50,18 @@ def run_to_tolerance(
         goal = _COMPLEMENT_SPREAD / math.sqrt(n_points)
         most = min(_COMPLEMENT_GROWTH * n_points, most)
     if goal is None:
-        return result, first
+        return result
     rows = np.arange(len(keys))
     while True:
         left = np.flatnonzero((latest.std_error > goal) | (latest.verdict != Verdict.SOUND))
         if not len(left):
-            return result, first
+            return result
         rows = rows[left]
         n_more = runs.n_points if settings.rtol else max(runs.n_points // 2, 1)
         if (runs.n_points + n_more) * settings.n_repeats > most:
             if settings.rtol is not None:
                 result.verdict[rows] = np.maximum(result.verdict[rows], Verdict.CAPPED)
-            return result, first
+            return result
         plan, before = plan.take(left), np.nan_to_num(latest.std_error[left], posinf=0)
         more = runner(plan, keys[rows], range(runs.n_points, runs.n_points + n_more))
         runs = runs.take(left).extended(more)

@@ -11,5 +11,5 @@ wall stays the peak and stays outside. Given the segment, the mean of 1 / S is o
 mean of S along it, which is a sum of normal tails.
 
 `walls.py` measures the walls, `plan.py` prepares the draws, `runs.py` drives `_kernels/union.pyx`,
-and `route.py` says when all this beats the sequential pass.
+`choice.py` says when all this beats the sequential pass, and `method.py` is the way in.
 """

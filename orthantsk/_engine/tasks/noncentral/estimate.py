@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from orthantsk._engine.methods.quadrature.integrals import NEARER_ONE
+from orthantsk._engine import tuning
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.laws.interface import NORMAL, to_scale
 from orthantsk._engine.model.laws.mixture import Mixture
@@ -67,7 +67,7 @@ def solve(
     rows = np.arange(event.n_problems)
     integrals = [(rows, integrate(event, rows, settings, key, workers))]
     pooled = integrals[0][1].pooled()
-    if len(near := np.flatnonzero(pooled.log_prob > NEARER_ONE)):
+    if len(near := np.flatnonzero(pooled.log_prob > tuning.NEARER_ONE)):
         other = replace(settings, complement=not settings.complement)
         integrals.append((near, integrate(event, near, other, key, workers)))
         opposite = integrals[1][1].pooled()

@@ -30,6 +30,7 @@ _LOG_BULK = -7.0  # panels with more of the law's mass are read at once, and oth
 _MAX_ROUNDS = 60  # of halving, which leave a panel as narrow as the rounding
 _MAX_PANELS = 200  # for each problem, so that a chance that is all rounding noise ends too
 _RESOLVED = 1e-5  # an interpolation with more error, and more than the noise, has failed
+_OVER_SCALES = "This is an integral of normal problems over the scale. At the likeliest scale: "
 _COUNTS = 1e-3  # the weight from which a reading's verdict is that of the whole
 
 
@@ -209,6 +210,7 @@ class ScaleIntegral:
         log_prob = np.minimum(self.log_prob, 0)
         return replace(
             heaviest,
+            reason=_OVER_SCALES + heaviest.reason,
             log_prob=log_prob,
             std_error=np.where(extinct, np.inf, noise + missed + 1e-13 * (1 - log_prob)),
             bias_bound=np.zeros(self.n),

@@ -22,7 +22,7 @@ from orthantsk._engine.model.box import Box, SingularError
 from orthantsk._engine.model.gaussians.dense.gaussian import Dense
 from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
-from orthantsk._engine.stacks import replace
+from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._kernels.dense import invert_lower
 from orthantsk._kernels.reverse import Adjoints
 from orthantsk._kernels.sequential import TILE_SIZE
@@ -44,6 +44,9 @@ class Frozen:
     """The weights of the lower and upper limit in the point that each site follows."""
     tilt: Array
     scale: ScaleProposal
+
+    def take(self, rows: Array) -> Frozen:
+        return take_rows(self, rows)
 
 
 class PathDerivatives(NamedTuple):

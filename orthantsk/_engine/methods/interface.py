@@ -1,0 +1,158 @@
+"""What a method is, and the job that it is given.
+
+To add one, subclass `Method` and give it a line in `select.py`.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self, TypeVar, cast
+
+from orthantsk._engine.model.box import Box
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.results.answers import Answers, Verdict
+from orthantsk._engine.results.derivatives import COV, SHIFT, UPPER, Derivatives
+from orthantsk._engine.results.moments import Moments
+from orthantsk._engine.results.runs import Runs
+from orthantsk._engine.results.terms import Terms
+from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace, take_rows
+from orthantsk._runtime.workers import Workers
+from orthantsk._typing import Array, Poll
+
+T = TypeVar("T")
+
+Spread = Callable[[Callable[..., Runs], Any, Array, range], Runs]
+"""Calls a simulation's runner on a plan, keys and a span of points, in any workers it likes."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """A stack of n boxes, and what is needed to answer them."""
+
+    box: Box
+    """If it has matrices, they have unit variances."""
+    settings: Settings
+    keys: Array
+    """(n, repeats): they fix the randomness of each problem's runs."""
+    poll: Poll
+    alone: bool = False
+    """Whether this is a single problem, rather than rows of a batch."""
+    spread: Spread | None = None
+    """Without it, runs take place in this thread."""
+    _known: dict[Callable[..., Any], Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.box)
+
+    def take(self, rows: Array) -> Self:
+        """The problems at increasing, distinct positions."""
+        if len(rows) == len(self):
+            return self
+        known = {key: None if x is None else x.take(rows) for key, x in self._known.items()}
+        return replace(take_rows(self, rows), _known=known)
+
+    def once(self, compute: Callable[[Job], T]) -> T:
+        """`compute(self)`, kept so that the work of choosing a method serves to run it too.
+
+        The result must be None, or have a `take`.
+        """
+        if compute not in self._known:
+            self._known[compute] = compute(self)
+        return cast(T, self._known[compute])
+
+    def run(self, runner: Callable[..., Runs], plan: Any, keys: Array, span: range) -> Runs:
+        """A simulation's runs on a plan, for keys (problems, repeats) and a span of points."""
+        if self.spread is not None:
+            return self.spread(runner, plan, keys, span)
+        return runner(plan, self.settings, keys, span, self.poll)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MomentJob(Job):
+    order: int
+    """1 for the mean, and 2 for the covariance."""
+    unbounded: Array
+    """(n,): whether the moment wanted grows without bound as r falls."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitJob(Job):
+    """For an optimiser, which needs a smooth function of the covariance and the limits."""
+
+    original: Box
+    """`box` before it was divided by its deviations, `unit` (n, d)."""
+    unit: Array
+    frozen: Any
+    """From a method's `freeze`."""
+
+
+class Method(ABC):
+    """One way to answer a stack of boxes. It keeps no state.
+
+    `applies` and `log_prob` are required. A task whose method is not overridden falls to the next
+    line of `select.py`. Every task is given only problems to which the method applies.
+    """
+
+    name: ClassVar[str]
+    """For `Estimate.method`."""
+    reason: ClassVar[str]
+    """For `Estimate.reason`: a sentence on why it suits a problem."""
+    is_exact: ClassVar[bool] = True
+    """Whether it is deterministic, with a bound for its error."""
+
+    @abstractmethod
+    def applies(self, job: Job) -> Array:
+        """Which problems (n,) it can answer."""
+
+    def cost(self, job: Job) -> Array | None:
+        """The work (n,) at one scale, in the units of `tuning.py`. None is always affordable."""
+        return None
+
+    @abstractmethod
+    def log_prob(self, job: Job) -> Answers:
+        """The chance of each box."""
+
+    def complement(self, job: Job) -> Answers:
+        """The chance of leaving each box, to relative accuracy."""
+        raise NotImplementedError
+
+    def gradient(self, job: Job) -> tuple[Answers, Derivatives]:
+        """log P with its derivatives, for dense boxes. It may raise `SingularError`."""
+        raise NotImplementedError
+
+    def moments(self, job: MomentJob) -> Moments:
+        """For dense boxes. Those left unresolved go to the next method."""
+        raise NotImplementedError
+
+    def freeze(self, box: Box, settings: Settings, poll: Poll) -> Any:
+        """The choices that `likelihood` must hold fixed to be smooth. The result has a `take`."""
+        raise NotImplementedError
+
+    def likelihood(self, job: FitJob) -> Terms:
+        """A smooth log P with its exact derivatives. An exact method's `gradient` is one."""
+        answers, derivatives = self.gradient(job)
+        table, unit = derivatives.value, job.unit
+        return Terms(
+            log_prob=answers.log_prob,
+            std_error=answers.std_error,
+            reliable=answers.verdict == Verdict.SOUND,
+            grad_shift=table[:, SHIFT] / unit,
+            grad_upper=table[:, UPPER] / unit,
+            grad_cov=table[:, COV] / (unit[:, :, None] * unit[:, None]),
+        )
+
+    def gives_up(self, answers: Answers) -> Array | None:
+        """Which of its answers (n,) the next method should try to improve on, if any."""
+        return None
+
+    def require_memory(self, event: Event, settings: Settings, workers: Workers) -> None:  # noqa: B027
+        """Raise MemoryError now, if the event would need more than there is."""
+
+    def offers(self, task: str) -> bool:
+        """Whether the task with this name is overridden."""
+        if task == "likelihood" and self.is_exact:
+            task = "gradient"
+        return getattr(type(self), task) is not getattr(Method, task)

@@ -1,0 +1,78 @@
+"""The method for at most three limited coordinates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from orthantsk._engine import tuning
+from orthantsk._engine.methods.interface import Job
+from orthantsk._engine.methods.quadrature.method import Quadrature
+from orthantsk._engine.methods.small.faces import small_derivatives
+from orthantsk._engine.methods.small.form import SmallForm
+from orthantsk._engine.model.box import Box
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.gaussians.links import chain_links, factor_links
+from orthantsk._engine.results.answers import Answers
+from orthantsk._engine.results.derivatives import Derivatives
+from orthantsk._engine.settings import QUADRATURE, Settings
+from orthantsk._engine.stacks import gathered
+from orthantsk._typing import Array, Poll
+
+_FAINT_NOISE = 1e-3  # in deviations: a correlation keeps only ten digits of its square
+
+
+def _without_free_nodes(job: Job) -> Iterator[tuple[Array, Array, Job]]:
+    """For each number of limited nodes: its problems, their nodes, and a job of those marginals."""
+    box = job.box
+    for size in np.unique(box.n_limited).tolist():
+        rows = np.flatnonzero(box.n_limited == size)
+        members = np.nonzero(~box.free[rows])[1].reshape(-1, size)
+        marginals = box.marginals(members, rows)
+        yield (
+            rows,
+            members,
+            Job(box=marginals, settings=job.settings, keys=job.keys[rows], poll=job.poll),
+        )
+
+
+class Small(Quadrature[SmallForm]):
+    name = "small"
+    reason = "So few coordinates have limits that a formula or a short integral gives the answer."
+
+    def applies(self, job: Job) -> Array:
+        few = job.box.n_limited <= tuning.largest_small(job.settings)
+        return few & job.box.gaussian.has_matrices
+
+    def form(self, job: Job) -> SmallForm:
+        return SmallForm.of(job.box)
+
+    def differentiate(self, box: Box, form: SmallForm, poll: Poll) -> tuple[Array, Array]:
+        return small_derivatives(box, form, poll)
+
+    def _integrated(self, job: Job, complement: bool) -> Answers:
+        if job.box.size <= tuning.largest_small(job.settings):
+            return super()._integrated(job, complement)
+        parts = [
+            (rows, self._integrated(part, complement)) for rows, _, part in _without_free_nodes(job)
+        ]
+        return gathered(len(job), parts)
+
+    def gradient(self, job: Job) -> tuple[Answers, Derivatives]:
+        if not job.box.free.any():
+            return super().gradient(job)
+        parts, derivatives = [], Derivatives.zeros(len(job), 1, job.box.size)
+        for rows, members, part in _without_free_nodes(job):
+            answers, found = super().gradient(part)
+            parts.append((rows, answers))
+            derivatives.embed(rows, members, found)
+        return gathered(len(job), parts), derivatives
+
+
+def with_small_matrices(event: Event, settings: Settings) -> Event:
+    """A small event gets its matrices, unless they would round away the noise that it states."""
+    gaussian, size = event.gaussian, tuning.largest_small(settings)
+    if settings.policy == QUADRATURE and event.dim <= size and not gaussian.has_matrices:
+        links = factor_links(gaussian) or chain_links(gaussian)
+        if links and links.misfit.max() < np.inf and links.noise.min() < _FAINT_NOISE:
+            return event
+    return event.dense_up_to(size)

@@ -1,0 +1,35 @@
+"""Boxes whose chance is plainly 0 or 1."""
+
+import numpy as np
+
+from orthantsk._engine.methods.interface import Job, Method
+from orthantsk._engine.results.answers import Answers
+from orthantsk._engine.results.derivatives import Derivatives
+from orthantsk._engine.settings import Settings
+from orthantsk._typing import Array
+
+
+def certain(inside: Array, settings: Settings) -> Answers:
+    """For boxes that are sure to hold the vector, or sure not to, as `inside` (n,) says."""
+    log_prob = np.where(inside != settings.complement, 0, -np.inf)
+    answers = Answers.exact(log_prob, np.zeros(len(inside)), settings.n_repeats)
+    return answers.labelled(Trivial.name, Trivial.reason)
+
+
+class Trivial(Method):
+    """The tasks find the empty boxes as they standardise them, so only full ones come here."""
+
+    name = "trivial"
+    reason = "The limits exclude nothing, or everything."
+
+    def applies(self, job: Job) -> Array:
+        return job.box.n_limited == 0
+
+    def log_prob(self, job: Job) -> Answers:
+        return certain(np.ones(len(job), dtype=bool), job.settings)
+
+    def complement(self, job: Job) -> Answers:
+        return self.log_prob(job)
+
+    def gradient(self, job: Job) -> tuple[Answers, Derivatives]:
+        return self.log_prob(job), Derivatives.zeros(len(job), 1, job.box.size)

@@ -1,0 +1,225 @@
+"""The one place that chooses a method. Every task asks here, and knows no method by name.
+
+Each problem of a stack goes to the first line of `METHODS` that its estimator's policy allows, that
+offers the task, that applies, and that is affordable. If that method gives up, the next one tries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from orthantsk._engine import tuning
+from orthantsk._engine.methods.chain import Chain
+from orthantsk._engine.methods.factors import Factors
+from orthantsk._engine.methods.interface import FitJob, Job, Method, MomentJob
+from orthantsk._engine.methods.latent.integral import has_quadrature
+from orthantsk._engine.methods.sequential.method import Sequential
+from orthantsk._engine.methods.small.method import Small, with_small_matrices
+from orthantsk._engine.methods.trivial import Trivial
+from orthantsk._engine.methods.union.method import Union
+from orthantsk._engine.model.box import Box
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.laws.interface import ScaleLaw
+from orthantsk._engine.results.answers import Answers
+from orthantsk._engine.results.derivatives import Derivatives, n_parts
+from orthantsk._engine.results.moments import Moments
+from orthantsk._engine.results.terms import Terms
+from orthantsk._engine.settings import AUTO, AUTOMATIC, QUADRATURE, SIMULATION, Settings
+from orthantsk._engine.stacks import gathered, put_rows, replace
+from orthantsk._kernels.plain import plain_log_prob
+from orthantsk._runtime.workers import Workers
+from orthantsk._typing import Array, Poll
+
+# Two parts of the small method act before there is a box. `with_small_matrices` prepares an event
+# for it, and `plain_log_prob` is its compiled shortcut from plain arguments, in microseconds.
+__all__ = ["plain_log_prob", "with_small_matrices"]
+
+J = TypeVar("J", bound=Job)
+T = TypeVar("T")
+
+
+class Line(NamedTuple):
+    method: Method
+    policies: set[str]
+    """Of the estimators that may take it."""
+    in_fits: set[str] | None = None
+    """Those that may take it in the likelihood of a fit, if they are fewer."""
+
+
+METHODS = (
+    Line(Trivial(), {AUTO, QUADRATURE, SIMULATION}),
+    # A fit with a Monte Carlo estimator simulates throughout.
+    Line(Small(), {AUTO, QUADRATURE, SIMULATION}, in_fits={AUTO, QUADRATURE}),
+    Line(Factors(), {AUTO, QUADRATURE}),
+    # A fit takes so few points that they cost far less than a chain's derivatives.
+    Line(Chain(), {AUTO, QUADRATURE}, in_fits={QUADRATURE}),
+    Line(Union(), {AUTO, SIMULATION}),
+    Line(Sequential(), {AUTO, SIMULATION}),
+)
+
+NO_METHOD = (
+    "QuadratureEstimator needs a problem, or independent blocks, with at most three limited "
+    "coordinates, one factor, or a first-order Markov chain in the order given. This one has none "
+    "of those structures to 13 digits, or is a chain with too little noise for a grid. State a "
+    "structure with OrthantProblem.from_factors or from_markov, or use SMCEstimator."
+)
+_WHY_SIMULATED = {
+    AUTO: "No exact method applies. ",
+    SIMULATION: "This estimator simulates wherever it has no formula. ",
+}
+
+
+def _offering(task: str, settings: Settings) -> list[Method]:
+    return [x.method for x in METHODS if settings.policy in x.policies and x.method.offers(task)]
+
+
+def _for_a_fit(task: str, law: ScaleLaw, settings: Settings) -> list[Method]:
+    allowed = [x.method for x in METHODS if settings.policy in (x.in_fits or x.policies)]
+    if law.is_mixture and settings.policy == AUTO:  # a quadrature would be repeated at each scale
+        allowed = [method for method in allowed if not method.is_exact]
+    return [method for method in allowed if method.offers(task)]
+
+
+class _Choice(Generic[J]):
+    """Takes a job through the methods in turn, and notes why any that applied was passed over."""
+
+    def __init__(self, job: J) -> None:
+        self.job, self.left = job, np.arange(len(job))
+        self.notes = np.full(len(job), "", dtype=object)
+
+    def _affordable(self, method: Method, rows: Array) -> Array:
+        """Of these rows of the job that is left."""
+        job = self.job
+        cost = method.cost(job.take(rows))
+        if cost is None:
+            return rows
+        dear = ~(cost <= tuning.work_allowed(job.box.size, job.box.law.n_nodes, job.settings))
+        self.notes[self.left[rows[dear]]] += f"The {method.name} method would cost more. "
+        return rows[~dear]
+
+    def parts(
+        self, methods: list[Method], ask: Callable[[Method, J], tuple[T, Array | None]]
+    ) -> Iterator[tuple[Array, Method, T]]:
+        """Positions with their method and result. `ask` also says which rows were given up."""
+        for method in methods:
+            rows = method.applies(self.job).nonzero()[0]
+            if not len(rows) or not len(rows := self._affordable(method, rows)):
+                continue
+            result, given_up = ask(method, self.job.take(rows))
+            yield self.left[rows], method, result
+            if given_up is not None and np.count_nonzero(given_up):
+                note = f"The {method.name} method could not resolve it. "
+                self.notes[self.left[rows[given_up]]] += note
+                rows = rows[~given_up]
+            if len(rows) == len(self.left):
+                return
+            rest = np.delete(np.arange(len(self.left)), rows)
+            self.job, self.left = self.job.take(rest), self.left[rest]
+
+    def labelled(self, rows: Array, method: Method, answers: Answers) -> Answers:
+        """The answers with their method and reason. Rows with no note share one string."""
+        usual = "" if method.is_exact else _WHY_SIMULATED[self.job.settings.policy]
+        answers.labelled(method.name, usual + method.reason)
+        if len(noted := self.notes[rows].nonzero()[0]):
+            answers.reason[noted] = self.notes[rows[noted]] + method.reason
+        return answers
+
+
+def _complete(n: int, parts: list[tuple[Array, T]]) -> T:
+    """Where a method gave up and no other applied, its answer stands, with its warning."""
+    if not parts or len(parts[0][0]) < n:
+        answered = np.zeros(n, dtype=bool)
+        for rows, _ in parts:
+            answered[rows] = True
+        if not answered.all():
+            raise ValueError(NO_METHOD)
+    return gathered(n, parts)
+
+
+def estimate(job: Job) -> Answers:
+    """The chance of each box or, if the settings say so, of its complement."""
+    task = "complement" if job.settings.complement else "log_prob"
+
+    def ask(method: Method, job: Job) -> tuple[Answers, Array | None]:
+        answers = getattr(method, task)(job)
+        return answers, method.gives_up(answers)
+
+    choice = _Choice(job)
+    parts = choice.parts(_offering(task, job.settings), ask)
+    return _complete(len(job), [(part[0], choice.labelled(*part)) for part in parts])
+
+
+def gradient(job: Job) -> tuple[Answers, Derivatives]:
+    """For dense boxes. `rtol` takes part in the choice as for a value, but adds no points."""
+    job = replace(job, settings=replace(job.settings, ess_threshold=0.0, equal_points=True))
+    once_through = replace(job.settings, rtol=None)
+
+    def ask(method: Method, job: Job) -> tuple[tuple[Answers, Derivatives], Array | None]:
+        found = method.gradient(replace(job, settings=once_through))
+        return found, method.gives_up(found[0])
+
+    choice, answers, tables = _Choice(job), [], []
+    for rows, method, found in choice.parts(_offering("gradient", job.settings), ask):
+        answers.append((rows, choice.labelled(rows, method, found[0])))
+        tables.append((rows, found[1]))
+    whole = _complete(len(job), answers)
+    if len(tables[-1][0]) == len(job):
+        return whole, tables[-1][1]
+    derivatives = Derivatives.zeros(len(job), n_parts(job.settings), job.box.size)
+    for rows, part in tables:
+        derivatives.put(rows, part)
+    return whole, derivatives
+
+
+def moments(job: MomentJob, exact: bool) -> Moments:
+    """By the exact methods, or else by the others. Some problems may stay unresolved.
+
+    The two are asked apart, since the exact ones are given only the limited coordinates.
+    """
+    if exact:  # whatever the sampler's own settings
+        job = replace(job, settings=Settings(n_particles=tuning.MOMENT_POINTS, policy=AUTO))
+
+    def ask(method: Method, job: MomentJob) -> tuple[Moments, Array]:
+        found = method.moments(job)
+        return found, ~found.resolved
+
+    methods = [method for method in _offering("moments", job.settings) if method.is_exact == exact]
+    result = Moments.unknown(len(job), job.box.size, job.order)
+    for rows, _, found in _Choice(job).parts(methods, ask):
+        put_rows(result, rows, found)
+    return result
+
+
+def freeze(box: Box, settings: Settings, poll: Poll) -> Any:
+    """The choices that `likelihood` holds fixed, or None if no method that it may take has any."""
+    methods = _for_a_fit("freeze", box.law, settings)
+    return methods[0].freeze(box, settings, poll) if methods else None
+
+
+def likelihood(job: FitJob) -> Terms:
+    """No method gives up here, since a change of method would be a jump."""
+    methods = _for_a_fit("likelihood", job.box.law, job.settings)
+    parts = _Choice(job).parts(methods, lambda method, job: (method.likelihood(job), None))
+    return _complete(len(job), [(rows, terms) for rows, _, terms in parts])
+
+
+def integrates_latents(
+    n_latents: int, block_size: int, n_limited: float, settings: Settings
+) -> bool:
+    """Whether blocks that are independent given a few latents go to `methods/latent/`.
+
+    If not, each unit is one dense box. `n_limited` is the most limited coordinates in any unit.
+    """
+    if n_limited <= tuning.largest_small(AUTOMATIC):
+        return False
+    return settings.policy != QUADRATURE or has_quadrature(n_latents, block_size)
+
+
+def require_memory(event: Event, settings: Settings, workers: Workers) -> None:
+    """Raise MemoryError now, if a method that may be taken would need more than there is."""
+    for line in METHODS:
+        if settings.policy in line.policies:
+            line.method.require_memory(event, settings, workers)
