@@ -10,7 +10,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from orthantsk._storage import Stored
 from orthantsk._typing import Array
-from orthantsk.probit._sample import mean_score
+from orthantsk.probit._data.sample import mean_score
 
 __all__ = ["LogLikelihoodScorer", "log_likelihood_scorer"]
 

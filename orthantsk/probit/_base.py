@@ -26,24 +26,24 @@ from orthantsk._typing import Array, Seed
 from orthantsk.estimators._automatic import AutomaticEstimator
 from orthantsk.estimators._base import BaseOrthantEstimator
 from orthantsk.estimators.probability import SMCEstimator
-from orthantsk.probit._columns import Columns, dummies_in
-from orthantsk.probit._covariances import Block, Structure
-from orthantsk.probit._design import Design
-from orthantsk.probit._events import involved
-from orthantsk.probit._fit import Fit, Options, fit_model
-from orthantsk.probit._labels import columns_in
-from orthantsk.probit._likelihood import Family
-from orthantsk.probit._model import STORED_PARTS, Model, Parts, panel_columns
-from orthantsk.probit._predictions import Predictor
-from orthantsk.probit._sample import Sample, training_sample
-from orthantsk.probit._simulation import simulate
-from orthantsk.probit._tables import (
+from orthantsk.probit._data.columns import Columns, dummies_in
+from orthantsk.probit._data.events import involved
+from orthantsk.probit._data.labels import columns_in
+from orthantsk.probit._data.sample import Sample, training_sample
+from orthantsk.probit._data.tables import (
     densified,
     name_text_column,
     refuse_lazy,
     refuse_times,
     with_visible_names,
 )
+from orthantsk.probit._fit.fit import Fit, Options, fit_model
+from orthantsk.probit._fit.likelihood import Family
+from orthantsk.probit._model.covariances import Block, Structure
+from orthantsk.probit._model.design import Design
+from orthantsk.probit._model.model import STORED_PARTS, Model, Parts, panel_columns
+from orthantsk.probit._report.predictor import Predictor
+from orthantsk.probit._report.simulation import simulate
 
 _COV_TYPES = ("auto", "hessian", "opg", "sandwich", "cluster", "survey")
 

@@ -12,15 +12,15 @@ from scipy.special import log_softmax
 from orthantsk._input import parameters
 from orthantsk._input.matrices import accept
 from orthantsk._typing import Array
-from orthantsk.probit._covariances import Differences
-from orthantsk.probit._design import Design
-from orthantsk.probit._events import choice_events
-from orthantsk.probit._known import first_length
-from orthantsk.probit._labels import labels_in, position_of, tied_columns
+from orthantsk.probit._data.events import choice_events
+from orthantsk.probit._data.labels import labels_in, position_of, tied_columns
+from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._marginal_effects import WithMarginalEffects, through_columns
-from orthantsk.probit._model import Parts
-from orthantsk.probit._predictions import Predictor
-from orthantsk.probit._sample import Sample
+from orthantsk.probit._model.covariances import Differences
+from orthantsk.probit._model.design import Design
+from orthantsk.probit._model.known import first_length
+from orthantsk.probit._model.model import Parts
+from orthantsk.probit._report.predictor import Predictor
 
 
 class BaseChoice(WithMarginalEffects):

@@ -15,10 +15,10 @@ from orthantsk._input.labels import plain
 from orthantsk._input.matrices import accept
 from orthantsk._typing import Array
 from orthantsk.probit._base import BaseProbit
-from orthantsk.probit._design import Design
-from orthantsk.probit._model import Parts
-from orthantsk.probit._random import RandomEffects, random_terms
-from orthantsk.probit._sample import Sample, numbered
+from orthantsk.probit._data.sample import Sample, numbered
+from orthantsk.probit._model.design import Design
+from orthantsk.probit._model.model import Parts
+from orthantsk.probit._model.random_effects import RandomEffects, random_terms
 
 History = tuple[ArrayLike | None, ArrayLike, ArrayLike]
 

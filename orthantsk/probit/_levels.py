@@ -17,21 +17,21 @@ from orthantsk._input import parameters
 from orthantsk._input.labels import aligned, labels_of
 from orthantsk._typing import Array, Seed
 from orthantsk.probit._base import all_or_nothing
-from orthantsk.probit._class_order import checked_order
-from orthantsk.probit._covariances import Autoregressive, Block, Exchangeable, Unstructured
-from orthantsk.probit._design import Design
-from orthantsk.probit._events import cuts_of, level_events
-from orthantsk.probit._factors import factor_block
+from orthantsk.probit._data.class_order import checked_order
+from orthantsk.probit._data.events import cuts_of, level_events
+from orthantsk.probit._data.labels import labels_in, tied_columns
+from orthantsk.probit._data.outcomes import as_table, encode
+from orthantsk.probit._data.sample import Sample, mean_score, numbered, weights_of
+from orthantsk.probit._data.size import require_rows
+from orthantsk.probit._data.tables import refuse_lazy
 from orthantsk.probit._grouped import History, WithGroups
-from orthantsk.probit._known import known_coef
-from orthantsk.probit._labels import labels_in, tied_columns
 from orthantsk.probit._marginal_effects import WithMarginalEffects, through_columns
-from orthantsk.probit._model import Model
-from orthantsk.probit._outcomes import as_table, encode
-from orthantsk.probit._predictions import Predictor
-from orthantsk.probit._sample import Sample, mean_score, numbered, weights_of
-from orthantsk.probit._size import require_rows
-from orthantsk.probit._tables import refuse_lazy
+from orthantsk.probit._model.covariances import Autoregressive, Block, Exchangeable, Unstructured
+from orthantsk.probit._model.design import Design
+from orthantsk.probit._model.factors import factor_block
+from orthantsk.probit._model.known import known_coef
+from orthantsk.probit._model.model import Model
+from orthantsk.probit._report.predictor import Predictor
 
 _KINDS: dict[str, Callable[[list[str]], Block]] = {
     "unstructured": Unstructured,

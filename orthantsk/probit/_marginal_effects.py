@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from orthantsk._input import parameters
 from orthantsk._typing import Array
-from orthantsk.probit._columns import dummies_in
+from orthantsk.probit._data.columns import dummies_in
+from orthantsk.probit._data.sample import weights_of
 from orthantsk.probit._inference import WithInference
-from orthantsk.probit._model import Model
-from orthantsk.probit._predictions import Predictor
-from orthantsk.probit._sample import weights_of
+from orthantsk.probit._model.model import Model
+from orthantsk.probit._report.predictor import Predictor
 from orthantsk.probit.summary import Summary
 
 _STEP = 1e-3  # of a parameter, in its standard errors

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from orthantsk._typing import Array
-from orthantsk.probit._events import level_events
+from orthantsk.probit._data.events import level_events
 from orthantsk.probit._levels import BaseLevels
 
 

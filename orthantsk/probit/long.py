@@ -11,9 +11,9 @@ from sklearn.utils import Bunch
 
 from orthantsk._input.labels import plain
 from orthantsk._typing import Array
-from orthantsk.probit._outcomes import as_table
-from orthantsk.probit._sample import numbered
-from orthantsk.probit._tables import holds_times, refuse_lazy
+from orthantsk.probit._data.outcomes import as_table
+from orthantsk.probit._data.sample import numbered
+from orthantsk.probit._data.tables import holds_times, refuse_lazy
 
 __all__ = ["choices_from_long"]
 

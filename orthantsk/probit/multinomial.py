@@ -17,17 +17,17 @@ from orthantsk._input import parameters
 from orthantsk._typing import Array, Seed
 from orthantsk.probit._base import all_or_nothing, owns_its_methods
 from orthantsk.probit._choice import BaseChoice
-from orthantsk.probit._class_order import by_levels, checked_order, in_class_order
-from orthantsk.probit._covariances import Block, Serial
-from orthantsk.probit._design import Design
-from orthantsk.probit._events import choice_events
+from orthantsk.probit._data.class_order import by_levels, checked_order, in_class_order
+from orthantsk.probit._data.events import choice_events
+from orthantsk.probit._data.labels import availability_columns, labels_behind
+from orthantsk.probit._data.outcomes import as_table, declared_orders, distinct, encode
+from orthantsk.probit._data.sample import Sample, look_shuffled, numbered, weights_of
+from orthantsk.probit._data.size import require_rows
 from orthantsk.probit._grouped import History, WithGroups
-from orthantsk.probit._known import known_coef
-from orthantsk.probit._labels import availability_columns, labels_behind
-from orthantsk.probit._model import panel_columns
-from orthantsk.probit._outcomes import as_table, declared_orders, distinct, encode
-from orthantsk.probit._sample import Sample, look_shuffled, numbered, weights_of
-from orthantsk.probit._size import require_rows
+from orthantsk.probit._model.covariances import Block, Serial
+from orthantsk.probit._model.design import Design
+from orthantsk.probit._model.known import known_coef
+from orthantsk.probit._model.model import panel_columns
 from orthantsk.probit.multivariate import MultivariateProbit
 
 __all__ = ["MultinomialProbit"]

@@ -11,11 +11,11 @@ from sklearn.utils import Tags
 
 from orthantsk._typing import Array
 from orthantsk.probit._base import owns_its_methods
-from orthantsk.probit._class_order import by_levels, in_class_order
-from orthantsk.probit._design import Design
-from orthantsk.probit._events import NO_LOWER, NO_UPPER, ZERO
-from orthantsk.probit._known import first_length, known_correlation
-from orthantsk.probit._outcomes import constant_message, declared_orders, distinct
+from orthantsk.probit._data.class_order import by_levels, in_class_order
+from orthantsk.probit._data.events import NO_LOWER, NO_UPPER, ZERO
+from orthantsk.probit._data.outcomes import constant_message, declared_orders, distinct
+from orthantsk.probit._model.design import Design
+from orthantsk.probit._model.known import first_length, known_correlation
 from orthantsk.probit._patterns import WithPatterns
 
 __all__ = ["MultivariateProbit"]

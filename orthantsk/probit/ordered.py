@@ -15,11 +15,11 @@ from orthantsk._input import parameters
 from orthantsk._input.labels import plain
 from orthantsk._typing import Array
 from orthantsk.probit._base import owns_its_methods
-from orthantsk.probit._class_order import in_class_order
-from orthantsk.probit._design import Design, shares_constant
-from orthantsk.probit._events import NO_LOWER, NO_UPPER
-from orthantsk.probit._known import first_length, known_correlation, known_thresholds
-from orthantsk.probit._outcomes import as_table, declared_orders, ordered_levels
+from orthantsk.probit._data.class_order import in_class_order
+from orthantsk.probit._data.events import NO_LOWER, NO_UPPER
+from orthantsk.probit._data.outcomes import as_table, declared_orders, ordered_levels
+from orthantsk.probit._model.design import Design, shares_constant
+from orthantsk.probit._model.known import first_length, known_correlation, known_thresholds
 from orthantsk.probit._patterns import WithPatterns
 from orthantsk.probit.multivariate import MultivariateProbit
 

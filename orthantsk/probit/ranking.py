@@ -17,12 +17,12 @@ from orthantsk._input.labels import labels_of
 from orthantsk._typing import Array, Seed
 from orthantsk.probit._base import all_or_nothing, owns_its_methods
 from orthantsk.probit._choice import BaseChoice
-from orthantsk.probit._known import known_coef
-from orthantsk.probit._outcomes import as_table, distinct, encode
-from orthantsk.probit._sample import Sample, mean_score, weights_of
-from orthantsk.probit._size import require_rows
-from orthantsk.probit._tables import columns_of
-from orthantsk.probit._ties import certain_events, check_ties, tiers_of
+from orthantsk.probit._data.outcomes import as_table, distinct, encode
+from orthantsk.probit._data.sample import Sample, mean_score, weights_of
+from orthantsk.probit._data.size import require_rows
+from orthantsk.probit._data.tables import columns_of
+from orthantsk.probit._data.tiers import certain_events, check_ties, tiers_of
+from orthantsk.probit._model.known import known_coef
 from orthantsk.probit.multinomial import MultinomialProbit
 
 __all__ = ["ThurstonianRanking"]

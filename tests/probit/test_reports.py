@@ -45,7 +45,7 @@ def test_scores_summed_in_waves_give_the_same_errors(options, monkeypatch):
     model = MultivariateProbit(cov_type="auto" if options else "opg")
     monkeypatch.setattr("orthantsk._engine.chunking._CHUNK_NUMBERS", 2**12)  # several tasks
     at_once = model.fit(X, y, **options).std_errors_
-    monkeypatch.setattr("orthantsk.probit._likelihood._MOST_SCORES", 1)
+    monkeypatch.setattr("orthantsk.probit._fit.likelihood._MOST_SCORES", 1)
     np.testing.assert_array_equal(model.fit(X, y, **options).std_errors_, at_once)
 
 

@@ -8,8 +8,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 from statsmodels.tools.numdiff import approx_hess
 
 from orthantsk import MultinomialProbit, MultivariateProbit, OrderedProbit, ThurstonianRanking
-from orthantsk.probit._likelihood import Point
-from orthantsk.probit._maximise import Search, inverse
+from orthantsk.probit._fit.likelihood import Point
+from orthantsk.probit._fit.maximise import Search, inverse
 
 
 def skewed(n_rows):

@@ -12,23 +12,23 @@ from sklearn.exceptions import ConvergenceWarning
 from orthantsk._engine.tasks.likelihood import Settings
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
-from orthantsk.probit._centring import centred
-from orthantsk.probit._covariances import Entry
-from orthantsk.probit._likelihood import UNRELIABLE, Family, Likelihood
-from orthantsk.probit._maximise import Search, inverse
-from orthantsk.probit._model import Model, Parts
-from orthantsk.probit._penalty import Penalty
-from orthantsk.probit._routes import Latent, Route, route_of
-from orthantsk.probit._sample import Sample
-from orthantsk.probit._size import require_fit
-from orthantsk.probit._start import starting_point
-from orthantsk.probit._uncertainty import (
+from orthantsk.probit._data.sample import Sample
+from orthantsk.probit._data.size import require_fit
+from orthantsk.probit._fit.centring import centred
+from orthantsk.probit._fit.likelihood import UNRELIABLE, Family, Likelihood
+from orthantsk.probit._fit.maximise import Search, inverse
+from orthantsk.probit._fit.penalty import Penalty
+from orthantsk.probit._fit.start import starting_point
+from orthantsk.probit._fit.uncertainty import (
     ON_BOUNDARY,
     SINGULAR,
     holding,
     uncertainty,
     unseen_message,
 )
+from orthantsk.probit._model.covariances import Entry
+from orthantsk.probit._model.model import Model, Parts
+from orthantsk.probit._model.routes import Latent, Route, route_of
 
 # A faint pull towards independent errors gives a maximum where the data would let the covariance
 # drift for ever. It moves a determined estimate by about a thousandth of its standard error.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from orthantsk._typing import Array
-from orthantsk.probit._model import Model
-from orthantsk.probit._sample import members
-from orthantsk.probit._size import require_unit
+from orthantsk.probit._data.sample import members
+from orthantsk.probit._data.size import require_unit
+from orthantsk.probit._model.model import Model
 
 
 def simulate(model: Model, X: Array, groups: Array | None, rng: np.random.Generator) -> Array:

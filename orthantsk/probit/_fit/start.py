@@ -16,10 +16,10 @@ from scipy.special import ndtri
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._typing import Array
-from orthantsk.probit._design import Design, listed
-from orthantsk.probit._events import NO_UTILITY, contrasts, cuts_of, normal_interval
-from orthantsk.probit._model import with_constant
-from orthantsk.probit._sample import Sample
+from orthantsk.probit._data.events import NO_UTILITY, contrasts, cuts_of, normal_interval
+from orthantsk.probit._data.sample import Sample
+from orthantsk.probit._model.design import Design, listed
+from orthantsk.probit._model.model import with_constant
 
 _COLLINEAR = 1e-12  # a relative eigenvalue that is little more than rounding
 _CONVERGED = 1e-9  # a gain in log-likelihood, for a row of mean weight

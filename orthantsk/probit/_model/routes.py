@@ -25,10 +25,10 @@ from orthantsk._engine.tasks.likelihood import (
     split_units,
 )
 from orthantsk._typing import Array, Poll
-from orthantsk.probit._events import FIRST, LOW, contrasts, is_absent, limits
-from orthantsk.probit._model import Model, Parts
-from orthantsk.probit._sample import Batch, Sample
-from orthantsk.probit._size import require_unit
+from orthantsk.probit._data.events import FIRST, LOW, contrasts, is_absent, limits
+from orthantsk.probit._data.sample import Batch, Sample
+from orthantsk.probit._data.size import require_unit
+from orthantsk.probit._model.model import Model, Parts
 
 _FEWEST_POINTS = 16  # for one order of a tied ranking
 

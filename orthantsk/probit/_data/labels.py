@@ -11,7 +11,7 @@ import numpy as np
 
 from orthantsk._input import parameters
 from orthantsk._typing import Array
-from orthantsk.probit._columns import Columns
+from orthantsk.probit._data.columns import Columns
 
 _ENCODED = (
     " cross_val_predict replaces the labels in y by 0, 1, ... before it asks for probabilities. "

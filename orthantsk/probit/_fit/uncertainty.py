@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from orthantsk._typing import Array
-from orthantsk.probit._covariances import Structure, Unseen
-from orthantsk.probit._design import listed
-from orthantsk.probit._maximise import Search, inverse
+from orthantsk.probit._fit.maximise import Search, inverse
+from orthantsk.probit._model.covariances import Structure, Unseen
+from orthantsk.probit._model.design import listed
 
 _NEARLY_SINGULAR = 1e-3  # the least eigenvalue over the mean; set by hand, like the four below
 _REGULAR = 0.03  # the same ratio, at which the slopes in every direction can be seen again

@@ -9,11 +9,11 @@ import numpy as np
 
 from orthantsk._input import parameters
 from orthantsk._typing import Array
-from orthantsk.probit._covariances import Block, Unseen, entries, never_together, triangle
-from orthantsk.probit._design import Design
-from orthantsk.probit._events import contrasts, involved
-from orthantsk.probit._model import Model, Parts, effect_design
-from orthantsk.probit._sample import Sample
+from orthantsk.probit._data.events import contrasts, involved
+from orthantsk.probit._data.sample import Sample
+from orthantsk.probit._model.covariances import Block, Unseen, entries, never_together, triangle
+from orthantsk.probit._model.design import Design
+from orthantsk.probit._model.model import Model, Parts, effect_design
 
 _START = 0.5  # the deviation that each effect adds to a typical event, at theta = 0
 _COLLINEAR = 1e-12

@@ -17,10 +17,11 @@ from orthantsk._engine.tasks.likelihood import Settings, log_given
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._typing import Array, Poll
 from orthantsk.estimators._base import BaseOrthantEstimator
-from orthantsk.probit._events import is_absent
-from orthantsk.probit._likelihood import UNRELIABLE
-from orthantsk.probit._model import Model
-from orthantsk.probit._routes import (
+from orthantsk.probit._data.events import is_absent
+from orthantsk.probit._data.sample import Batch, Sample
+from orthantsk.probit._fit.likelihood import UNRELIABLE
+from orthantsk.probit._model.model import Model
+from orthantsk.probit._model.routes import (
     Dense,
     Latent,
     Route,
@@ -29,7 +30,6 @@ from orthantsk.probit._routes import (
     route_of,
     tasks_of,
 )
-from orthantsk.probit._sample import Batch, Sample
 from orthantsk.problem import OrthantProblem
 
 _BATCH_NUMBERS = 2**22  # in the covariances of one batch of predictions

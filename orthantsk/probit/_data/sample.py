@@ -10,8 +10,8 @@ import numpy as np
 
 from orthantsk._input import arrays
 from orthantsk._typing import Array
-from orthantsk.probit._events import is_absent, only
-from orthantsk.probit._ties import orders
+from orthantsk.probit._data.events import is_absent, only
+from orthantsk.probit._data.tiers import orders
 
 _SHORT_GAPS = 0.07  # shuffled, 13 to 22% of the gaps are short; sorted by period, at most 3%
 _FEWEST_GAPS = 50

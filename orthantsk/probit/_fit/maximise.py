@@ -9,9 +9,9 @@ import numpy as np
 
 from orthantsk._engine.tasks.likelihood import Settings, SingularError
 from orthantsk._typing import Array
-from orthantsk.probit._hessian import structured_hessian
-from orthantsk.probit._likelihood import Evaluation, Likelihood
-from orthantsk.probit._penalty import Penalty
+from orthantsk.probit._fit.hessian import structured_hessian
+from orthantsk.probit._fit.likelihood import Evaluation, Likelihood
+from orthantsk.probit._fit.penalty import Penalty
 
 _MAX_THETA_STEP = 0.75  # the covariance parameters are of order 1
 _LEAST_REGULAR = 1e-8  # far enough from singular that a Hessian's differences stay inside

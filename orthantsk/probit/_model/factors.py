@@ -13,10 +13,10 @@ import numpy as np
 from scipy.linalg import qr
 
 from orthantsk._typing import Array
-from orthantsk.probit._covariances import Block, Entry, Unstructured
-from orthantsk.probit._events import limits, normal_interval
-from orthantsk.probit._model import Model, Parts, lags
-from orthantsk.probit._sample import Sample
+from orthantsk.probit._data.events import limits, normal_interval
+from orthantsk.probit._data.sample import Sample
+from orthantsk.probit._model.covariances import Block, Entry, Unstructured
+from orthantsk.probit._model.model import Model, Parts, lags
 
 _MOST_EXPLAINED = 0.8  # of an outcome's variance, at the start
 _LEAST_EIGENVALUE = 0.05  # at the start: a factor without loadings has no slope to follow

@@ -13,7 +13,7 @@ from math import factorial, prod
 import numpy as np
 
 from orthantsk._typing import Array
-from orthantsk.probit._events import ABSENT, beats
+from orthantsk.probit._data.events import ABSENT, beats
 
 _MOST_ORDERS = 5040  # in one row: seven tied items
 _MOST_IN_ALL = 10**6  # each has a proposal, of about a kilobyte

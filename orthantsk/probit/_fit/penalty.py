@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from orthantsk._typing import Array
-from orthantsk.probit._covariances import jacobians
-from orthantsk.probit._hessian import differences
-from orthantsk.probit._likelihood import Family
+from orthantsk.probit._fit.hessian import differences
+from orthantsk.probit._fit.likelihood import Family
+from orthantsk.probit._model.covariances import jacobians
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from orthantsk._typing import Array
-from orthantsk.probit._events import involved
-from orthantsk.probit._model import Model, Parts, lags, powers
-from orthantsk.probit._sample import Sample
-from orthantsk.probit._size import require_parameters
+from orthantsk.probit._data.events import involved
+from orthantsk.probit._data.sample import Sample
+from orthantsk.probit._data.size import require_parameters
+from orthantsk.probit._model.model import Model, Parts, lags, powers
 
 _FILLING_SWEEPS = 30  # any number leaves the likelihood as it is
 

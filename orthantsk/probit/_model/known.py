@@ -9,8 +9,8 @@ import numpy as np
 from orthantsk._input import arrays
 from orthantsk._input.matrices import accept
 from orthantsk._typing import Array
-from orthantsk.probit._labels import columns_in
-from orthantsk.probit._model import Parts, factor_correlation
+from orthantsk.probit._data.labels import columns_in
+from orthantsk.probit._model.model import Parts, factor_correlation
 
 
 def first_length(shared: Any, *given: Any) -> int | None:

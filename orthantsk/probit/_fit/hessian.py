@@ -16,13 +16,13 @@ from scipy import sparse
 
 from orthantsk._engine.tasks.likelihood import curvatures, has_quadrature
 from orthantsk._typing import Array, Poll
-from orthantsk.probit._design import Design
-from orthantsk.probit._events import HIGH, LOW, contrasts
-from orthantsk.probit._factors import Factors, ratio_hessians
-from orthantsk.probit._likelihood import Family, Likelihood, Point
-from orthantsk.probit._model import with_constant
-from orthantsk.probit._routes import GivenEffects, GivenFactors, Latent
-from orthantsk.probit._sample import Batch
+from orthantsk.probit._data.events import HIGH, LOW, contrasts
+from orthantsk.probit._data.sample import Batch
+from orthantsk.probit._fit.likelihood import Family, Likelihood, Point
+from orthantsk.probit._model.design import Design
+from orthantsk.probit._model.factors import Factors, ratio_hessians
+from orthantsk.probit._model.model import with_constant
+from orthantsk.probit._model.routes import GivenEffects, GivenFactors, Latent
 
 _STEP = 1e-6  # of a limit or of theta, which are of order 1; the gradient is smooth to 13 digits
 # Simulated factors on few units take more points: 256 on 400 units left errors of up to 4%.

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from orthantsk._input import parameters
 from orthantsk._typing import Array
-from orthantsk.probit._columns import Columns
+from orthantsk.probit._data.columns import Columns
 
 
 def listed(names: list[str]) -> str:

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from orthantsk._typing import Array
-from orthantsk.probit._design import Design
-from orthantsk.probit._events import involved
-from orthantsk.probit._sample import Sample
+from orthantsk.probit._data.events import involved
+from orthantsk.probit._data.sample import Sample
+from orthantsk.probit._model.design import Design
 
 _FAR = 100  # a column's mean over its deviation, from which it is centred
 _CONSTANT = 1e13  # the same, from which it is one value up to rounding

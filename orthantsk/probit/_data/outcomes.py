@@ -8,7 +8,7 @@ from scipy import sparse
 
 from orthantsk._input.labels import plain
 from orthantsk._typing import Array
-from orthantsk.probit._tables import columns_of, refuse_lazy
+from orthantsk.probit._data.tables import columns_of, refuse_lazy
 
 _MOST_FRACTIONS = 30  # an outcome with more levels than this, not all whole, is continuous
 _MOST_LEVELS = 1000

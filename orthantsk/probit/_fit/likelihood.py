@@ -13,12 +13,12 @@ from sklearn.utils import gen_batches
 from orthantsk._engine.tasks.likelihood import Settings, SingularError
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
-from orthantsk.probit._covariances import Structure, jacobians
-from orthantsk.probit._design import Design
-from orthantsk.probit._events import HIGH, LOW
-from orthantsk.probit._model import Model, Parts, with_constant
-from orthantsk.probit._routes import Route, Terms, tasks_of
-from orthantsk.probit._sample import Batch, Sample
+from orthantsk.probit._data.events import HIGH, LOW
+from orthantsk.probit._data.sample import Batch, Sample
+from orthantsk.probit._model.covariances import Structure, jacobians
+from orthantsk.probit._model.design import Design
+from orthantsk.probit._model.model import Model, Parts, with_constant
+from orthantsk.probit._model.routes import Route, Terms, tasks_of
 
 _MOST_SCORES = 2**21  # numbers held at one time
 
