@@ -39,9 +39,9 @@ from orthantsk.probit._data.tables import (
 )
 from orthantsk.probit._fit.fit import Fit, Options, fit_model
 from orthantsk.probit._fit.likelihood import Family
-from orthantsk.probit._model.covariances import Block, Structure
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.model import STORED_PARTS, Model, Parts, panel_columns
+from orthantsk.probit._model.structure import Block, Structure
 from orthantsk.probit._report.predictor import Predictor
 from orthantsk.probit._report.simulation import simulate
 

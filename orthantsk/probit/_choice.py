@@ -13,7 +13,7 @@ from orthantsk._input import parameters
 from orthantsk._input.matrices import accept
 from orthantsk._typing import Array
 from orthantsk.probit._data.events import choice_events
-from orthantsk.probit._data.labels import labels_in, position_of, tied_columns
+from orthantsk.probit._data.labels import labels_in, position_of, shared_columns
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._marginal_effects import WithMarginalEffects, through_columns
 from orthantsk.probit._model.covariances import Differences
@@ -31,14 +31,14 @@ class BaseChoice(WithMarginalEffects):
     def _design(
         self, labels: list[Any], in_doubt: bool = False, reserved: Sequence[int] = ()
     ) -> Design:
-        """The last two are as in `tied_columns` and `Design.build`."""
+        """The last two are as in `shared_columns` and `Design.build`."""
         if len(labels) < 2:
             raise ValueError(
                 f"y is constant: it has only one class, {labels}, and needs two or more."
             )
         base = 0 if self.base is None else position_of("base", self.base, labels)
         columns = self._column_names()
-        tied = tied_columns(self.shared, labels, columns, True, in_doubt)
+        tied = shared_columns(self.shared, labels, columns, True, in_doubt)
         return Design.build(
             list(map(str, labels)), columns, tied, self.fit_intercept, base, reserved
         )
@@ -106,7 +106,7 @@ class BaseChoice(WithMarginalEffects):
     def _mean_slopes(self, predictor: Predictor, X: Array, weights: Array) -> Array:
         found = np.zeros((len(self._matrix), X.shape[1]))
         for j, rows, sample in self._each_choice(X):
-            slopes = predictor.slopes(sample)
+            slopes = predictor.gradients(sample)
             found[j] = through_columns(predictor.model, sample.X, weights[rows], *slopes)
         return found
 

@@ -19,18 +19,19 @@ from orthantsk._typing import Array, Seed
 from orthantsk.probit._base import all_or_nothing
 from orthantsk.probit._data.class_order import checked_order
 from orthantsk.probit._data.events import cuts_of, level_events
-from orthantsk.probit._data.labels import labels_in, tied_columns
+from orthantsk.probit._data.labels import labels_in, shared_columns
 from orthantsk.probit._data.outcomes import as_table, encode
 from orthantsk.probit._data.sample import Sample, mean_score, numbered, weights_of
 from orthantsk.probit._data.size import require_rows
 from orthantsk.probit._data.tables import refuse_lazy
 from orthantsk.probit._grouped import History, WithGroups
 from orthantsk.probit._marginal_effects import WithMarginalEffects, through_columns
-from orthantsk.probit._model.covariances import Autoregressive, Block, Exchangeable, Unstructured
+from orthantsk.probit._model.covariances import Autoregressive, Exchangeable, Unstructured
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.factors import factor_block
 from orthantsk.probit._model.known import known_coef
 from orthantsk.probit._model.model import Model
+from orthantsk.probit._model.structure import Block
 from orthantsk.probit._report.predictor import Predictor
 
 _KINDS: dict[str, Callable[[list[str]], Block]] = {
@@ -124,7 +125,7 @@ class BaseLevels(ClassifierMixin, WithGroups, WithMarginalEffects):
         return levels
 
     def _tied(self, labels: list[Any]) -> dict[str, Array]:
-        return tied_columns(self.shared, labels, self._column_names(), False, False)
+        return shared_columns(self.shared, labels, self._column_names(), False, False)
 
     def _error_block(self, outcomes: list[str]) -> Block:
         kind = parameters.choice("correlation", self.correlation, (*_KINDS, "factor"))

@@ -24,10 +24,11 @@ from orthantsk.probit._data.outcomes import as_table, declared_orders, distinct,
 from orthantsk.probit._data.sample import Sample, look_shuffled, numbered, weights_of
 from orthantsk.probit._data.size import require_rows
 from orthantsk.probit._grouped import History, WithGroups
-from orthantsk.probit._model.covariances import Block, Serial
+from orthantsk.probit._model.covariances import Serial
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.known import known_coef
 from orthantsk.probit._model.model import panel_columns
+from orthantsk.probit._model.structure import Block
 from orthantsk.probit.multivariate import MultivariateProbit
 
 __all__ = ["MultinomialProbit"]

@@ -174,7 +174,9 @@ class OrderedProbit(WithPatterns):
         self.classes_ = self._levels if is_list or size > 1 else self._levels[0]
         design, own = self._known_design(coef, size, feature_names)
         parts |= self._known_effects(design, random_covariance)
-        return self._set_known(design, parts, own, 0, shared_coef, runs[: len(design.scales)])
+        return self._set_known(
+            design, parts, own, 0, shared_coef, runs[: len(design.threshold_counts)]
+        )
 
     def conditional_proba(self, X: ArrayLike | None, given: ArrayLike) -> Any:
         """`predict_proba`, given a pattern of outcomes as in `pattern_proba`."""

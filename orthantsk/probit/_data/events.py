@@ -1,8 +1,8 @@
 """What was observed, as inequalities between utilities.
 
-An array of events has the shape (..., 4). Each says that a first utility less a second lies
-between two cuts, and holds the positions of these four. The cuts are the model's thresholds,
-followed by three that every model has.
+An event says that cuts[LOW] < utilities[FIRST] - utilities[SECOND] < cuts[HIGH]. It is stored as
+those four indices, so an array of events has the shape (..., 4). The cuts are the model's
+thresholds, followed by -inf, inf and 0.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ FIRST, SECOND, LOW, HIGH = range(4)
 NO_UTILITY = -1  # stands for the number 0
 NO_LOWER, NO_UPPER, ZERO = -3, -2, -1
 ABSENT = np.array([NO_UTILITY, NO_UTILITY, NO_LOWER, NO_UPPER], dtype=np.int32)
-"""Says nothing, and is integrated out."""
+"""The event that always holds. It stands for a missing outcome, and pads a short group."""
 
 
 def _events(*fields: Array | int) -> Array:
@@ -24,6 +24,7 @@ def _events(*fields: Array | int) -> Array:
 
 
 def only(events: Array, kept: Array) -> Array:
+    """The events, with `ABSENT` for those that are not `kept`."""
     return np.where(kept[..., None], events, ABSENT)
 
 
@@ -56,13 +57,13 @@ def cuts_of(thresholds: Array) -> Array:
 
 
 def contrasts(events: Array, n_utilities: int) -> Array:
-    """The rows that take utilities to the events' differences."""
+    """For each event, the contrast of the utilities: 1 for its first, and -1 for its second."""
     unit = np.eye(n_utilities + 1)[:, :-1]
     return unit[events[..., FIRST]] - unit[events[..., SECOND]]
 
 
 def limits(events: Array, means: Array, thresholds: Array) -> tuple[Array, Array]:
-    """Of the differences of the errors, for events (..., m, 4) and mean utilities (..., J)."""
+    """The limits that events (..., m, 4) put on differences of errors, given means (..., J)."""
     means = np.concatenate([means, np.zeros((*means.shape[:-1], 1))], axis=-1)
     first, second = (np.take_along_axis(means, events[..., k], axis=-1) for k in (FIRST, SECOND))
     cuts, centre = cuts_of(thresholds), first - second

@@ -73,7 +73,7 @@ _MATCHES: list[Callable[[str, str], Any]] = [
 
 
 def _suggested(names: list[str], labels: list[Any]) -> list[int] | None:
-    """The outcome that each column's name speaks of, if they all speak of different ones."""
+    """The outcome that each column's name mentions, if they all mention different ones."""
     texts = [str(label).lower() for label in labels]
     for matches in _MATCHES:
         hits = [[j for j, text in enumerate(texts) if matches(x.lower(), text)] for x in names]
@@ -86,13 +86,13 @@ def _suggested(names: list[str], labels: list[Any]) -> list[int] | None:
 def _check_order(
     key: Any, row: Array, labels: list[Any], columns: Columns, is_choice: bool, in_doubt: bool
 ) -> None:
-    """A list in the order of a file, rather than of the outcomes, would fit nonsense in silence."""
+    """Warn if a list of columns seems to follow another order than that of the outcomes."""
     used = np.flatnonzero(row >= 0)
     names = [columns.names[column] for column in row[used]]
     suggested = _suggested(names, labels) if columns.named else None
     if suggested is not None and is_choice:
         in_doubt = suggested != used.tolist()
-    elif suggested is not None:  # one outcome may well explain the next
+    elif suggested is not None:  # a lagged outcome is a fair column, so only the order counts
         in_doubt = suggested != sorted(suggested)
     if in_doubt:
         read = {labels[j]: name for j, name in zip(used, names)}
@@ -104,7 +104,7 @@ def _check_order(
         )
 
 
-def tied_columns(
+def shared_columns(
     shared: Any, labels: list[Any], columns: Columns, is_choice: bool, in_doubt: bool
 ) -> dict[str, Array]:
     """For each name in `shared`, the position of each outcome's column, or -1.

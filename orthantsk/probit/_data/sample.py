@@ -13,7 +13,9 @@ from orthantsk._typing import Array
 from orthantsk.probit._data.events import is_absent, only
 from orthantsk.probit._data.tiers import orders
 
-_SHORT_GAPS = 0.07  # shuffled, 13 to 22% of the gaps are short; sorted by period, at most 3%
+# Of the gaps between a group's rows, 13 to 22% are short in shuffled data, and at most 3% in data
+# sorted by period.
+_SHORT_GAPS = 0.07
 _FEWEST_GAPS = 50
 
 
@@ -113,13 +115,13 @@ class Sample:
     """Numbers from 0, as are `clusters`. Weights and clusters are equal within a group."""
     clusters: Array | None = None
     tiers: Array | None = None
-    """Of rankings, whose `events` are only what they imply; see `_ties`."""
+    """For tied rankings, whose likelihood sums over the possible orders; see `tiers.py`."""
 
     def take(self, rows: Array) -> Sample:
         return Sample(**{name: x[rows] for name, x in vars(self).items() if x is not None})
 
     def is_blank(self) -> Array:
-        """Which rows say nothing."""
+        """Which rows have no observed outcome."""
         return np.all(is_absent(self.events), axis=1)
 
     def in_fixed_order(self) -> Sample:
@@ -139,7 +141,7 @@ class Sample:
         return len(self.X) if self.groups is None else int(self.groups.max()) + 1
 
     def of_units(self, values: Array) -> Array:
-        """Each unit's value, from its rows'."""
+        """One value for each unit, from `values` that are equal for all its rows."""
         if self.groups is None:
             return values
         found = np.zeros(self.n_units, dtype=values.dtype)
@@ -159,22 +161,22 @@ class Sample:
                 yield Batch(positions=positions, X=self.X[rows], events=events)
 
     def checksum(self) -> float:
-        """Equal for samples with the same outcomes and weights, in any order."""
+        """A number that is equal for samples with the same outcomes and weights, in any order."""
         places = np.arange(1, self.events[0].size + 1)
         terms = np.cos((self.events.reshape(len(self.X), -1) + 1) @ np.sqrt(places + 1.5))
         return float(self.weights @ (2 + terms))
 
-    def tempered_weights(self, share: float = 0.99) -> Array:
-        """The weights, lowered for rows that are over ten times as far as this `share` of them.
+    def robust_weights(self, quantile: float = 0.99) -> Array:
+        """The weights, lowered for outliers: rows with over ten times a column's `quantile`.
 
-        The median would be no guide where most of a column is 0 but for rounding.
+        The default is high since the median is no guide where most of a column is nearly 0.
         """
-        reach = np.ones(len(self.X))
+        excess = np.ones(len(self.X))
         for column in np.abs(self.X.T):
             if column.any():
-                typical = np.quantile(column[column > 0], share, method="lower")
-                reach = np.maximum(reach, column / (10 * typical))
-        return self.weights / reach / reach
+                typical = np.quantile(column[column > 0], quantile, method="lower")
+                excess = np.maximum(excess, column / (10 * typical))
+        return self.weights / excess / excess
 
 
 def _check_equal_within(name: str, values: Array, groups: Array, labels: Array) -> None:
@@ -187,14 +189,14 @@ def _check_equal_within(name: str, values: Array, groups: Array, labels: Array) 
 def training_sample(
     rows: Sample, groups: Any, clusters: Any, is_serial: bool, is_survey: bool
 ) -> Sample:
-    """The rows that have weight and say something, with `groups` and `clusters` numbered.
+    """The rows that have a weight and an outcome, with `groups` and `clusters` numbered.
 
     Under serial correlation a blank row stays, since it is a period.
     """
-    says = ~rows.is_blank()
-    if not rows.weights[says].any():
+    is_observed = ~rows.is_blank()
+    if not rows.weights[is_observed].any():
         raise ValueError("No row with a positive weight has an outcome that could have differed.")
-    n_rows, kept = len(rows.X), np.flatnonzero(rows.weights * (says | is_serial))
+    n_rows, kept = len(rows.X), np.flatnonzero(rows.weights * (is_observed | is_serial))
     if clusters is not None:
         rows = replace(rows, clusters=numbered("clusters", clusters, n_rows)[1])
     if groups is not None:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from orthantsk._runtime import memory
 
-# The arrays of each size that exist at a fit's peak, by measurement.
+# How many arrays of each size exist at a fit's peak, by measurement.
 _PARAMETER_MATRICES = 10
 _UNIT_MATRICES = 8
 _COLUMN_COPIES = 6
 _EVENT_NUMBERS = 12
 _SCORE_COPIES = 6
-_TASK_ROWS = 2**14  # of one outcome, whose scores exist at one time
+_TASK_ROWS = 2**14  # rows whose scores exist at one time, for a single outcome
 
 _FEWER_PARAMETERS = (
     'Use fewer columns or outcomes, or a simpler covariance, such as correlation="factor" or '
@@ -27,12 +27,14 @@ def require_parameters(n_params: int) -> None:
     memory.require(_PARAMETER_MATRICES * n_params**2, what, _FEWER_PARAMETERS, or_more=True)
 
 
-def require_unit(n_periods: int, n_outcomes: int, n_theta: int = 0, beside: float = 0) -> None:
+def require_unit(
+    n_periods: int, n_outcomes: int, n_theta: int = 0, other_numbers: float = 0
+) -> None:
     """For the covariance of one unit's errors, and its derivative in each of theta.
 
-    `beside` counts the other numbers that are held meanwhile.
+    `other_numbers` counts the other numbers that are held meanwhile.
     """
-    needed = (_UNIT_MATRICES + 2 * n_theta) * (n_periods * n_outcomes) ** 2 + beside
+    needed = (_UNIT_MATRICES + 2 * n_theta) * (n_periods * n_outcomes) ** 2 + other_numbers
     what = f"The errors of {n_outcomes:,} outcome(s), correlated over {n_periods:,} row(s),"
     memory.require(needed, what, _SMALLER_UNITS, or_more=True)
 
@@ -41,10 +43,10 @@ def _row_numbers(shape: tuple[int, ...], n_outcomes: int) -> int:
     return shape[0] * (_COLUMN_COPIES * shape[1] + _EVENT_NUMBERS * n_outcomes)
 
 
-def require_rows(shape: tuple[int, ...], n_outcomes: int, beside: float = 0) -> None:
+def require_rows(shape: tuple[int, ...], n_outcomes: int, other_numbers: float = 0) -> None:
     """For X of this `shape`."""
     what = f"A fit of {shape[0]:,} rows, {shape[1]:,} column(s) and {n_outcomes:,} outcome(s)"
-    needed = _row_numbers(shape, n_outcomes) + beside
+    needed = _row_numbers(shape, n_outcomes) + other_numbers
     memory.require(needed, what, "Use fewer rows, columns or outcomes.", or_more=True)
 
 

@@ -30,7 +30,7 @@ def tiers_of(ranks: Array) -> Array:
 
 
 def _patterns(tiers: Array) -> Iterator[tuple[Array, Array, list[list[int]]]]:
-    """Rows with tiers of the same sizes, their items from the best down, and the tiers' places."""
+    """For each pattern of ties: its rows, their items from the best down, each tier's places."""
     order = np.argsort(tiers, axis=1, kind="stable")
     patterns, labels = np.unique(np.sort(tiers, axis=1), axis=0, return_inverse=True)
     for label, pattern in enumerate(patterns):
@@ -59,9 +59,14 @@ def certain_events(tiers: Array) -> Array:
 
 
 def _disjoint_orders(places: list[list[int]]) -> list[list[tuple[int, int]]]:
-    """Sets of J - 1 pairs, exactly one of which holds. More pairs would make a singular box."""
+    """Disjoint events whose union is the tied ranking, each as J - 1 pairs (better, worse).
+
+    More than J - 1 differences of J utilities would have a singular covariance.
+    """
     top, *middle, bottom = places
-    if not middle and len(top) <= len(bottom):  # by the worst of the top
+    if not middle and len(top) <= len(
+        bottom
+    ):  # one event for each item that may be the worst of the top tier
         return [
             [(a, worst) for a in top if a != worst] + [(worst, b) for b in bottom] for worst in top
         ]

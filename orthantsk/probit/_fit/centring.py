@@ -1,4 +1,4 @@
-"""Columns that are far from zero are fitted about their means, and the constants take the rest.
+"""A column far from zero is centred for the fit, and the intercepts are corrected afterwards.
 
 Otherwise such a column is collinear with the constant but for its last digits.
 """
@@ -19,7 +19,7 @@ _CONSTANT = 1e13  # the same, from which it is one value up to rounding
 
 
 def _centres(sample: Sample, design: Design, effect_columns: Array) -> Array:
-    """0 for a column that stays. Those of random effects do, since their origin has a meaning."""
+    """What to subtract from each column. A random slope's keeps its origin, which has a meaning."""
     centres, present = np.zeros(sample.X.shape[1]), involved(sample.events, len(design.slots))
     for a in np.setdiff1d(np.arange(len(centres)), effect_columns):
         # Where its outcomes are absent, a column may hold anything.
@@ -32,7 +32,7 @@ def _centres(sample: Sample, design: Design, effect_columns: Array) -> Array:
 def centred(sample: Sample, design: Design, effect_columns: Array) -> tuple[Sample, Array | None]:
     """The sample to fit and, if it differs, the matrix from its coefficients to the user's."""
     n_outcomes, constants = len(design.slots), design.slots[:, -1]
-    has_constants = bool(design.scales) or (constants >= 0).any()
+    has_constants = bool(design.threshold_counts) or (constants >= 0).any()
     if not has_constants or (design.shares_constant and n_outcomes > 1):
         return sample, None
     if not (centres := _centres(sample, design, effect_columns)).any():
@@ -43,8 +43,8 @@ def centred(sample: Sample, design: Design, effect_columns: Array) -> tuple[Samp
     np.add.at(offsets, (outcomes, design.slots[outcomes, columns]), centres[columns])
     if design.base is not None:
         offsets = offsets - offsets[design.base]
-    back = np.eye(len(design.names))
-    back[constants[constants >= 0]] -= offsets[constants >= 0]
-    if design.scales:
-        back[design.n_slopes :] += offsets.repeat(design.scales, axis=0)
-    return replace(sample, X=sample.X - centres), back
+    to_original = np.eye(len(design.names))
+    to_original[constants[constants >= 0]] -= offsets[constants >= 0]
+    if design.threshold_counts:
+        to_original[design.n_slopes :] += offsets.repeat(design.threshold_counts, axis=0)
+    return replace(sample, X=sample.X - centres), to_original

@@ -22,21 +22,21 @@ from orthantsk.probit._fit.start import starting_point
 from orthantsk.probit._fit.uncertainty import (
     ON_BOUNDARY,
     SINGULAR,
-    holding,
+    artificial_information,
     uncertainty,
-    unseen_message,
+    unidentified_message,
 )
-from orthantsk.probit._model.covariances import Entry
 from orthantsk.probit._model.model import Model, Parts
 from orthantsk.probit._model.routes import Latent, Route, route_of
+from orthantsk.probit._model.structure import Entry
 
-# A faint pull towards independent errors gives a maximum where the data would let the covariance
-# drift for ever. It moves a determined estimate by about a thousandth of its standard error.
+# A weak ridge penalty on theta gives a maximum even where the likelihood has none in the
+# covariance. It moves a well-determined estimate by about a thousandth of its standard error.
 _THETA_PENALTY = 1e-3
 _MANY_UNITS = 5000  # from here the units' simulation errors average out well enough on fewer points
 _FINAL_WORK = 2**21  # points times events in the last evaluation
 _LATENT_WORK = 2**26  # the same on a latent route, where an event takes a tenth of the time
-_FEW_GROUPS = 5  # for each parameter: their scores cannot stand in for the curvature
+_FEW_GROUPS = 5  # per parameter; with fewer, the outer product of scores is a poor Hessian
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +69,7 @@ class Fit:
 
 
 def _efforts(sample: Sample, route: Route, given: Settings | None) -> tuple[Settings, Settings]:
-    """Few points to find the maximum, and more to finish at."""
+    """The engine's settings: few points to find the maximum, and more for the last steps."""
     is_latent = isinstance(route, Latent)
     points = 64 if sample.n_units >= _MANY_UNITS and not is_latent else 256
     if given is not None:
@@ -83,22 +83,37 @@ def _efforts(sample: Sample, route: Route, given: Settings | None) -> tuple[Sett
 
 
 def _typical_covariance(sample: Sample, model: Model) -> Array:
-    """Of one row's utilities."""
+    """The covariance of the utilities of a row with typical columns."""
     design = model.effect_design(np.median(np.abs(sample.X), axis=0))
     spread = np.square(design @ model.effect_root()).sum(axis=1) if model.n_effects else 0
     return model.errors() + np.eye(model.n_outcomes) * np.minimum(spread, 1)
 
 
+def _maximise(
+    search: Search, sample: Sample, information: Array, weight: float, max_iter: int
+) -> bool:
+    """Run the search. `information` is that of the starting coefficients."""
+    n_params = len(search.params)
+    n_theta = n_params - search.likelihood.n_coefficients
+    # With nearly as many parameters as units, the outer product of the scores is close to singular
+    # by chance. Without damping, the steps would overshoot.
+    params_per_unit = n_params / max(sample.n_units, search.likelihood.weights.sum())
+    damping = min(params_per_unit, 1) if sample.groups is None else 0
+    few_groups = sample.groups is not None and sample.n_units < _FEW_GROUPS * n_params
+    prior = block_diag(information * max(few_groups, damping), weight * np.eye(n_theta))
+    return search.run(max_iter, prior, few_groups, damping)
+
+
 def _finish(search: Search, cov_type: str, final: Settings, n_steps: int, flat: Array) -> Array:
     """Take the last steps on more points, and return the information."""
-    held = holding(search, search.params, flat)
+    added = artificial_information(search, search.params, flat)
     if cov_type != "opg":
-        information = search.hessian() + held
-        search.metric = inverse(information)
+        information = search.hessian() + added
+        search.inverse_hessian = inverse(information)
     last = search.evaluate(search.params, final, outer=cov_type != "hessian")
     if cov_type == "opg":
-        information = last.outer + search.penalty.curvature(search.params) + held
-    search.climb(last, n_steps, final)
+        information = last.outer + search.penalty.curvature(search.params) + added
+    search.run_bfgs(last, n_steps, final)
     search.last = search.last._replace(clustered=last.clustered)
     return information
 
@@ -114,26 +129,27 @@ def _require_memory(sample: Sample, family: Family) -> None:
     require_fit(sample.X.shape, n_outcomes, n_periods, n_params, 0 if by_factors else n_theta)
 
 
-def _uncentred(fit: Fit, back: Array) -> Fit:
-    """`back` is from `centred`."""
-    back = block_diag(back, np.eye(len(fit.entries)))
+def _uncentred(fit: Fit, to_original: Array) -> Fit:
+    """The fit for the user's own columns. `to_original` is from `centred`."""
+    to_original = block_diag(to_original, np.eye(len(fit.entries)))
     return replace(
         fit,
-        params=back @ fit.params,
-        covariance=back @ fit.covariance @ back.T,
-        unavailable=np.any(back[:, fit.unavailable], axis=1),
+        params=to_original @ fit.params,
+        covariance=to_original @ fit.covariance @ to_original.T,
+        unavailable=np.any(to_original[:, fit.unavailable], axis=1),
     )
 
 
 def fit_model(sample: Sample, family: Family, options: Options, key: int, workers: Workers) -> Fit:
+    """Find a start, maximise on few points, finish on more, and take the standard errors."""
     size, n_theta = family.n_coefficients, len(family.structure)
     _require_memory(sample, family)
-    sample, back = centred(sample, family.design, family.structure.effect_columns)
+    sample, to_original = centred(sample, family.design, family.structure.effect_columns)
     weight = min(sample.weights.mean(), 1)
     cov = _typical_covariance(sample, family.model(np.zeros(size + n_theta)))
     start = starting_point(sample, family.design, cov, options.alpha)
     model = family.model(np.append(start.coefficients, np.zeros(n_theta)))
-    structure, theta = family.structure.started(sample, model)
+    structure, theta = family.structure.for_search(sample, model)
     family, route = replace(family, structure=structure), route_of(sample, model, options.settings)
     rough, final = _efforts(sample, route, options.settings)
     matrix = block_diag(start.penalty, _THETA_PENALTY * weight * np.eye(n_theta))
@@ -144,23 +160,17 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
         tol=options.tol * weight,
         verbose=options.verbose,
     )
-    # As the parameters near the units in number, an outer product of scores gets ever flatter in
-    # some directions, by chance. Steps would overshoot there.
-    crowding = (size + n_theta) / max(sample.n_units, search.likelihood.weights.sum())
-    few = sample.groups is not None and sample.n_units < _FEW_GROUPS * (size + n_theta)
-    damping = min(crowding, 1) if sample.groups is None else 0
-    prior = block_diag(start.information * max(few, damping), weight * np.eye(n_theta))
-    converged = search.run(options.max_iter, prior, few, damping)
+    converged = _maximise(search, sample, start.information, weight, options.max_iter)
 
     cov_type = "hessian" if options.cov_type == "auto" else options.cov_type
     n_steps = min(5, options.max_iter - search.n_iter) * converged
-    if unseen := structure.unseen(sample, model):
-        search.params[size:] = structure.filled(search.params[size:], sample)
+    if unidentified := structure.unidentified(sample, model):
+        search.params[size:] = structure.completed(search.params[size:], sample)
         search.likelihood.refresh(search.params)
-    flat = np.reshape([x.change for x in unseen], (len(unseen), n_theta))
+    flat = np.reshape([x.direction for x in unidentified], (len(unidentified), n_theta))
     information = _finish(search, cov_type, final, n_steps, flat)
     theta, last = search.params[size:], search.last
-    structure = structure.settled(theta)
+    structure = structure.for_report(theta)
     found = uncertainty(search, structure, information, flat, cov_type, weight)
 
     troubles = [found.trouble] if found.trouble else []
@@ -169,9 +179,9 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
             f"The fit did not converge in {search.n_iter} iterations. Raise max_iter, set "
             "alpha > 0, or use a simpler structure."
         ]
-    if unseen:
+    if unidentified:
         names = [entry.label for entry in structure.reported]
-        troubles.append(unseen_message(unseen, family.design.outcomes, names))
+        troubles.append(unidentified_message(unidentified, family.design.outcomes, names))
     if last.n_unreliable:
         troubles.append(UNRELIABLE.format(last.n_unreliable))
     for trouble in troubles:
@@ -189,4 +199,4 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
         converged=converged,
         notes=troubles + [ON_BOUNDARY] * found.on_boundary,
     )
-    return fit if back is None else _uncentred(fit, back)
+    return fit if to_original is None else _uncentred(fit, to_original)

@@ -15,10 +15,10 @@ from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
 from orthantsk.probit._data.events import HIGH, LOW
 from orthantsk.probit._data.sample import Batch, Sample
-from orthantsk.probit._model.covariances import Structure, jacobians
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.model import Model, Parts, with_constant
 from orthantsk.probit._model.routes import Route, Terms, tasks_of
+from orthantsk.probit._model.structure import Structure, jacobians
 
 _MOST_SCORES = 2**21  # numbers held at one time
 
@@ -41,7 +41,7 @@ class Evaluation(NamedTuple):
 
 @dataclass(frozen=True)
 class Family:
-    """The models that the coefficients, followed by the covariance's theta, stand for."""
+    """Maps a vector of parameters, the coefficients and then theta, to its `Model`."""
 
     design: Design
     structure: Structure
@@ -80,28 +80,30 @@ class Point:
 
     model: Model
     route: Route
-    ties: tuple[Array, Array, Any]
-    slopes: Parts
-    """Of the route's ingredients, in theta."""
+    slot_map: tuple[Array, Array, Any]
+    """From `Design.slot_map`."""
+    jacobians: Parts
+    """Of the route's `covariance_inputs`, in theta."""
     settings: Settings
     key: int
 
     def scores(self, batch: Batch, frozen: Any, poll: Poll) -> tuple[Array, Array, Array, Array]:
         """Each unit's log probability, its error, whether it is reliable, and its gradient."""
         terms = self.route.terms(batch, self.model, frozen, self.settings, self.key, poll)
-        outcomes, columns, ties = self.ties
+        outcomes, columns, to_coefficients = self.slot_map
         X = with_constant(batch.X)
         grad_slots = np.einsum("nts,nts->ns", terms.grad_means[:, :, outcomes], X[:, :, columns])
         grad_theta = 0
-        for name, found in terms.grad_ingredients.items():
-            slopes = self.slopes[name][:, *map(slice, found.shape[1:])]
-            grad_theta += np.tensordot(found, slopes, (range(1, found.ndim), range(1, found.ndim)))
+        for name, found in terms.grad_inputs.items():
+            jacobian = self.jacobians[name][:, *map(slice, found.shape[1:])]
+            axes = range(1, found.ndim)
+            grad_theta += np.tensordot(found, jacobian, (axes, axes))
         grad_thresholds = _threshold_gradients(batch, terms, len(self.model.thresholds))
-        scores = np.hstack([grad_slots @ ties, grad_thresholds, grad_theta])
+        scores = np.hstack([grad_slots @ to_coefficients, grad_thresholds, grad_theta])
         return terms.log_prob, terms.std_error, terms.reliable, scores
 
     def sums(self, batch: Batch, frozen: Any, weights: Array, keep: bool, poll: Poll) -> Evaluation:
-        """The batch's share of an `Evaluation`, with the scores as `outer` if it should `keep`."""
+        """The batch's share of an `Evaluation`. With `keep`, its `outer` holds the raw scores."""
         log_prob, std_error, reliable, scores = self.scores(batch, frozen, poll)
         return Evaluation(
             value=float(weights @ log_prob),
@@ -135,8 +137,8 @@ class _Products:
 class Likelihood:
     """A function of the coefficients followed by the covariance parameters.
 
-    It is smooth between calls of `refresh`. Each unit has its own points, so that the simulation
-    errors of the units average out.
+    The simulation's proposals are fixed between calls of `refresh`, so it is smooth there. Each
+    unit has its own points, so that the simulation errors of the units average out.
     """
 
     def __init__(
@@ -148,7 +150,7 @@ class Likelihood:
         key: int,
         workers: Workers,
     ) -> None:
-        self.family, self.route, self.ties = family, route, family.design.ties()
+        self.family, self.route, self.slot_map = family, route, family.design.slot_map()
         self.settings, self.key, self.workers = settings, key, workers
         self.n_coefficients, self.weights = family.n_coefficients, sample.of_units(sample.weights)
         self.clusters = None if sample.clusters is None else sample.of_units(sample.clusters)
@@ -166,15 +168,15 @@ class Likelihood:
     def point(self, params: Array, settings: Settings | None = None) -> Point:
         model = self.family.model(params)
 
-        def ingredients(theta: Array) -> Parts:
+        def covariance_inputs(theta: Array) -> Parts:
             moved = replace(model, parts=self.family.structure.parts(theta))
-            return self.route.ingredients(moved, self.n_periods)
+            return self.route.covariance_inputs(moved, self.n_periods)
 
         return Point(
             model=model,
             route=self.route,
-            ties=self.ties,
-            slopes=jacobians(ingredients, params[self.n_coefficients :]),
+            slot_map=self.slot_map,
+            jacobians=jacobians(covariance_inputs, params[self.n_coefficients :]),
             settings=settings or self.settings,
             key=self.key,
         )
@@ -186,12 +188,12 @@ class Likelihood:
             raise SingularError("the thresholds are out of order")
         point = self.point(params, settings)
         products, found = _Products(len(params) * outer, self.weights, self.clusters), []
-        for wave in self._waves(len(self.weights) * len(params) * outer):
+        for chunk in self._chunks(len(self.weights) * len(params) * outer):
             tasks = (
                 partial(point.sums, batch, frozen, self.weights[batch.positions], outer)
-                for batch, frozen in wave
+                for batch, frozen in chunk
             )
-            for (batch, _), one in zip(wave, self.workers.map(tasks, len(wave), "Likelihood")):
+            for (batch, _), one in zip(chunk, self.workers.map(tasks, len(chunk), "Likelihood")):
                 if outer:
                     products.add(batch.positions, one.outer)
                 found.append(one._replace(outer=np.empty(0)))
@@ -205,16 +207,16 @@ class Likelihood:
         )
 
     def total(self, term: Callable[..., Array], n_numbers: int) -> Array:
-        """The sum over the batches of term(batch, frozen, weights, poll), of that many numbers."""
+        """The sum over the batches of term(batch, frozen, weights, poll), of size `n_numbers`."""
         found: Any = 0
-        for wave in self._waves(len(self.batches) * n_numbers):
-            tasks = (partial(term, x, frozen, self.weights[x.positions]) for x, frozen in wave)
-            found = sum(self.workers.map(tasks, len(wave), "Hessian"), found)
+        for chunk in self._chunks(len(self.batches) * n_numbers):
+            tasks = (partial(term, x, frozen, self.weights[x.positions]) for x, frozen in chunk)
+            found = sum(self.workers.map(tasks, len(chunk), "Hessian"), found)
         return found
 
-    def _waves(self, n_numbers: int) -> Iterator[list[tuple[Batch, Any]]]:
-        """The batches, in as many parts as keep results of this total size within bounds."""
+    def _chunks(self, n_numbers: int) -> Iterator[list[tuple[Batch, Any]]]:
+        """The batches in chunks, so that results of `n_numbers` in all are never held at once."""
         pairs = list(zip(self.batches, self.frozen))
-        n_waves = 1 + n_numbers // _MOST_SCORES
-        step = max(len(pairs) // n_waves, self.workers.n_jobs)
+        n_chunks = 1 + n_numbers // _MOST_SCORES
+        step = max(len(pairs) // n_chunks, self.workers.n_jobs)
         return (pairs[some] for some in gen_batches(len(pairs), step))

@@ -20,7 +20,7 @@ _LEAST_EIGENVALUE = 1e-10  # of a matrix to be inverted, with its diagonal scale
 
 
 def inverse(information: Array, least: float = _LEAST_EIGENVALUE) -> Array:
-    """Of a symmetric matrix, with its eigenvalues made positive."""
+    """The inverse of a symmetric matrix, after its eigenvalues are made positive."""
     unit = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
     values, vectors = np.linalg.eigh(information / unit / unit[:, None])
     vectors /= unit[:, None]
@@ -37,18 +37,18 @@ class Search:
     tol: float
     verbose: int
     n_iter: int = 0
-    metric: Array = field(init=False)
-    """The current guess at the inverse of minus the Hessian."""
+    inverse_hessian: Array = field(init=False)
+    """BFGS's current approximation, for minus the objective."""
     last: Evaluation = field(init=False)
 
     def evaluate(
         self, params: Array, settings: Settings | None = None, outer: bool = False
     ) -> Evaluation:
-        found, (cost, pull) = self.likelihood(params, settings, outer), self.penalty(params)
-        return found._replace(value=found.value - cost, gradient=found.gradient - pull)
+        found, (cost, grad_cost) = self.likelihood(params, settings, outer), self.penalty(params)
+        return found._replace(value=found.value - cost, gradient=found.gradient - grad_cost)
 
     def _trial(self, params: Array, settings: Settings | None) -> Evaluation | None:
-        """None where the search may not go."""
+        """The evaluation, or None where the model is invalid or nearly singular."""
         model = self.likelihood.family.model(params)
         if model.regularity() * (1 - model.parts.get("ar_coef", 0) ** 2) < _LEAST_REGULAR:
             return None
@@ -62,22 +62,23 @@ class Search:
     def _line_search(
         self, now: Evaluation, step: Array, settings: Settings | None
     ) -> tuple[Array, Evaluation] | None:
-        reach = np.abs(step[self.likelihood.n_coefficients :]).max(initial=0)
-        step = step / max(reach / _MAX_THETA_STEP, 1)
+        """Backtrack until Armijo's condition holds. Returns the step and its evaluation."""
+        longest = np.abs(step[self.likelihood.n_coefficients :]).max(initial=0)
+        step = step / max(longest / _MAX_THETA_STEP, 1)
         for _ in range(25):
-            slope = step @ now.gradient
+            expected = step @ now.gradient
             found = self._trial(self.params + step, settings)
-            gain = -np.inf if found is None else found.value - now.value
-            if found is not None and gain >= 1e-4 * slope:
+            increase = -np.inf if found is None else found.value - now.value
+            if found is not None and increase >= 1e-4 * expected:
                 return step, found
-            step = step * np.clip(np.nan_to_num(0.5 * slope / (slope - gain)), 0.1, 0.5)
+            step = step * np.clip(np.nan_to_num(0.5 * expected / (expected - increase)), 0.1, 0.5)
         return None
 
-    def climb(self, now: Evaluation, n_steps: int, settings: Settings | None = None) -> bool:
-        """BFGS steps on the frozen likelihood. Returns whether it is at its maximum."""
+    def run_bfgs(self, now: Evaluation, n_steps: int, settings: Settings | None = None) -> bool:
+        """Up to `n_steps` of BFGS under fixed proposals. Returns whether it has converged."""
         for taken in range(n_steps + 1):
             self.last = now
-            step = self.metric @ now.gradient
+            step = self.inverse_hessian @ now.gradient
             if step @ now.gradient < self.tol:
                 return True
             moved = self._line_search(now, step, settings) if taken < n_steps else None
@@ -87,32 +88,34 @@ class Search:
             change, now = now.gradient - found.gradient, found
             self.params, self.n_iter = self.params + step, self.n_iter + 1
             if (curvature := step @ change) > 0:
-                turned = self.metric @ change / curvature
-                half = np.outer(step, (1 + change @ turned) / curvature * step / 2 - turned)
-                self.metric = self.metric + half + half.T
+                scaled_change = self.inverse_hessian @ change / curvature
+                half = np.outer(
+                    step, (1 + change @ scaled_change) / curvature * step / 2 - scaled_change
+                )
+                self.inverse_hessian = self.inverse_hessian + half + half.T
             if self.verbose:
                 print(f"Iteration {self.n_iter}: objective {now.value:.6f}", file=sys.stderr)
         return False
 
-    def run(self, max_iter: int, prior: Array, by_hessian: bool, crowding: float) -> bool:
+    def run(self, max_iter: int, prior: Array, by_hessian: bool, damping: float) -> bool:
         """Refresh the proposals after 2, 6, 18, ... steps, and stop at a maximum after a refresh.
 
-        `prior` stands in for the curvature where too few scores span the parameters. With
-        `by_hessian`, it only sets the steps of a Hessian's differences. The scores' own curvature
-        in each of theta is raised by the share `crowding`.
+        The first two rounds start BFGS from the outer product of the scores. That may be nearly
+        singular, so `prior` is added to it, and its diagonal in theta grows by the share `damping`.
+        With `by_hessian` they start from the Hessian, and that sum only scales its differences.
         """
         for round_ in range(max_iter + 2):
             self.likelihood.refresh(self.params)
             now, before = self.evaluate(self.params, outer=round_ < 2), self.n_iter
             if round_ < 2:
-                ridge = crowding * np.diag(now.outer)
+                ridge = damping * np.diag(now.outer)
                 ridge[: self.likelihood.n_coefficients] = 0
-                self.metric = inverse(
+                self.inverse_hessian = inverse(
                     now.outer + np.diag(ridge) + self.penalty.curvature(self.params) + prior
                 )
             if round_ < 2 and by_hessian:
-                self.metric = inverse(self.hessian())
-            converged = self.climb(now, min(2 * 3**round_, max_iter - self.n_iter))
+                self.inverse_hessian = inverse(self.hessian())
+            converged = self.run_bfgs(now, min(2 * 3**round_, max_iter - self.n_iter))
             if self.n_iter == before or (converged and round_):
                 break
         return converged
@@ -127,11 +130,11 @@ class Search:
     def _by_differences(self) -> Array:
         """The same, from a difference of the exact gradient for each parameter."""
         base = self.evaluate(self.params).gradient
-        # Along the metric's axes the curvature is about 1, so one step size suits them all.
-        unit = np.sqrt(np.diag(self.metric))
-        values, vectors = np.linalg.eigh(self.metric / unit / unit[:, None])
+        # Along these axes the curvature is about 1, so one step size suits them all.
+        unit = np.sqrt(np.diag(self.inverse_hessian))
+        values, vectors = np.linalg.eigh(self.inverse_hessian / unit / unit[:, None])
         axes = unit[:, None] * vectors * np.sqrt(np.maximum(values, 1e-14))
         changes = [base - self.evaluate(self.params + _DIFFERENCE * a).gradient for a in axes.T]
         whitened = np.reshape(changes, axes.shape) @ axes / _DIFFERENCE
-        back = np.linalg.inv(axes)
-        return back.T @ (whitened + whitened.T) / 2 @ back
+        unwhiten = np.linalg.inv(axes)
+        return unwhiten.T @ (whitened + whitened.T) / 2 @ unwhiten

@@ -23,20 +23,21 @@ from orthantsk.probit._model.model import with_constant
 
 _COLLINEAR = 1e-12  # a relative eigenvalue that is little more than rounding
 _CONVERGED = 1e-9  # a gain in log-likelihood, for a row of mean weight
-_CERTAIN = 1e-6  # a limit with a smaller density than this no longer holds the coefficients
-_RESTRAINT = 0.01  # under separation, the penalty on the mean squared margin
+_CERTAIN = 1e-6  # a limit with a smaller density than this tells nothing of the coefficients
+_SEPARATION_PENALTY = 0.01  # under separation, the penalty on the mean squared margin
 
 
 class Start(NamedTuple):
     coefficients: Array
     penalty: Array
-    """The matrix to fit them under."""
+    """The matrix of the quadratic penalty to fit them under."""
     undetermined: Array
+    """Which of them are collinear, or separate the outcomes."""
     information: Array
 
 
-class _Kind(NamedTuple):
-    """The rows that have one event. Each of its limits is a cut, less X[:, columns] @ weights."""
+class _EventRows(NamedTuple):
+    """All rows that have the same event. Its limits are its cuts, less X[:, columns] @ weights."""
 
     rows: Array
     columns: Array
@@ -47,7 +48,7 @@ class _Kind(NamedTuple):
     deviation: float
 
 
-def _kinds(sample: Sample, design: Design, cov: Array) -> Iterator[_Kind]:
+def _rows_by_event(sample: Sample, design: Design, cov: Array) -> Iterator[_EventRows]:
     events = sample.events.reshape(-1, 4)
     shifted = events.T + 3
     codes = np.asarray(np.ravel_multi_index(tuple(shifted), shifted.max(axis=1) + 1))
@@ -63,29 +64,30 @@ def _kinds(sample: Sample, design: Design, cov: Array) -> Iterator[_Kind]:
         involved = np.append(np.unique(both[both >= 0]), thresholds).astype(int)
         matches = (both[:, columns, None] == involved) / deviation
         rows = same // sample.events.shape[1]
-        yield _Kind(rows, columns, matches[0] - matches[1], involved, (cuts[0], cuts[1]), deviation)
+        yield _EventRows(
+            rows, columns, matches[0] - matches[1], involved, (cuts[0], cuts[1]), deviation
+        )
 
 
-class _Marginal:
+class _IndependentLikelihood:
     """The likelihood of the events, were they independent."""
 
     def __init__(self, sample: Sample, design: Design, cov: Array) -> None:
         self.X, self.weights = np.asfortranarray(with_constant(sample.X)), sample.weights
-        self.design, self.kinds = design, list(_kinds(sample, design, cov))
+        self.design, self.kinds = design, list(_rows_by_event(sample, design, cov))
         self.typical = self.weights.mean()
 
-    def _limits(self, coefficients: Array) -> Iterator[tuple[_Kind, Array, list[Array]]]:
-        """For each kind: its two limits, and the derivatives of each in the coefficients."""
+    def _limits(self, coefficients: Array) -> Iterator[tuple[_EventRows, Array, list[Array]]]:
+        """For each distinct event: its two limits, and the Jacobian of each in the coefficients."""
         cuts = cuts_of(coefficients[self.design.n_slopes :])
         for kind in self.kinds:
-            slopes = -self.X[np.ix_(kind.rows, kind.columns)] @ kind.weights
-            ends = (
-                cuts[list(kind.cuts), None] / kind.deviation + slopes @ coefficients[kind.involved]
-            )
+            common = -self.X[np.ix_(kind.rows, kind.columns)] @ kind.weights
+            shift = common @ coefficients[kind.involved]
+            ends = cuts[list(kind.cuts), None] / kind.deviation + shift
             own = [
-                slopes + (kind.involved == self.design.n_slopes + cut) / kind.deviation
+                common + (kind.involved == self.design.n_slopes + cut) / kind.deviation
                 if cut >= 0
-                else slopes
+                else common
                 for cut in kind.cuts
             ]
             yield kind, ends, own
@@ -94,28 +96,28 @@ class _Marginal:
         """The value, gradient and information. The last two leave out densities below `least`."""
         size = len(coefficients)
         value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
-        for kind, ends, slopes in self._limits(coefficients):
+        for kind, ends, jacobians in self._limits(coefficients):
             weights, (log_mass, *densities) = self.weights[kind.rows], normal_interval(*ends)
             value += weights @ log_mass
-            scores, curvature = np.zeros_like(slopes[0]), 0
-            for sign, end, density, slope in zip((-1, 1), ends, densities, slopes):
+            scores, curvature = np.zeros_like(jacobians[0]), 0
+            for sign, end, density, jacobian in zip((-1, 1), ends, densities, jacobians):
                 if np.isfinite(end[0]):
-                    pull = sign * density * (density >= least)
-                    scores += pull[:, None] * slope
-                    curvature += slope.T @ (slope * (weights * pull * end)[:, None])
+                    residual = sign * density * (density >= least)
+                    scores += residual[:, None] * jacobian
+                    curvature += jacobian.T @ (jacobian * (weights * residual * end)[:, None])
             gradient[kind.involved] += weights @ scores
             curvature += scores.T @ (scores * weights[:, None])
             information[np.ix_(kind.involved, kind.involved)] += curvature
         return value, gradient, information
 
     def gram(self, coefficients: Array, weights: Array, least: float = 0) -> Array:
-        """The products of the derivatives of the limits whose density is at least `least`."""
+        """The Gram matrix of the Jacobian of those limits whose density is at least `least`."""
         gram = np.zeros((len(coefficients),) * 2)
-        for kind, ends, slopes in self._limits(coefficients):
-            for end, density, slope in zip(ends, normal_interval(*ends)[1:], slopes):
+        for kind, ends, jacobians in self._limits(coefficients):
+            for end, density, jacobian in zip(ends, normal_interval(*ends)[1:], jacobians):
                 if np.isfinite(end[0]):
-                    holds = density * self.weights[kind.rows] >= least * self.typical
-                    products = slope.T @ (slope * (weights[kind.rows] * holds)[:, None])
+                    counts = density * self.weights[kind.rows] >= least * self.typical
+                    products = jacobian.T @ (jacobian * (weights[kind.rows] * counts)[:, None])
                     gram[np.ix_(kind.involved, kind.involved)] += products
         return gram
 
@@ -137,27 +139,30 @@ def _undetermined(
 ) -> tuple[Array, Array, Array]:
     """The `_null_space` of a penalised Gram matrix, and that matrix without the penalty.
 
-    No positive weights change the rank, but they can lose it in rounding: far rows drown the rest,
-    and tempering drowns the far rows. So the weights that show the highest rank are right.
+    In exact arithmetic, the rank is the same for all positive weights. Rounding can lower it:
+    outliers swamp the other rows, and robust weights may erase the outliers. So several weights are
+    tried, and the highest rank counts.
     """
     found = []
-    for share in (0.99, 0.5, 1):
-        gram = gram_of(sample.tempered_weights(share)) * 2 / np.pi  # about the information at 0
+    for quantile in (0.99, 0.5, 1):
+        gram = gram_of(sample.robust_weights(quantile)) * 2 / np.pi  # about the information at 0
         found.append((*_null_space(gram + penalty), gram))
         if not found[-1][0].size:
             break
     return min(found, key=lambda one: one[0].size)
 
 
-def _newton(marginal: _Marginal, coefficients: Array, penalty: Array) -> tuple[Array, Array]:
+def _newton(
+    likelihood: _IndependentLikelihood, coefficients: Array, penalty: Array
+) -> tuple[Array, Array]:
     """The penalised maximum, and the information there.
 
-    A far row that is already certain can hide a large gain behind its huge curvature. So where the
-    steps become small, one more is tried without such rows.
+    An outlier that is already predicted with certainty has a huge curvature, which can make the
+    steps tiny far from the maximum. So where they become small, one is tried without such rows.
     """
 
     def newton_step(at: Array, least: float = 0) -> tuple[float, Array, float, Array]:
-        value, gradient, information = marginal(at, least)
+        value, gradient, information = likelihood(at, least)
         value, gradient = value - at @ penalty @ at / 2, gradient - penalty @ at
         if not np.isfinite(value + information.sum()):
             return -np.inf, at, 0, information
@@ -166,19 +171,19 @@ def _newton(marginal: _Marginal, coefficients: Array, penalty: Array) -> tuple[A
         step = vectors @ (gradient @ vectors / values[values > 1e-14])
         return value, step, step @ gradient, information + penalty
 
-    best, step, promise, information = newton_step(coefficients)
-    small = _CONVERGED * marginal.typical
+    best, step, decrement, information = newton_step(coefficients)
+    small = _CONVERGED * likelihood.typical
     for _ in range(100):
-        if promise < small:
-            _, step, promise, _ = newton_step(coefficients, _CERTAIN)
-        for length in 0.5 ** np.arange(30 * (promise >= small)):
+        if decrement < small:
+            _, step, decrement, _ = newton_step(coefficients, _CERTAIN)
+        for length in 0.5 ** np.arange(30 * (decrement >= small)):
             found = newton_step(coefficients + length * step)
             if found[0] > best:
                 break
         else:
             break
         coefficients = coefficients + length * step
-        best, step, promise, information = found
+        best, step, decrement, information = found
     return coefficients, information
 
 
@@ -195,10 +200,10 @@ def starting_point(sample: Sample, design: Design, cov: Array, alpha: float) -> 
     if not (squares := np.isfinite(sample.weights @ sample.X**2)).all():
         name = design.columns.names[squares.argmin()]
         raise ValueError(f"X has values too large to square in the column {name!r}; rescale it.")
-    even = [ndtri(np.arange(1, n + 1) / (n + 1)) for n in design.scales]
+    even = [ndtri(np.arange(1, n + 1) / (n + 1)) for n in design.threshold_counts]
     origin = np.concatenate([np.zeros(design.n_slopes), *even])
-    marginal = _Marginal(sample, design, cov)
-    null, unit, gram = _undetermined(sample, partial(marginal.gram, origin), penalty)
+    likelihood = _IndependentLikelihood(sample, design, cov)
+    null, unit, gram = _undetermined(sample, partial(likelihood.gram, origin), penalty)
     if null.size:
         undetermined |= np.linalg.norm(null, axis=1) > 1e-4
         warnings.warn(
@@ -210,9 +215,9 @@ def starting_point(sample: Sample, design: Design, cov: Array, alpha: float) -> 
         )
         penalty = penalty + (null * unit) @ (null * unit).T
 
-    coefficients, information = _newton(marginal, origin, penalty)
+    coefficients, information = _newton(likelihood, origin, penalty)
     # Under separation, some direction is left with no event that is still in doubt.
-    null = _undetermined(sample, partial(marginal.gram, coefficients, least=_CERTAIN), penalty)[0]
+    null = _undetermined(sample, partial(likelihood.gram, coefficients, least=_CERTAIN), penalty)[0]
     if null.size:
         size = np.linalg.norm(null, axis=1)
         warnings.warn(
@@ -223,6 +228,6 @@ def starting_point(sample: Sample, design: Design, cov: Array, alpha: float) -> 
             stacklevel=6,
         )
         undetermined |= size > 0.05 * size.max()
-        penalty = penalty + _RESTRAINT * gram / sample.weights.sum()
-        coefficients, information = _newton(marginal, origin, penalty)
+        penalty = penalty + _SEPARATION_PENALTY * gram / sample.weights.sum()
+        coefficients, information = _newton(likelihood, origin, penalty)
     return Start(coefficients, penalty, undetermined, information)

@@ -8,14 +8,14 @@ import numpy as np
 
 from orthantsk._typing import Array
 from orthantsk.probit._fit.maximise import Search, inverse
-from orthantsk.probit._model.covariances import Structure, Unseen
 from orthantsk.probit._model.design import listed
+from orthantsk.probit._model.structure import Structure, Unidentified
 
 _NEARLY_SINGULAR = 1e-3  # the least eigenvalue over the mean; set by hand, like the four below
-_REGULAR = 0.03  # the same ratio, at which the slopes in every direction can be seen again
+_REGULAR = 0.03  # the same ratio, at which the gradient is informative in every direction again
 _FLAT = 2.0  # a standard error that spans all plausible values of a covariance parameter
-_TOUCHING = 0.3  # standard errors between a random effect's deviation and 0
-_MOST_NUDGE = 0.15  # of that deviation, away from 0
+_NEAR_BOUNDARY = 0.3  # standard errors between a random effect's deviation and 0
+_MOST_SHIFT = 0.15  # how far that deviation is moved away from 0
 _ROUNDING = 1e-14  # a scaled eigenvalue, below that at which columns are called collinear
 
 SINGULAR = (
@@ -34,13 +34,19 @@ ON_BOUNDARY = (
 )
 
 
-def unseen_message(unseen: list[Unseen], outcomes: list[str], names: list[str]) -> str:
+def unidentified_message(
+    unidentified: list[Unidentified], outcomes: list[str], names: list[str]
+) -> str:
     """`names` are those of the covariance's reported parameters."""
-    pairs = [f"{outcomes[i]} and {outcomes[j]}" for i, j in dict.fromkeys(x.pair for x in unseen)]
-    lost = [names[k] for k in np.flatnonzero(np.any([x.change for x in unseen], axis=0))]
+    pairs = [
+        f"{outcomes[i]} and {outcomes[j]}" for i, j in dict.fromkeys(x.pair for x in unidentified)
+    ]
+    affected = [
+        names[k] for k in np.flatnonzero(np.any([x.direction for x in unidentified], axis=0))
+    ]
     return (
         f"Some outcomes are never observed together: {listed(pairs)}. So the data do not determine "
-        f"{listed(lost)}. Those values are arbitrary, as is any prediction of such a pair, and "
+        f"{listed(affected)}. Those values are arbitrary, as is any prediction of such a pair, and "
         "have no standard errors. The other estimates are not affected."
     )
 
@@ -55,25 +61,25 @@ class Uncertainty:
     on_boundary: bool
 
 
-def _inside(search: Search, touching: Array, loose: Array, errors: Array) -> Array:
+def _off_boundary(search: Search, at_boundary: Array, weak: Array, errors: Array) -> Array:
     """The estimate, moved off the boundaries. `errors` are the standard errors of theta."""
     params, family = search.params.copy(), search.likelihood.family
     theta = params[family.n_coefficients :]
-    nudge = np.minimum(errors / 2, _MOST_NUDGE)
+    shift = np.minimum(errors / 2, _MOST_SHIFT)
     gap = theta - family.structure.boundary()
-    theta[touching] += (np.copysign(np.maximum(nudge, np.abs(gap)), gap) - gap)[touching]
-    for _ in range(100 * loose.any()):
+    theta[at_boundary] += (np.copysign(np.maximum(shift, np.abs(gap)), gap) - gap)[at_boundary]
+    for _ in range(100 * weak.any()):
         if family.model(params).regularity() > _REGULAR:
             break
-        theta[loose] *= 0.9
+        theta[weak] *= 0.9
     return params
 
 
-def _scores_for(information: Array, outer: Array, chosen: Array) -> Array:
+def _with_efficient_scores(information: Array, outer: Array, chosen: Array) -> Array:
     """The information, with that on the `chosen` parameters taken from their efficient scores.
 
-    Away from a stationary point the Hessian depends on the parameterisation, and at a boundary it
-    measures only the slope that the boundary stops. Scores do neither.
+    Where the gradient is not 0, as at a boundary, the Hessian depends on the parameterisation and
+    may reflect only that gradient. The outer product of the scores has neither fault.
     """
     others = ~chosen
     cross = information[np.ix_(chosen, others)]
@@ -85,23 +91,24 @@ def _scores_for(information: Array, outer: Array, chosen: Array) -> Array:
     return found
 
 
-def _loose(structure: Structure, errors: Array, is_singular: bool) -> Array:
-    """Which of theta the data do not hold. Random effects are left to their standard errors."""
+def _weakly_identified(structure: Structure, errors: Array, is_singular: bool) -> Array:
+    """Which of theta are weakly identified. Those of random effects never count as such."""
     is_error = np.arange(len(errors)) < len(structure.blocks[0].reported)
     is_serial = np.array([entry.part == "ar_coef" for entry in structure.reported], dtype=bool)
     flat = (errors > _FLAT) & (is_error | is_serial)
     return flat | is_error if is_singular and not flat.any() else flat
 
 
-def holding(search: Search, params: Array, flat: Array) -> Array:
-    """Information that holds the `flat` changes (k, reported) of the covariance in place.
+def artificial_information(search: Search, params: Array, flat: Array) -> Array:
+    """Artificial information along unidentified directions, so that the total can be inverted.
 
-    The likelihood does not see them, so the other standard errors do not depend on its size.
+    `flat` (k, reported) holds those directions. The likelihood is constant along them, so the other
+    standard errors do not depend on how much is added.
     """
     size, found = search.likelihood.n_coefficients, np.zeros((len(params), len(params)))
     if len(flat):
-        slopes = search.likelihood.family.structure.slopes(params[size:])
-        axes = np.linalg.qr(np.linalg.lstsq(slopes, flat.T, rcond=None)[0])[0]
+        jacobian = search.likelihood.family.structure.jacobian(params[size:])
+        axes = np.linalg.qr(np.linalg.lstsq(jacobian, flat.T, rcond=None)[0])[0]
         found[size:, size:] = search.likelihood.weights.sum() * axes @ axes.T
     return found
 
@@ -116,43 +123,47 @@ def uncertainty(
 ) -> Uncertainty:
     """`structure` is the one to report with, and `weight` that of a typical unit, up to 1.
 
-    `flat` is as in `holding`, which `information` includes.
+    `flat` is as in `artificial_information`, which `information` includes.
     """
     size, params, last = search.likelihood.n_coefficients, search.params, search.last
     errors = np.sqrt(np.diag(inverse(information / weight))[size:])
-    # An outer product has no curvature at a boundary, but the optimiser has seen some.
-    seen = np.minimum(errors, np.sqrt(np.abs(np.diag(search.metric)[size:]) * weight))
-    touching = np.abs(params[size:] - structure.boundary()) < _TOUCHING * np.minimum(errors, 1)
+    # At a boundary the scores vanish, so BFGS's approximation may give the smaller errors.
+    least_errors = np.minimum(
+        errors, np.sqrt(np.abs(np.diag(search.inverse_hessian)[size:]) * weight)
+    )
+    at_boundary = np.abs(params[size:] - structure.boundary()) < _NEAR_BOUNDARY * np.minimum(
+        errors, 1
+    )
     is_singular = search.likelihood.family.model(params).regularity() < _NEARLY_SINGULAR
-    loose = _loose(structure, errors, is_singular)
-    loose &= is_singular or not search.penalty.shrinkage  # which holds the correlation inside
-    if touching.any() or loose.any():
-        params = _inside(search, touching, loose, seen)
+    weak = _weakly_identified(structure, errors, is_singular)
+    weak &= is_singular or not search.penalty.shrinkage  # shrinkage keeps the correlation regular
+    if at_boundary.any() or weak.any():
+        params = _off_boundary(search, at_boundary, weak, least_errors)
         nearby = replace(search, params=params)
         is_theta = np.arange(len(params)) >= size  # whose information may be 0 at a boundary
-        nearby.metric = inverse(information + weight * np.diag(is_theta))
+        nearby.inverse_hessian = inverse(information + weight * np.diag(is_theta))
         nearby.likelihood.refresh(params)
         last = nearby.evaluate(params, outer=True)
-        held = holding(search, params, flat)
-        information = outer = last.outer + search.penalty.curvature(params) + held
+        added = artificial_information(search, params, flat)
+        information = outer = last.outer + search.penalty.curvature(params) + added
         if cov_type != "opg":
             is_effect = [entry.part.endswith("_covariance") for entry in structure.reported]
-            chosen = np.append(np.zeros(size, dtype=bool), loose | is_effect & touching.any())
-            information = _scores_for(nearby.hessian() + held, outer, chosen)
+            chosen = np.append(np.zeros(size, dtype=bool), weak | is_effect & at_boundary.any())
+            information = _with_efficient_scores(nearby.hessian() + added, outer, chosen)
     mapping = np.eye(len(params))
-    mapping[size:, size:] = structure.slopes(params[size:])
+    mapping[size:, size:] = structure.jacobian(params[size:])
     covariance = inverse(information, _ROUNDING)
     if cov_type not in ("hessian", "opg"):
         covariance = covariance @ last.clustered @ covariance
-    unavailable = np.append(np.zeros(size, dtype=bool), mapping[size:, size:][:, loose].any(axis=1))
+    unavailable = np.append(np.zeros(size, dtype=bool), mapping[size:, size:][:, weak].any(axis=1))
     unavailable[size:] |= flat.any(axis=0)
-    # The coefficients of choices are in units of the errors, so they are loose whenever those are:
-    # their intervals would cover only 50 to 70%.
+    # The coefficients of choices are in units of the errors, so they are weakly identified whenever
+    # the errors' covariance is. Their intervals would cover only 50 to 70%.
     is_choice = search.likelihood.family.design.base is not None
-    unavailable |= is_choice and loose[: len(structure.blocks[0].reported)].any()
+    unavailable |= is_choice and weak[: len(structure.blocks[0].reported)].any()
     return Uncertainty(
         covariance=mapping @ covariance @ mapping.T,
         unavailable=unavailable,
-        trouble=SINGULAR if is_singular else FLAT if loose.any() else "",
-        on_boundary=bool(touching.any()),
+        trouble=SINGULAR if is_singular else FLAT if weak.any() else "",
+        on_boundary=bool(at_boundary.any()),
     )

@@ -15,7 +15,7 @@ from orthantsk.probit._data.columns import Columns
 
 
 def listed(names: list[str]) -> str:
-    """For a message."""
+    """The first few names, for a message."""
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
@@ -43,22 +43,22 @@ class Design:
     base: int | None
     """The outcome whose own coefficients are zero, where only differences count."""
     shares_constant: bool
-    scales: list[int] = field(default_factory=list)
-    """The number of thresholds in each increasing run of them."""
+    threshold_counts: list[int] = field(default_factory=list)
+    """The number of thresholds of each ordered outcome; one number if all share them."""
 
     @classmethod
     def build(
         cls,
         outcomes: Sequence[str],
         columns: Columns,
-        tied: dict[str, Array],
+        shared: dict[str, Array],
         fit_intercept: Any,
         base: int | None = None,
         reserved: Sequence[int] = (),
     ) -> Design:
-        """`tied` is from `tied_columns`. The `reserved` columns get no coefficient of their own."""
-        slots, names = np.full((len(outcomes), len(columns.names) + 1), -1), list(tied)
-        for slot, row in enumerate(tied.values()):
+        """`shared` is from `shared_columns`. `reserved` columns get no coefficient."""
+        slots, names = np.full((len(outcomes), len(columns.names) + 1), -1), list(shared)
+        for slot, row in enumerate(shared.values()):
             for j in np.flatnonzero(row >= 0).tolist():
                 if slots[j, row[j]] >= 0:
                     name = columns.names[row[j]]
@@ -82,7 +82,7 @@ class Design:
         return cls(
             slots=slots,
             names=names,
-            n_shared=len(tied),
+            n_shared=len(shared),
             own_columns=own,
             columns=columns,
             outcomes=list(outcomes),
@@ -91,32 +91,37 @@ class Design:
         )
 
     def with_thresholds(self, runs: list[list[str]], common: bool) -> Design:
-        """`runs` holds their names, and `common` says that all outcomes have the same."""
+        """`runs` holds each outcome's names of thresholds, or one list if they are `common`."""
         names = self.names + [name for run in runs for name in run]
-        return replace(self, names=names, scales=list(map(len, runs)), shares_constant=common)
+        return replace(
+            self, names=names, threshold_counts=list(map(len, runs)), shares_constant=common
+        )
 
     @property
     def n_slopes(self) -> int:
         """The coefficients before the thresholds."""
-        return len(self.names) - sum(self.scales)
+        return len(self.names) - sum(self.threshold_counts)
 
     @property
     def penalised(self) -> Array:
         positions = np.arange(len(self.names))
         return ~np.isin(positions, self.slots[:, -1]) & (positions < self.n_slopes)
 
-    def ties(self) -> tuple[Array, Array, sparse.csr_array]:
-        """The outcome and column of each slot in use, and the matrix from those to coefficients."""
+    def slot_map(self) -> tuple[Array, Array, sparse.csr_array]:
+        """The outcome and column of each slot in use, and the matrix to sum them by coefficient."""
         outcomes, columns = np.nonzero(self.slots >= 0)
         entries = np.ones(len(outcomes)), (np.arange(len(outcomes)), self.slots[outcomes, columns])
         return outcomes, columns, sparse.csr_array(entries, shape=(len(outcomes), self.n_slopes))
 
     def matrix(self, coefficients: Array) -> Array:
-        """Weights (outcomes, columns and the constant)."""
+        """The coefficient of each column, and of the constant, in each outcome's utility."""
         return np.append(coefficients, 0)[self.slots]
 
     def in_order(self, coefficients: Array) -> bool:
-        runs = np.split(coefficients[self.n_slopes :], np.cumsum(self.scales[:-1], dtype=int))
+        """Whether each outcome's thresholds increase."""
+        runs = np.split(
+            coefficients[self.n_slopes :], np.cumsum(self.threshold_counts[:-1], dtype=int)
+        )
         return all((np.diff(run) > 0).all() for run in runs)
 
     def split(self, coefficients: Array) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """Correlations from a few factors: loadings loadings', off the diagonal.
 
-Rotating the factors changes nothing, so each is tied to an anchor. Factor 0 passes through the
+Rotating the factors changes nothing, so an anchor outcome fixes each. Factor 0 passes through the
 outcome that the factors explain best, factor 1 through the one with the most left, and so on. An
 anchor loads positively on its own factor, and not at all on later ones.
 """
@@ -15,11 +15,12 @@ from scipy.linalg import qr
 from orthantsk._typing import Array
 from orthantsk.probit._data.events import limits, normal_interval
 from orthantsk.probit._data.sample import Sample
-from orthantsk.probit._model.covariances import Block, Entry, Unstructured
+from orthantsk.probit._model.covariances import Unstructured
 from orthantsk.probit._model.model import Model, Parts, lags
+from orthantsk.probit._model.structure import Block, Entry
 
 _MOST_EXPLAINED = 0.8  # of an outcome's variance, at the start
-_LEAST_EIGENVALUE = 0.05  # at the start: a factor without loadings has no slope to follow
+_LEAST_EIGENVALUE = 0.05  # at the start, since the gradient is 0 at a factor without loadings
 
 
 def _anchors(loadings: Array) -> Array:
@@ -27,7 +28,7 @@ def _anchors(loadings: Array) -> Array:
 
 
 def _rotated(loadings: Array, anchors: Array) -> Array:
-    """By Gram-Schmidt, which unlike LAPACK is analytic."""
+    """Rotate to the anchors by Gram-Schmidt, which unlike LAPACK's QR allows a complex step."""
     axes = loadings[anchors]
     for k in range(len(axes)):
         axes[k] -= axes[:k] @ axes[k] @ axes[:k]
@@ -36,7 +37,7 @@ def _rotated(loadings: Array, anchors: Array) -> Array:
 
 
 def _rough_loadings(sample: Sample, model: Model, n_factors: int) -> Array:
-    """Principal axes of the correlations that the mean errors suggest, to first order."""
+    """Principal-axis factoring of a first-order estimate of the correlations, from residuals."""
     _, low, high = normal_interval(*limits(sample.events, model.means(sample.X), model.thresholds))
     residuals = low - high
     weighted = residuals * sample.weights[:, None]
@@ -53,7 +54,7 @@ def _rough_loadings(sample: Sample, model: Model, n_factors: int) -> Array:
 
 
 class Factors(Block):
-    """An outcome's parameters are its loadings over the deviation of its own noise."""
+    """An outcome's parameters are its loadings over the standard deviation of its unique error."""
 
     def __init__(self, outcomes: Sequence[str], anchors: Array) -> None:
         self.outcomes, self.anchors = outcomes, anchors
@@ -69,20 +70,21 @@ class Factors(Block):
         ratios[self.free] = theta
         return {"loadings": ratios / np.sqrt(1 + (ratios * ratios).sum(axis=1, keepdims=True))}
 
-    def started(self, sample: Sample, model: Model) -> tuple[Block, Array]:
+    def for_search(self, sample: Sample, model: Model) -> tuple[Block, Array]:
         loadings = _rough_loadings(sample, model, len(self.anchors))
         block = Factors(self.outcomes, _anchors(loadings))
         noise = np.sqrt(1 - np.square(loadings).sum(axis=1, keepdims=True))
         return block, (_rotated(loadings, block.anchors) / noise)[block.free]
 
-    def settled(self, theta: Array) -> Block:
+    def for_report(self, theta: Array) -> Block:
         return _Anchored(self, _anchors(self.parts(theta)["loadings"]))
 
 
 def ratio_hessians(loadings: Array, grad_loadings: Array, grad_noise: Array) -> Array:
-    """The second derivatives (J, q, q), in each outcome's parameters of `Factors`, of a sum.
+    """The chain rule's term (J, q, q) for the curvature of the parameterisation of `Factors`.
 
-    That sum is of its loadings times `grad_loadings`, and its noise's variance times `grad_noise`.
+    For each outcome it is the Hessian, in that outcome's theta, of
+    loadings @ grad_loadings + unique variance * grad_noise, with both gradients held fixed.
     """
     noise = 1 - np.square(loadings).sum(axis=1)[:, None, None]
     square, identity = loadings[:, :, None] * loadings[:, None], np.eye(loadings.shape[1])
@@ -94,7 +96,7 @@ def ratio_hessians(loadings: Array, grad_loadings: Array, grad_noise: Array) -> 
 
 
 class _Anchored(Factors):
-    """The factors of a search, turned to the anchors of its result."""
+    """The factors of a search, rotated to the anchors of its result."""
 
     def __init__(self, searched: Factors, anchors: Array) -> None:
         super().__init__(searched.outcomes, anchors)

@@ -58,10 +58,10 @@ class Model:
     effect_columns: Array
     """(J, q): the column of `matrix` that each random effect adds to, or -1 for none."""
     df: float | None
-    mean_nudge: Array | float = 0.0
-    """(t, J): added to the mean utilities in each unit's rows, for a second derivative."""
-    width_nudge: Array | float = 0.0
-    """The same, for the upper limits of the events that have two."""
+    mean_offset: Array | float = 0.0
+    """(t, J): added to the mean utilities of each unit, for a Hessian by finite differences."""
+    width_offset: Array | float = 0.0
+    """The same, added to the upper limits of the events that have two finite limits."""
 
     @property
     def n_outcomes(self) -> int:
@@ -95,7 +95,7 @@ class Model:
         return factor_correlation(self.parts["loadings"])
 
     def regularity(self) -> float:
-        """The least eigenvalue of `own_errors` over their mean."""
+        """The least eigenvalue of `own_errors` over the mean one. It is 0 if they are singular."""
         values = np.linalg.eigvalsh(self.own_errors())
         return values[0] / values.mean()
 
@@ -115,6 +115,7 @@ class Model:
         return next(found, np.zeros((0, 0)))
 
     def effect_root(self) -> Array:
+        """A square root R of `effects`, which is R R'."""
         if "effect_root" in self.parts:
             return self.parts["effect_root"]
         unit = np.sqrt(np.maximum(np.diag(self.effects()), 1e-300))

@@ -11,9 +11,9 @@ from orthantsk._input import parameters
 from orthantsk._typing import Array
 from orthantsk.probit._data.events import contrasts, involved
 from orthantsk.probit._data.sample import Sample
-from orthantsk.probit._model.covariances import Block, Unseen, entries, never_together, triangle
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.model import Model, Parts, effect_design
+from orthantsk.probit._model.structure import Block, Unidentified, entries, never_together, triangle
 
 _START = 0.5  # the deviation that each effect adds to a typical event, at theta = 0
 _COLLINEAR = 1e-12
@@ -23,8 +23,8 @@ def _terms(term: Any, design: Design) -> dict[str, Array]:
     """The effects that one item of `random` stands for, each with its column in every utility."""
     slots, is_name = design.slots, isinstance(term, str)
     if is_name and term in design.names[: design.n_shared]:
-        tied = slots == design.names.index(term)
-        return {term: np.where(tied.any(axis=1), tied.argmax(axis=1), -1)}
+        uses = slots == design.names.index(term)
+        return {term: np.where(uses.any(axis=1), uses.argmax(axis=1), -1)}
     if is_name and term == "intercept" and term not in design.columns.names:
         column = slots.shape[1] - 1
         if design.shares_constant:
@@ -58,8 +58,8 @@ def random_terms(random: Any, design: Design) -> tuple[list[str], Array]:
 
 
 def _gram(sample: Sample, columns: Array) -> Array:
-    """The mean products of what the effects are multiplied by, over the rows' events."""
-    weights, gram = sample.tempered_weights(), np.zeros((columns.shape[1],) * 2)
+    """The Gram matrix of the random effects' design, as a mean over the rows' events."""
+    weights, gram = sample.robust_weights(), np.zeros((columns.shape[1],) * 2)
     step = max(2**20 // (len(columns) * max(columns.shape)), 1)
     for rows in (slice(start, start + step) for start in range(0, len(weights), step)):
         signs = contrasts(sample.events[rows], len(columns))
@@ -69,9 +69,9 @@ def _gram(sample: Sample, columns: Array) -> Array:
 
 
 class RandomEffects(Block):
-    """The covariance is root root'. No logarithm is on its diagonal: 0 is a proper estimate.
+    """The covariance is root root', with a root that is linear in theta, so a variance can be 0.
 
-    The root is in the units of the columns, so theta is of order 1 whatever those are.
+    The root is scaled by the columns, so theta is of order 1 whatever their units are.
     """
 
     def __init__(
@@ -102,7 +102,7 @@ class RandomEffects(Block):
         root = self.scale @ (_START * np.eye(self.size) + change)
         return {self.part: root @ root.T, "effect_root": root}
 
-    def unseen(self, sample: Sample, model: Model) -> list[Unseen]:
+    def unidentified(self, sample: Sample, model: Model) -> list[Unidentified]:
         """The covariance of two outcomes' own effects, if no group has both."""
         if self.diagonal or model.base is not None:
             return []
@@ -112,7 +112,8 @@ class RandomEffects(Block):
         )
         owners = uses.argmax(axis=0).tolist()
         return [
-            Unseen((owners[a], owners[b]), self._only((a, b))) for a, b in never_together(shown)
+            Unidentified((owners[a], owners[b]), self._unit_vector((a, b)))
+            for a, b in never_together(shown)
         ]
 
     def boundary(self) -> Array:

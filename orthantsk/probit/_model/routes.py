@@ -1,4 +1,4 @@
-"""A batch of units as boxes for the engine, and the engine's slopes as slopes of the model.
+"""A batch of units as boxes for the engine, and the chain rule from the boxes back to the model.
 
 `Dense` takes any model, in time cubic in a unit's events. The latent routes take linear time, for
 models whose rows or outcomes are independent given a few variables.
@@ -44,18 +44,24 @@ class Terms:
     """(n, t, J)"""
     grad_limits: tuple[Array, Array]
     """In a shift of both limits of each event, and in the upper one."""
-    grad_ingredients: Parts
+    grad_inputs: Parts
+    """In each of the route's `covariance_inputs`."""
     effects: tuple[Array, Array] | None = None
     """The mean (n, q) and covariance (n, q, q) of normal random effects, given the events."""
 
 
 class Route(ABC):
+    """One way to write a unit's likelihood as boxes."""
+
     pads = False
     """Whether groups of similar lengths should share a batch."""
 
     @abstractmethod
-    def ingredients(self, model: Model, n_periods: int) -> Parts:
-        """What the covariance enters through. A shorter unit takes the arrays' first entries."""
+    def covariance_inputs(self, model: Model, n_periods: int) -> Parts:
+        """The arrays through which the covariance enters the boxes.
+
+        A unit of fewer than `n_periods` rows uses their leading entries.
+        """
 
     @abstractmethod
     def spans(self, batch: Batch, model: Model, settings: Settings) -> list[range]:
@@ -83,8 +89,8 @@ def _with_absent(cov: Array, events: Array) -> Array:
 
 
 def _limits(batch: Batch, model: Model) -> tuple[Array, Array]:
-    lower, upper = limits(batch.events, model.means(batch.X) + model.mean_nudge, model.thresholds)
-    return lower, upper + model.width_nudge * (lower > -np.inf)
+    lower, upper = limits(batch.events, model.means(batch.X) + model.mean_offset, model.thresholds)
+    return lower, upper + model.width_offset * (lower > -np.inf)
 
 
 def dense_boxes(batch: Batch, model: Model) -> tuple[Boxes, Array, Array]:
@@ -109,7 +115,7 @@ def dense_boxes(batch: Batch, model: Model) -> tuple[Boxes, Array, Array]:
 class Dense(Route):
     """One box for each unit, with a coordinate for each event."""
 
-    def ingredients(self, model: Model, n_periods: int) -> Parts:
+    def covariance_inputs(self, model: Model, n_periods: int) -> Parts:
         return {"errors": model.errors(n_periods), "effects": model.effects()}
 
     def spans(self, batch: Batch, model: Model, settings: Settings) -> list[range]:
@@ -133,7 +139,7 @@ class Dense(Route):
             reliable=found.reliable,
             grad_means=-(found.grad_shift[:, None] @ matrices).reshape(*batch.X.shape[:2], -1),
             grad_limits=(found.grad_shift, found.grad_upper),
-            grad_ingredients={
+            grad_inputs={
                 "errors": _flip(matrices) @ found.grad_cov @ matrices,
                 "effects": grad_effects,
             },
@@ -184,11 +190,13 @@ class AnyOrder(Dense):
             reliable=mean(found.reliable) > 0.9,
             grad_means=mean(found.grad_means),
             grad_limits=(mean(found.grad_limits[0]), mean(found.grad_limits[1])),
-            grad_ingredients={name: mean(x) for name, x in found.grad_ingredients.items()},
+            grad_inputs={name: mean(x) for name, x in found.grad_inputs.items()},
         )
 
 
 class Latent(Route):
+    """An integral over a few latent variables, given which a unit splits into small boxes."""
+
     pads = True
 
     @abstractmethod
@@ -220,7 +228,7 @@ class Latent(Route):
 class GivenEffects(Latent):
     """A group's rows are independent given its random effects."""
 
-    def ingredients(self, model: Model, n_periods: int) -> Parts:
+    def covariance_inputs(self, model: Model, n_periods: int) -> Parts:
         return {"errors": model.errors(), "root": model.effect_root()}
 
     def boxes(self, batch: Batch, model: Model) -> LatentBoxes:
@@ -243,7 +251,7 @@ class GivenEffects(Latent):
 
         return {
             "grad_means": -np.einsum("ntm,ntmj->ntj", found.grad_shift, matrices),
-            "grad_ingredients": {
+            "grad_inputs": {
                 "errors": summed(matrices, found.grad_cov @ matrices),
                 "root": summed(matrices @ model.effect_design(batch.X), found.grad_loadings),
             },
@@ -254,13 +262,13 @@ class GivenEffects(Latent):
 class GivenFactors(Latent):
     """A row's outcomes are independent given its factors. Event j is about outcome j."""
 
-    def ingredients(self, model: Model, n_periods: int) -> Parts:
+    def covariance_inputs(self, model: Model, n_periods: int) -> Parts:
         loadings = model.parts["loadings"]
         return {"loadings": loadings, "noise": 1 - (loadings * loadings).sum(axis=1)}
 
     def boxes(self, batch: Batch, model: Model) -> LatentBoxes:
         lower, upper = _limits(batch, model)
-        loadings, noise = self.ingredients(model, 1).values()
+        loadings, noise = self.covariance_inputs(model, 1).values()
         return LatentBoxes(
             loadings=np.tile(loadings[:, None], (len(batch), 1, 1, 1)),
             cov=np.tile(noise[:, None, None], (len(batch), 1, 1, 1)),
@@ -269,11 +277,12 @@ class GivenFactors(Latent):
         )
 
     def _chain_rule(self, batch: Batch, model: Model, found: LatentTerms) -> dict[str, Any]:
-        slopes = {"loadings": found.grad_loadings[:, :, 0], "noise": found.grad_cov[:, :, 0, 0]}
-        return {"grad_means": -_flip(found.grad_shift), "grad_ingredients": slopes}
+        gradients = {"loadings": found.grad_loadings[:, :, 0], "noise": found.grad_cov[:, :, 0, 0]}
+        return {"grad_means": -_flip(found.grad_shift), "grad_inputs": gradients}
 
 
 def route_of(sample: Sample, model: Model, settings: Settings | None) -> Route:
+    """A latent route if the model allows one, and otherwise a dense one."""
     if sample.tiers is not None:
         return AnyOrder()
     route: Route = Dense()
@@ -290,5 +299,6 @@ def route_of(sample: Sample, model: Model, settings: Settings | None) -> Route:
 
 
 def tasks_of(sample: Sample, model: Model, route: Route, settings: Settings) -> list[Batch]:
+    """The sample in batches, each the size of one worker's task."""
     batches = sample.batches(route.pads)
     return [batch[span] for batch in batches for span in route.spans(batch, model, settings)]

@@ -78,7 +78,7 @@ class Predictor:
         return ((batch.positions, x[0], x[2]) for batch, x in zip(batches, found))
 
     def log_proba(self, sample: Sample) -> Array:
-        """Of each unit's events."""
+        """The log probability of each unit's events."""
         model, settings = self.model, self.estimator._checked_settings()
         if sample.groups is not None and not (model.n_effects or model.is_serial or model.df):
             return np.bincount(sample.groups, self.log_proba(replace(sample, groups=None)))
@@ -104,9 +104,10 @@ class Predictor:
         return mean, np.sqrt(np.maximum(variance, 0))
 
     def log_proba_after(self, history: Sample, rows: Sample) -> Array:
-        """The log chances (n, k) of k alternative events (n, k, m, 4) in each of some new `rows`.
+        """The log probabilities (n, k) of k alternative events (n, k, m, 4) in some new `rows`.
 
-        Each is the next row of its group in `history`. The result lacks a constant for each row.
+        Each is the next row of its group in `history`. The result is not normalised: it is right up
+        to a constant for each row.
         """
         settings, found = self.estimator._checked_settings(), np.empty(rows.events.shape[:2])
         route = route_of(history, self.model, settings)
@@ -145,13 +146,10 @@ class Predictor:
         problems = (self._problem(piece)[0] for piece in self._pieces(both))
         return np.concatenate([self.estimator.score_samples(problem) for problem in problems])
 
-    def slopes(self, sample: Sample) -> tuple[Array, Array]:
+    def gradients(self, sample: Sample) -> tuple[Array, Array]:
         """Of each single row's probability, in its utilities' means (n, J) and covariance."""
-        size = self.model.n_outcomes
-        grad_means, grad_cov = (
-            np.empty((len(sample.X), size)),
-            np.empty((len(sample.X), size, size)),
-        )
+        n, size = len(sample.X), self.model.n_outcomes
+        grad_means, grad_cov = np.empty((n, size)), np.empty((n, size, size))
         for batch in self._pieces(next(sample.batches())):
             problem, matrices = self._problem(batch)
             found: Any = self.estimator.gradient(problem)
