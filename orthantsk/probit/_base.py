@@ -1,101 +1,58 @@
-"""What the probit models share: their input, their fitted state, and the steps of a fit."""
+"""The one base of the probit models. It keeps the fitted state, and builds the stages from it."""
 
 from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import wraps
-from types import FunctionType
-from typing import Any, ClassVar, Self, TypeVar, cast
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from orthantsk._input import arrays, parameters
+from orthantsk._input import parameters
 from orthantsk._input.laws import scale_law
 from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._storage import Stored
 from orthantsk._typing import Array, Seed
-from orthantsk.estimators._automatic import AutomaticEstimator
 from orthantsk.estimators._base import BaseOrthantEstimator
-from orthantsk.estimators.probability import SMCEstimator
 from orthantsk.probit._data.columns import Columns, dummies_in
-from orthantsk.probit._data.events import involved
+from orthantsk.probit._data.features import FeatureReader, columns_seen_by
 from orthantsk.probit._data.labels import columns_in
-from orthantsk.probit._data.sample import Sample, training_sample
-from orthantsk.probit._data.tables import (
-    densified,
-    name_text_column,
-    refuse_lazy,
-    refuse_times,
-    with_visible_names,
-)
+from orthantsk.probit._data.sample import Sample, numbered, weights_of
+from orthantsk.probit._data.training import TrainingData, checked_cov_type
 from orthantsk.probit._fit.fit import Fit, Options, fit_model
 from orthantsk.probit._fit.likelihood import Family
+from orthantsk.probit._migration import migrate
 from orthantsk.probit._model.design import Design
-from orthantsk.probit._model.model import STORED_PARTS, Model, Parts, panel_columns
-from orthantsk.probit._model.structure import Block, Structure
-from orthantsk.probit._report.predictor import Predictor
+from orthantsk.probit._model.model import STORED_PARTS, Model, Parts, factor_correlation
+from orthantsk.probit._model.random_effects import RandomTerms
+from orthantsk.probit._model.specification import Specification
+from orthantsk.probit._model.structure import Structure
+from orthantsk.probit._report.groups import GroupPredictor
+from orthantsk.probit._report.inference import Estimates, Maximum, likelihood_ratio_test
+from orthantsk.probit._report.marginal_effects import MarginalEffects, Probabilities
+from orthantsk.probit._report.predictor import Predictor, default_estimator
 from orthantsk.probit._report.simulation import simulate
-
-_COV_TYPES = ("auto", "hessian", "opg", "sandwich", "cluster", "survey")
-
-Class = TypeVar("Class", bound=type)
-Method = TypeVar("Method", bound=Callable[..., Any])
+from orthantsk.probit.summary import ChiSquareTest, Summary
 
 
-def all_or_nothing(fit: Method) -> Method:
-    """Nothing of an earlier fit survives this one. If it fails, the model is left as it was."""
+class Coding(Protocol):
+    """Translates one kind of outcome into events."""
 
-    @wraps(fit)
-    def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
-        before = dict(vars(self))
-        for name in before:
-            if name.endswith("_") and not name.startswith("_"):
-                delattr(self, name)
-        try:
-            return fit(self, *args, **kwargs)
-        except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
-            raise
-
-    return cast(Method, guarded)
-
-
-def _renamed(method: Any, owner: type) -> Any:
-    if hasattr(method, "__wrapped__"):
-        return all_or_nothing(_renamed(method.__wrapped__, owner))
-    copy = FunctionType(
-        method.__code__, method.__globals__, None, method.__defaults__, method.__closure__
-    )
-    copy.__kwdefaults__, copy.__annotations__ = method.__kwdefaults__, method.__annotations__
-    copy.__doc__, copy.__qualname__ = method.__doc__, f"{owner.__name__}.{method.__name__}"
-    return copy
-
-
-def owns_its_methods(cls: Class) -> Class:
-    """Python's error for a wrong argument then names this class, and not a private base."""
-    for name, method in inspect.getmembers_static(cls, inspect.isfunction):
-        is_public = name == "__init__" or not name.startswith("_")
-        if is_public and method.__module__.startswith("orthantsk.probit._"):
-            setattr(cls, name, _renamed(method, cls))
-    return cls
-
-
-def default_estimator() -> SMCEstimator:
-    return SMCEstimator(n_particles=512, n_repeats=8)
+    def observed(self, reader: FeatureReader, X: Any, y: Any) -> Sample:
+        """The rows that a fitted model is asked about."""
 
 
 class BaseProbit(Stored, BaseEstimator, ABC):
-    """A subclass says which events its outcomes stand for."""
+    """Its attributes are plain data, so that pickles outlive any change to the private classes.
+
+    A subclass's `fit` makes a `Specification` for `_fit`, and its `from_params` calls `_set_known`.
+    """
 
     shared: Any
     fit_intercept: bool | str
@@ -108,34 +65,21 @@ class BaseProbit(Stored, BaseEstimator, ABC):
     n_jobs: int | None
     random_state: Seed
     verbose: int
-    _takes_empty_arrays: ClassVar[bool] = False
-    """For X. scikit-learn wants them refused by a classifier, which takes None instead."""
+    _takes_groups: ClassVar[bool] = True
 
     @abstractmethod
-    def _observed(self, X: Any, y: Any) -> Sample:
-        """The rows that a fitted model is asked about."""
+    def _coding(self) -> Coding:
+        """Of the fitted model's outcomes."""
+
+    @abstractmethod
+    def _probabilities(self) -> Probabilities:
+        """Those that have marginal effects."""
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
         for name, parameter in inspect.signature(type(self)).parameters.items():
             if parameter.default is not parameter.empty:
                 state.setdefault(name, parameter.default)
-        if "_matrix" in state and "_dummies" not in state:
-            kept = state.get("_history")
-            state["_dummies"] = None if kept is None else dummies_in(kept["X"])
-        if found >= 4:
-            return
-        if "_matrix" in state:
-            n_outcomes = len(state["_matrix"])
-            columns = np.zeros((n_outcomes, 0), dtype=int)
-            if "effect_covariance_" in state:
-                columns = panel_columns(state["_matrix"].shape, state["_base"])
-            state.update(_effect_columns=columns, _thresholds=np.zeros(0), _slots=None)
-        if "params_" in state:
-            state.update(_entries=[], _notes=[], _checksum=None, _penalised=state["alpha"] > 0)
-            state["aic_"] = 2 * len(state["params_"]) - 2 * state["log_likelihood_"]
-            if "ar_coef_" not in state:  # a panel did not keep its number of rows
-                extra = len(state["params_"]) * (np.log(state["n_units_"]) - 2)
-                state["bic_"] = state["aic_"] + float(extra)
+        migrate(state, found, self._takes_groups)
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. Those of the default `estimator` can be set, and searched, too."""
@@ -152,59 +96,75 @@ class BaseProbit(Stored, BaseEstimator, ABC):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_matrix")
 
-    def _read(self, X: Any, n_rows: int | None = None, reset: bool = False) -> Array:
-        """The columns as numbers, which may still be NaN. A model without any takes None."""
-        if not reset:
-            check_is_fitted(self)
-        if X is None and not reset and self.n_features_in_:
-            raise ValueError(f"X is None, but this model has {self.n_features_in_} column(s).")
-        refuse_lazy("X", X)
-        if X is None or len(getattr(X, "columns", [0])) == 0:
-            X = np.empty((len(X) if X is not None else 1 if n_rows is None else n_rows, 0))
-            least = 0
-        else:
-            least = int(reset and not self._takes_empty_arrays)
-        arrays.refuse_masked("X", X)
-        refuse_times(X)
-        checks = {"dtype": np.float64, "ensure_min_features": least, "ensure_all_finite": False}
-        try:
-            X = validate_data(
-                self, with_visible_names(X), reset=reset, accept_sparse=True, **checks
-            )
-        except ValueError as error:
-            name_text_column(X)
-            if "0 feature(s)" in str(error):
-                raise ValueError(f"{error} For a model without columns, pass X=None.") from None
-            raise
-        if n_rows is not None and X.shape[0] != n_rows:
-            raise ValueError(
-                f"X and y have inconsistent numbers of samples: {X.shape[0]} and {n_rows}."
-            )
-        return densified(X) if sparse.issparse(X) else X
+    # Setting the state
 
-    def _column_names(self) -> Columns:
-        if hasattr(self, "feature_names_in_"):
-            return Columns(list(self.feature_names_in_), named=True)
-        return Columns([f"x{a}" for a in range(self.n_features_in_)], named=False)
+    def _training_data(
+        self, X: Array, sample_weight: Any, groups: Any, clusters: Any
+    ) -> TrainingData:
+        """`X` is from `read_for_fit`."""
+        return TrainingData(
+            X=X,
+            columns=columns_seen_by(self),
+            weights=weights_of(sample_weight, len(X)),
+            groups=groups,
+            clusters=clusters,
+            cov_type=checked_cov_type(self.cov_type, clusters),
+        )
 
-    def _filled(self, X: Array, present: Array | None = None) -> Array:
-        """X without NaN, which is allowed in columns that no `present` outcome (n, J) uses."""
-        if present is None or self._slots is None or not np.isnan(X).any():
-            return self._column_names().filled(X, True)
-        uses = self._slots[:, :-1] >= 0
-        return self._column_names().filled(X, (present @ uses) | ~uses.any(axis=0))
+    def _fit(self, spec: Specification) -> Self:
+        sample, design = spec.sample, spec.design
+        self._begin(design, spec.effects)
+        options = Options(
+            alpha=parameters.number("alpha", self.alpha, 0, 1e300, "a non-negative number"),
+            shrinkage=spec.shrinkage,
+            cov_type=spec.cov_type,
+            max_iter=parameters.count("max_iter", self.max_iter),
+            tol=parameters.positive("tol", self.tol),
+            verbose=parameters.jobs(self.n_jobs, self.verbose)[1],
+            settings=None if self.estimator is None else self.estimator._checked_settings(),
+        )
+        structure = Structure(blocks=spec.blocks, effect_columns=spec.effects.columns)
+        family = Family(design, structure, self._df)
+        workers = Workers(self._predictor().estimator.n_jobs)
+        with numerics():
+            fit = fit_model(sample, family, options, self._key, workers)
+        self._store(design, fit.params[: len(design.names)], fit.parts)
+        self._store_inference(sample, design, fit)
+        self._notes = [spec.note, *fit.notes]
+        self._penalised = options.alpha + options.shrinkage > 0
+        if spec.group_labels is not None:
+            self._store_groups(sample, spec.group_labels)
+        return self
 
-    def _sample(self, X: Array, events: Array, **fields: Any) -> Sample:
-        X = self._filled(X, involved(events, len(self._matrix)))
-        return Sample(X=X, events=events, weights=np.ones(len(X)), **fields)
+    def _set_known_columns(self, coef: Array, feature_names: Any, reserved: Any = ()) -> Columns:
+        """`coef` leaves out the shared columns, and the `reserved` ones."""
+        others = set(reserved).union(*columns_in(self.shared)) - {None}
+        self.n_features_in_ = coef.shape[1] + len(others)
+        if feature_names is not None:
+            self.feature_names_in_ = np.array(feature_names, dtype=object)
+            if len(feature_names) != self.n_features_in_:
+                raise ValueError(f"feature_names must name {self.n_features_in_} columns.")
+        return columns_seen_by(self)
 
-    def _begin(self, design: Design) -> None:
+    def _set_known(
+        self, design: Design, effects: RandomTerms, coefficients: Array, parts: Parts
+    ) -> Self:
+        """Take known parameters in place of a fit."""
+        self._begin(design, effects)
+        self._store(design, coefficients, parts)
+        return self
+
+    def _begin(self, design: Design, effects: RandomTerms) -> None:
         """Check the common parameters, and set the state that does not depend on estimates."""
         if self.estimator is not None and not isinstance(self.estimator, BaseOrthantEstimator):
             parameters.refuse("estimator", self.estimator, "None or one of orthantsk's estimators")
         self._slots, self._base, self._df = design.slots, design.base, scale_law(self.df, None)
         self._matrix, self._thresholds = np.zeros(design.slots.shape), np.zeros(0)
-        self._effect_columns = np.zeros((len(design.slots), 0), dtype=int)
+        self._effect_columns = effects.columns
+        if effects.names:
+            self.random_names_ = effects.names
+        if self._takes_groups:
+            self._history: dict[str, Any] | None = None
         self._dummies: Array | None = None
         seed = self.random_state
         if seed is None and self.estimator is not None:
@@ -214,65 +174,12 @@ class BaseProbit(Stored, BaseEstimator, ABC):
     def _store(self, design: Design, coefficients: Array, parts: Parts) -> None:
         """Set all that predictions need."""
         kept = {name: parts[name] for name in STORED_PARTS if name in parts}
+        if "loadings" in kept and "correlation" not in kept:
+            kept["correlation"] = factor_correlation(kept["loadings"])
         for name, value in (design.split(coefficients) | kept).items():
             setattr(self, f"{name}_", value if np.ndim(value) else float(value))
         self._matrix = design.matrix(coefficients)
         self._thresholds = coefficients[design.n_slopes :].copy()
-
-    def _model(self) -> Model:
-        found = (name for name in STORED_PARTS if hasattr(self, f"{name}_"))
-        return Model(
-            matrix=self._matrix,
-            thresholds=self._thresholds,
-            parts={name: np.asarray(getattr(self, f"{name}_")) for name in found},
-            base=self._base,
-            effect_columns=self._effect_columns,
-            df=self._df,
-        )
-
-    def _predictor(self) -> Predictor:
-        estimator = clone(self.estimator or AutomaticEstimator(**default_estimator().get_params()))
-        estimator.random_state = self._key
-        estimator.n_jobs = estimator.n_jobs if self.n_jobs is None else self.n_jobs
-        return Predictor(model=self._model(), estimator=estimator, key=self._key)
-
-    def _cov_type(self, clusters: Any) -> str:
-        cov_type = parameters.choice("cov_type", self.cov_type, _COV_TYPES)
-        if clusters is None and cov_type == "cluster":
-            raise ValueError('cov_type="cluster" needs each row\'s cluster: fit(X, y, clusters=).')
-        if clusters is not None and cov_type in ("hessian", "opg"):
-            raise ValueError(f'cov_type={cov_type!r} takes no account of clusters; use "auto".')
-        return cov_type if clusters is None or cov_type == "survey" else "cluster"
-
-    def _training(
-        self, rows: Sample, weights: Array, clusters: Any, groups: Any = None, serial: bool = False
-    ) -> Sample:
-        is_survey = self._cov_type(clusters) == "survey"
-        return training_sample(replace(rows, weights=weights), groups, clusters, serial, is_survey)
-
-    def _fit(
-        self, sample: Sample, design: Design, blocks: list[Block], note: str, shrinkage: float = 0
-    ) -> Self:
-        """`blocks` make up the covariance. `note` tells the summary what the coefficients mean."""
-        options = Options(
-            alpha=parameters.number("alpha", self.alpha, 0, 1e300, "a non-negative number"),
-            shrinkage=shrinkage,
-            cov_type=self._cov_type(sample.clusters),
-            max_iter=parameters.count("max_iter", self.max_iter),
-            tol=parameters.positive("tol", self.tol),
-            verbose=parameters.jobs(self.n_jobs, self.verbose)[1],
-            settings=None if self.estimator is None else self.estimator._checked_settings(),
-        )
-        structure = Structure(blocks=blocks, effect_columns=self._effect_columns)
-        workers = Workers(self._predictor().estimator.n_jobs)
-        with numerics():
-            fit = fit_model(
-                sample, Family(design, structure, self._df), options, self._key, workers
-            )
-        self._store(design, fit.params[: len(design.names)], fit.parts)
-        self._store_inference(sample, design, fit)
-        self._notes, self._penalised = [note, *fit.notes], options.alpha + shrinkage > 0
-        return self
 
     def _store_inference(self, sample: Sample, design: Design, fit: Fit) -> None:
         self.param_names_ = design.names + [entry.label for entry in fit.entries]
@@ -289,59 +196,168 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         self.bic_ = len(fit.params) * float(np.log(sample.weights.sum())) - 2 * fit.log_likelihood
         self._checksum, self._dummies = sample.checksum(), dummies_in(sample.X)
 
-    def _set_known_columns(self, coef: Array, feature_names: Any, reserved: Any = ()) -> None:
-        """`coef` leaves out the shared columns, and the `reserved` ones."""
-        others = set(reserved).union(*columns_in(self.shared)) - {None}
-        self.n_features_in_ = coef.shape[1] + len(others)
-        if feature_names is not None:
-            self.feature_names_in_ = np.array(feature_names, dtype=object)
-            if len(feature_names) != self.n_features_in_:
-                raise ValueError(f"feature_names must name {self.n_features_in_} columns.")
+    def _store_groups(self, sample: Sample, labels: Array) -> None:
+        """Keep the groups of a fit, for their posteriors and their forecasts."""
+        self._history = {"X": sample.X, "events": sample.events, "groups": sample.groups}
+        self.groups_ = labels
+        if self._df is None:
+            self.random_effects_, self.random_effects_std_ = self._predictor().posterior(sample)
 
-    def _set_known(
-        self,
-        design: Design,
-        parts: Parts,
-        coef: Array,
-        intercept: Any,
-        shared_coef: Any,
-        thresholds: Sequence[Array] = (),
-    ) -> Self:
-        """Take known parameters in place of a fit."""
-        tied = [] if shared_coef is None else shared_coef
-        coefficients = np.concatenate([np.zeros(design.n_slopes), *thresholds])
-        coefficients[: design.n_shared] = arrays.vector("shared_coef", tied, design.n_shared)
-        own = np.column_stack([coef, arrays.vector("intercept", intercept, len(coef))])
-        own -= 0 if design.base is None else own[design.base].copy()
-        slots = design.slots[:, [*design.own_columns, -1]]
-        coefficients[slots[slots >= 0]] = own[slots >= 0]
-        if (design.matrix(coefficients)[:, -1] != own[:, -1]).any():
-            raise ValueError(f"intercept does not agree with fit_intercept={self.fit_intercept!r}.")
-        self._store(design, coefficients, parts)
-        return self
+    # Building the stages' objects from the state
 
-    def log_likelihood(self, X: ArrayLike | None, y: ArrayLike) -> Array:
-        """The log probability of each row's outcomes, as an array of shape (n_samples,)."""
+    def _reader(self) -> FeatureReader:
         check_is_fitted(self)
-        return self._predictor().log_proba(self._observed(X, y))
+        return FeatureReader(self, columns_seen_by(self).with_slots(self._slots))
+
+    def _model(self) -> Model:
+        check_is_fitted(self)
+        found = (name for name in STORED_PARTS if hasattr(self, f"{name}_"))
+        return Model(
+            matrix=self._matrix,
+            thresholds=self._thresholds,
+            parts={name: np.asarray(getattr(self, f"{name}_")) for name in found},
+            base=self._base,
+            effect_columns=self._effect_columns,
+            df=self._df,
+        )
+
+    def _predictor(self) -> Predictor:
+        return Predictor(
+            model=self._model(), given_estimator=self.estimator, n_jobs=self.n_jobs, key=self._key
+        )
+
+    def _group_predictor(self) -> GroupPredictor:
+        return GroupPredictor(
+            predictor=self._predictor(),
+            observed=self._observed,
+            fitted_rows=self._history,
+            fitted_labels=getattr(self, "groups_", None),
+        )
+
+    def _estimates(self) -> Estimates:
+        check_is_fitted(self)
+        if not hasattr(self, "params_"):
+            raise ValueError("A model made by from_params has no standard errors; fit one.")
+        return Estimates(
+            names=self.param_names_,
+            params=self.params_,
+            covariance=self.params_covariance_,
+            std_errors=self.std_errors_,
+            entries=self._entries,
+        )
+
+    def _maximum(self) -> Maximum:
+        return Maximum(
+            n_params=len(self._estimates().params),
+            log_likelihood=self.log_likelihood_,
+            error=self.log_likelihood_error_,
+            cov_type=self.cov_type_,
+            is_penalised=self._penalised,
+            checksum=self._checksum,
+        )
+
+    def _marginal_effects(self, X: Any, sample_weight: Any, discrete: Any) -> MarginalEffects:
+        probabilities = self._probabilities()
+        X = probabilities.filled(self._reader().read(X))
+        return MarginalEffects(
+            probabilities=probabilities,
+            X=X,
+            discrete=parameters.flag("discrete", discrete),
+            weights=weights_of(sample_weight, len(X)),
+            dummies=self._dummies,
+        )
+
+    # What every model answers
+
+    def _observed(self, X: Any, y: Any) -> Sample:
+        return self._coding().observed(self._reader(), X, y)
 
     def _is_blank(self, X: Any, y: Any) -> Array:
         """Which rows have no outcome, and so no part in a score."""
         return self._observed(X, y).is_blank()
 
-    def _read_rows(self, X: Any, groups: Any) -> Array:
-        """Rows without outcomes. For a model without columns, `groups` may count them."""
-        return self._read(X, len(groups) if X is None and groups is not None else None)
-
-    def _rows_to_simulate(self, X: Any, groups: Any = None) -> Array:
-        """A model without columns also takes a number of rows."""
-        refuse_lazy("X", X)
-        if X is not None and not hasattr(X, "columns") and np.ndim(X) == 0:
-            return self._read(None, parameters.count("X", X))
-        return self._read_rows(X, groups)
-
-    def _simulate(self, X: Array, random_state: Seed, groups: Array | None = None) -> Array:
+    def _simulate(self, X: Array, random_state: Seed, groups: Any = None) -> Array:
         """Utilities with errors added. Without a seed, each call gives fresh ones."""
+        numbers = None if groups is None else numbered("groups", groups, len(X))[1]
         self._n_calls += random_state is None
         seed = [self._key, self._n_calls] if random_state is None else [key_from(random_state)]
-        return simulate(self._model(), X, groups, np.random.default_rng(seed))
+        return simulate(self._model(), X, numbers, np.random.default_rng(seed))
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Confidence intervals, of shape (n_params, 2), in the order of `param_names_`.
+
+        They are symmetric but for correlations, loadings and variances, which stay in their range.
+        """
+        return self._estimates().conf_int(level)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The table of estimates, with standard errors and confidence intervals at this level."""
+        lower, upper = self.conf_int(level).T
+        title = (
+            f"{type(self).__name__}: {self.n_units_:g} units, log-likelihood "
+            f"{self.log_likelihood_:.4f}, standard errors by {self.cov_type_}"
+            + ("" if self.converged_ else " (NOT CONVERGED)")
+        )
+        criteria = (name for name in ("aic_", "bic_") if hasattr(self, name))
+        fit = ", ".join(f"{name[:3].upper()} {getattr(self, name):.2f}" for name in criteria)
+        return Summary(
+            title=title,
+            names=list(self.param_names_),
+            estimate=self.params_.copy(),
+            std_error=self.std_errors_.copy(),
+            level=level,
+            lower=lower,
+            upper=upper,
+            notes=(f"{fit}.", *self._notes),
+        )
+
+    def wald_test(
+        self, restrictions: str | Mapping[str, float] | Sequence | ArrayLike, value: ArrayLike = 0.0
+    ) -> ChiSquareTest:
+        """Test jointly that some linear combinations of the parameters equal `value`.
+
+        Parameters
+        ----------
+        restrictions : str, dict, a list of those, or an array of shape (k, n_params)
+            A name from `param_names_`; ``"age"`` also stands for every ``"age[...]"``. A dict
+            weighs names, as ``{"age[a]": 1, "age[b]": -1}`` does to test that two are equal.
+        value : float or array-like of shape (k,), default=0
+        """
+        return ChiSquareTest(*self._estimates().wald_test(restrictions, value))
+
+    def lr_test(self, other: BaseProbit) -> ChiSquareTest:
+        """The likelihood-ratio test between this and a nested model, fitted to the same outcomes.
+
+        Where the smaller model has a variance of zero, the p-value is too large, by about half.
+        """
+        if type(other) is not type(self):
+            raise ValueError(f"other must be a fitted {type(self).__name__}; got {other!r}.")
+        return ChiSquareTest(*likelihood_ratio_test(self._maximum(), other._maximum()))
+
+    def marginal_effects_summary(
+        self,
+        X: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        discrete: bool = False,
+        level: float = 0.95,
+    ) -> Summary:
+        """`marginal_effects` by name, with standard errors by the delta method and intervals.
+
+        The rows of `X` count as fixed. For the effects at the means, pass one row of means.
+        """
+        estimates = self._estimates()
+        if self._slots is None:
+            raise ValueError("This model was stored by an earlier release; fit it again for this.")
+        effects = self._marginal_effects(X, sample_weight, discrete)
+        columns = columns_seen_by(self).names
+        names, values, errors = effects.table(self._predictor(), estimates, self._slots, columns)
+        note = "A column that held only 0s and 1s in the fit is changed from 0 to 1."
+        return Summary(
+            title=f"Average marginal effects on the probabilities, over {len(effects.X)} row(s)",
+            names=names,
+            estimate=values,
+            std_error=errors,
+            level=level,
+            notes=(note,) if effects.discrete else (),
+        )

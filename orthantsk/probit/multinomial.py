@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -10,25 +9,38 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import column_or_1d
 
 from orthantsk._docs import completed_from
 from orthantsk._input import parameters
 from orthantsk._typing import Array, Seed
-from orthantsk.probit._base import all_or_nothing, owns_its_methods
-from orthantsk.probit._choice import BaseChoice
-from orthantsk.probit._data.class_order import by_levels, checked_order, in_class_order
-from orthantsk.probit._data.events import choice_events
+from orthantsk.probit._base import BaseProbit
+from orthantsk.probit._data.caller import warn
+from orthantsk.probit._data.choices import (
+    Alternatives,
+    choice_classes,
+    declares_another_order,
+    read_choices,
+)
+from orthantsk.probit._data.class_order import checked_order
+from orthantsk.probit._data.columns import Columns
+from orthantsk.probit._data.features import read_for_fit
 from orthantsk.probit._data.labels import availability_columns, labels_behind
-from orthantsk.probit._data.outcomes import as_table, declared_orders, distinct, encode
-from orthantsk.probit._data.sample import Sample, look_shuffled, numbered, weights_of
+from orthantsk.probit._data.outcomes import encode
+from orthantsk.probit._data.sample import Sample, look_shuffled
 from orthantsk.probit._data.size import require_rows
-from orthantsk.probit._grouped import History, WithGroups
-from orthantsk.probit._model.covariances import Serial
+from orthantsk.probit._methods import all_or_nothing, documented_as, owns_its_methods
+from orthantsk.probit._model.choices import difference_design, specify_choices
 from orthantsk.probit._model.design import Design
-from orthantsk.probit._model.known import known_coef
-from orthantsk.probit._model.model import panel_columns
-from orthantsk.probit._model.structure import Block
+from orthantsk.probit._model.known import (
+    known_alternatives,
+    known_coef,
+    known_coefficients,
+    known_differences,
+    known_effects,
+)
+from orthantsk.probit._model.random_effects import panel_terms, random_terms
+from orthantsk.probit._report.choices import ChoiceProbabilities
+from orthantsk.probit._report.groups import History
 from orthantsk.probit.multivariate import MultivariateProbit
 
 __all__ = ["MultinomialProbit"]
@@ -39,16 +51,9 @@ _SHUFFLED = (
 )
 
 
-def _choices(y: Any) -> Array:
-    table, missing = as_table("y", y)
-    if missing.any():
-        raise ValueError("y contains NaN or None; drop the rows whose choice is missing.")
-    return column_or_1d(table, warn=True)
-
-
 @completed_from(MultivariateProbit, without=("correlation_", "loadings_"))
 @owns_its_methods
-class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
+class MultinomialProbit(ClassifierMixin, BaseProbit):
     """The random-utility model: the alternative with the highest utility is chosen.
 
     Utilities are linear in `X`, plus correlated errors. Only differences from the base alternative
@@ -165,29 +170,23 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         if found < 4 and "_matrix" in state:
             state["_availability"] = np.full(len(state["_matrix"]), -1)
 
-    def _begin_choices(self, labels: list[Any], in_doubt: bool = False) -> Design:
-        self._availability = availability_columns(self.available, labels, self._column_names())
-        design = self._design(labels, in_doubt, self._availability.tolist())
-        self._begin(design)
-        return design
+    def _design(self, labels: list[Any], columns: Columns, in_doubt: bool = False) -> Design:
+        self._availability = availability_columns(self.available, labels, columns)
+        return difference_design(self, labels, columns, in_doubt, self._availability.tolist())
 
-    def _find_classes(self, y: Any, chosen: Array) -> Array:
-        # Categories without an order change no probability, so they are not worth a warning.
-        (categories,) = declared_orders(y, 1, ordered=self.class_order is None)
-        levels = by_levels(distinct("y", chosen), categories)
-        meaning = "The first class is the base, unless `base` names another."
-        return in_class_order(self.class_order, "sorted", ["y"], [levels], meaning)[0]
+    def _coding(self) -> Alternatives:
+        columns = self._reader().columns
+        return Alternatives(self.classes_, self._availability, columns)
 
-    def _doubt_the_order(self, sample: Sample) -> None:
-        """Scattered rows may be sorted by their dates. A clear autocorrelation shows that."""
+    def _probabilities(self) -> ChoiceProbabilities:
+        return ChoiceProbabilities(self._coding())
+
+    def _warn_if_shuffled(self, sample: Sample) -> None:
+        """Scattered rows may yet be sorted by their dates, as a clear autocorrelation shows."""
         is_clear = abs(self.ar_coef_) > 3 * self.std_errors_[-1]
         if not is_clear and look_shuffled(np.asarray(sample.groups)):
             self._notes.append(_SHUFFLED)
-            warnings.warn(_SHUFFLED, UserWarning, stacklevel=4)
-
-    def _make_a_panel(self, design: Design) -> None:
-        self._effect_columns = panel_columns(design.slots.shape, design.base or 0)
-        self.random_names_ = [x for j, x in enumerate(design.outcomes) if j != design.base]
+            warn(_SHUFFLED)
 
     @all_or_nothing
     def fit(
@@ -214,33 +213,21 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         clusters : array-like of shape (n_samples,), optional
             The standard errors allow for any dependence between rows with one label.
         """
-        chosen = _choices(y)
-        features = self._read(X, len(chosen), reset=True)
-        weights = weights_of(sample_weight, len(chosen))
-        self.classes_ = self._find_classes(y, chosen[weights > 0])
+        chosen = read_choices(y)
+        features = read_for_fit(self, X, len(chosen))
+        data = self._training_data(features, sample_weight, groups, clusters)
+        self.classes_ = choice_classes(y, chosen[data.weights > 0], self.class_order)
         require_rows(features.shape, len(self.classes_))
         labels = labels_behind(self.classes_, self.shared)
-        known = [x for x in declared_orders(y, 1, ordered=False)[0] or labels if x in labels]
-        design = self._begin_choices(labels, in_doubt=known != labels)
-        self._random_terms(design)
-        serial = parameters.choice("serial", self.serial, ("auto", "ar1", None))
-        is_panel = groups is not None and self.random is None
-        is_serial = serial == "ar1" or (serial == "auto" and is_panel)
-        if is_serial and groups is None:
-            raise ValueError('serial="ar1" needs to know whose rows are whose: fit(X, y, groups=).')
-        rows = self._chosen(features, encode("y", chosen, weights == 0, self.classes_))
-        sample = self._training(rows, weights, clusters, groups, is_serial)
-        differences = self._differences(labels, design)
-        blocks: list[Block] = [differences]
-        if is_panel:
-            self._make_a_panel(design)
-        if self._effect_columns.size:
-            blocks.append(self._effects_block(sample, is_panel))
-        blocks += [Serial()] * is_serial
-        self._fit(sample, design, blocks, self._note(design, differences))
-        if is_serial:
-            self._doubt_the_order(sample)
-        self._remember(sample, groups, weights * (is_serial | ~rows.is_blank()))
+        design = self._design(labels, data.columns, in_doubt=declares_another_order(y, labels))
+        codes = encode("y", chosen, data.weights == 0, self.classes_)
+        rows = Alternatives(self.classes_, self._availability, design.columns).sample(
+            features, codes
+        )
+        spec = specify_choices(self, data, rows, labels, design)
+        self._fit(spec)
+        if hasattr(self, "ar_coef_"):
+            self._warn_if_shuffled(spec.sample)
         return self
 
     @classmethod
@@ -265,73 +252,34 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         are the columns of `X`, and `params` go to the constructor.
         """
         self = cls(**params)
-        self.classes_ = self._known_labels(classes, covariance, coef, intercept)
-        if (
-            checked_order(self.class_order) == "sorted"
-            and (np.sort(self.classes_) != self.classes_).any()
-        ):
+        self.classes_ = known_alternatives(classes, self.shared, covariance, coef, intercept)
+        must_be_sorted = checked_order(self.class_order) == "sorted"
+        if must_be_sorted and (np.sort(self.classes_) != self.classes_).any():
             raise ValueError('With class_order="sorted", list the classes in sorted order.')
         own = known_coef(coef, len(self.classes_))
-        self._set_known_columns(own, feature_names, dict(self.available or {}).values())
-        design = self._begin_choices(self.classes_.tolist())
-        parts = self._known_differences(
+        columns = self._set_known_columns(own, feature_names, dict(self.available or {}).values())
+        design = self._design(self.classes_.tolist(), columns)
+        parts = known_differences(
             len(own), covariance=covariance, effect_covariance=effect_covariance
         )
-        parts |= self._known_effects(design, random_covariance)
+        effects = random_terms(self.random, design, self.df)
+        parts |= known_effects(effects, random_covariance)
         if effect_covariance is not None and random_covariance is not None:
             raise ValueError('With random, name "intercept" in it in place of effect_covariance.')
         if effect_covariance is not None:
-            self._make_a_panel(design)
+            effects = panel_terms(design)
         if ar_coef is not None:
             self.ar_coef_ = parameters.number("ar_coef", ar_coef, -1, 1, "between -1 and 1")
-        return self._set_known(design, parts, own, intercept, shared_coef)
-
-    def _on_offer(self, X: Array) -> Array:
-        flags = np.ones((len(X), len(self.classes_)))
-        flags[:, self._availability >= 0] = X[:, self._availability[self._availability >= 0]]
-        if (other := (flags != 0) & (flags != 1)).any():
-            row, j = np.argwhere(other)[0]
-            name = self._column_names().names[self._availability[j]]
-            raise ValueError(
-                f"The column {name!r} says where {self.classes_.tolist()[j]!r} is available, so it "
-                f"must hold 0 or 1, unscaled; row {row} has {flags[row, j]}."
-            )
-        if (empty := ~flags.any(axis=1)).any():
-            raise ValueError(f"No alternative is available in row {empty.argmax()}.")
-        return flags == 1
-
-    def _chosen(self, X: Array, codes: Array) -> Sample:
-        """A code of -1 is for a row that will be dropped."""
-        offered = self._on_offer(X)
-        codes = np.where(codes < 0, offered.argmax(axis=1), codes)
-        if (absent := ~offered[np.arange(len(X)), codes]).any():
-            j = codes[absent.argmax()]
-            raise ValueError(
-                f"Row {absent.argmax()} chose {self.classes_.tolist()[j]!r}, which the column "
-                f"{self._column_names().names[self._availability[j]]!r} says was not available."
-            )
-        return self._sample(X, choice_events(codes, offered))
-
-    def _observed(self, X: Any, y: Any) -> Sample:
-        chosen = _choices(y)
-        codes = encode("y", chosen, np.zeros(len(chosen), dtype=bool), self.classes_)
-        return self._chosen(self._read(X, len(codes)), codes)
-
-    def _features(self, X: Any, groups: Any = None) -> Array:
-        X = self._read_rows(X, groups)
-        return self._filled(X, self._on_offer(X))
+        coefficients = known_coefficients(design, own, intercept, shared_coef, self.fit_intercept)
+        return self._set_known(design, effects, coefficients, parts)
 
     def predict_log_proba(
         self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
     ) -> Array:
         """The logarithm of `predict_proba`."""
-        X = self._features(X, groups)
-        found = self._log_probabilities(self._predictor(), X)
-        if groups is None and history is None:
-            return found
-        offered = self._on_offer(X)
-        events = [choice_events(np.full(len(X), j), offered) for j in range(len(self.classes_))]
-        return self._with_history(found, X, np.stack(events, axis=1), groups, history)
+        probabilities = self._probabilities()
+        X = probabilities.filled(self._reader().rows_to_predict(X, groups))
+        return probabilities.log_values_in_groups(self._group_predictor(), X, groups, history)
 
     def predict_proba(
         self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
@@ -350,15 +298,33 @@ class MultinomialProbit(ClassifierMixin, WithGroups, BaseChoice):
         best = self.predict_log_proba(X, groups, history).argmax(axis=1)
         return self.classes_[best]
 
-    def _probability_names(self) -> list[str]:
-        return list(map(str, self.classes_.tolist()))
-
     def sample(
         self, X: ArrayLike | int | None, random_state: Seed = None, groups: ArrayLike | None = None
     ) -> Array:
         """Simulate a choice for each row of `X`, correlated within `groups` if they are given."""
-        X = self._rows_to_simulate(X, groups)
-        offered = self._on_offer(X)
-        groups = None if groups is None else numbered("groups", groups, len(X))[1]
-        utilities = self._simulate(self._filled(X, offered), random_state, groups)
+        X, alternatives = self._reader().rows_to_simulate(X, groups), self._coding()
+        offered = alternatives.on_offer(X)
+        utilities = self._simulate(alternatives.columns.filled(X, offered), random_state, groups)
         return self.classes_[np.where(offered, utilities, -np.inf).argmax(axis=1)]
+
+    @documented_as(MultivariateProbit.log_likelihood)
+    def log_likelihood(
+        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike | None = None
+    ) -> Array:
+        return self._group_predictor().log_likelihood(X, y, groups)
+
+    @documented_as(MultivariateProbit.posterior_effects)
+    def posterior_effects(
+        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike, return_std: bool = False
+    ) -> Array | tuple[Array, Array]:
+        return self._group_predictor().posterior_effects(X, y, groups, return_std)
+
+    def marginal_effects(
+        self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, discrete: bool = False
+    ) -> Array:
+        """The mean over `X` of the slope, in each column, of each alternative's chance to be best.
+
+        Returns an array of shape (J, n_features). With `discrete`, a column that held only 0s and
+        1s in the fit gets the change from 0 to 1.
+        """
+        return self._marginal_effects(X, sample_weight, discrete).under(self._predictor())

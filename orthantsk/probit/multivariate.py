@@ -3,31 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
-from orthantsk._typing import Array
-from orthantsk.probit._base import owns_its_methods
-from orthantsk.probit._data.class_order import by_levels, in_class_order
-from orthantsk.probit._data.events import NO_LOWER, NO_UPPER, ZERO
-from orthantsk.probit._data.outcomes import constant_message, declared_orders, distinct
-from orthantsk.probit._model.design import Design
-from orthantsk.probit._model.known import first_length, known_correlation
-from orthantsk.probit._patterns import WithPatterns
+from orthantsk._typing import Array, Seed
+from orthantsk.probit._base import BaseProbit
+from orthantsk.probit._data.binary import BinaryLevels
+from orthantsk.probit._data.class_order import checked_order
+from orthantsk.probit._data.features import read_for_fit
+from orthantsk.probit._data.levels import LevelTable, outcome_labels
+from orthantsk.probit._data.size import require_rows
+from orthantsk.probit._methods import all_or_nothing, asking_for_groups, owns_its_methods
+from orthantsk.probit._migration import migrate_levels
+from orthantsk.probit._model.known import (
+    first_length,
+    known_coef,
+    known_coefficients,
+    known_correlation,
+    known_effects,
+    known_outcomes,
+)
+from orthantsk.probit._model.levels import level_design, specify_levels
+from orthantsk.probit._model.random_effects import random_terms
+from orthantsk.probit._report.groups import History
+from orthantsk.probit._report.levels import LevelPredictor, LevelProbabilities
+from orthantsk.probit._report.patterns import PatternPredictor
 
 __all__ = ["MultivariateProbit"]
 
-_ENCODED = (
-    " If this is cross_val_predict, it has made a class of the missing outcomes: pass it complete "
-    "rows, or call fit and predict_proba in a loop over KFold().split(X)."
-)
-
 
 @owns_its_methods
-class MultivariateProbit(WithPatterns):
+class MultivariateProbit(ClassifierMixin, BaseProbit):
     """Correlated binary outcomes, by full maximum likelihood.
 
     Outcome j takes its second class when its utility, linear in `X`, plus an error is positive.
@@ -132,7 +143,46 @@ class MultivariateProbit(WithPatterns):
     ([[1.0], [-0.5]], 0.6)
     """
 
-    _reported_levels = slice(1, None)
+    __metadata_request__fit: ClassVar = {"groups": False}
+
+    def __init__(
+        self,
+        *,
+        correlation: str = "unstructured",
+        n_factors: int = 1,
+        shrinkage: float = 0.0,
+        shared: dict[str, Any] | None = None,
+        random: Sequence[str | int] | None = None,
+        random_covariance: str = "unstructured",
+        fit_intercept: bool | str = True,
+        class_order: str | None = None,
+        df: float | None = None,
+        alpha: float = 0.0,
+        cov_type: str = "auto",
+        estimator: Any = None,
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.correlation = correlation
+        self.n_factors = n_factors
+        self.shrinkage = shrinkage
+        self.shared = shared
+        self.random = random
+        self.random_covariance = random_covariance
+        self.fit_intercept = fit_intercept
+        self.class_order = class_order
+        self.df = df
+        self.alpha = alpha
+        self.cov_type = cov_type
+        self.estimator = estimator
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -140,48 +190,71 @@ class MultivariateProbit(WithPatterns):
         tags.target_tags.multi_output = True
         return tags
 
-    def _design(self, labels: list[Any]) -> Design:
-        outcomes, tied = list(map(str, labels)), self._tied(labels)
-        return Design.build(outcomes, self._column_names(), tied, self.fit_intercept)
+    def get_metadata_routing(self) -> Any:
+        """Which metadata the methods ask for. With `random`, `fit` asks for `groups`."""
+        return asking_for_groups(super().get_metadata_routing(), self.random)
 
-    def _find_classes(
-        self, y: Any, outcomes: list[str], seen: list[Array], design: Design
-    ) -> list[Array]:
-        classes = [distinct(name, labels) for name, labels in zip(outcomes, seen)]
-        for name, found in zip(outcomes, classes):
-            if len(found) > 2:
-                raise ValueError(
-                    f"Only binary classification is supported, and outcome {name} has "
-                    f"{len(found)} classes. For one choice among several, use MultinomialProbit; "
-                    "for ordered levels, OrderedProbit." + _ENCODED * (found.tolist() == [0, 1, 2])
-                )
-        # An outcome without its own coefficient may be constant, if the others show its labels.
-        labels = {label for found in classes for label in found.tolist()}
-        has_own = len(design.names) > design.n_shared + design.shares_constant
-        for j, found in enumerate(classes):
-            if len(found) < 2 and (has_own or len(labels) != 2):
-                raise ValueError(constant_message(outcomes[j], found))
-            if len(found) < 2:
-                classes[j] = distinct("y", np.array(list(labels), dtype=object))
-        orders = declared_orders(y, len(outcomes), ordered=False)
-        levels = [by_levels(*one) for one in zip(classes, orders)]
-        meaning = "The second class is the event, so the order sets the signs of the coefficients."
-        return in_class_order(self.class_order, "sorted", outcomes, levels, meaning)
+    def _migrate(self, state: dict[str, Any], found: int) -> None:
+        super()._migrate(state, found)
+        migrate_levels(state, found)
 
-    def _completed(self, design: Design) -> Design:
-        return design
+    def _store_levels(self, levels: BinaryLevels) -> None:
+        self._outcomes, self._columns = levels.outcomes, levels.columns
+        self._levels, self.classes_ = levels.levels, levels.classes
 
-    def _edges(self) -> list[Array]:
-        return [np.array([NO_LOWER, ZERO, NO_UPPER])] * len(self._levels)
+    def _coding(self) -> BinaryLevels:
+        check_is_fitted(self)
+        return BinaryLevels(
+            outcomes=self._outcomes,
+            columns=self._columns,
+            levels=self._levels,
+            classes=self.classes_,
+        )
 
-    def _note(self, names: list[str]) -> str:
-        events = [f"{x} = {c.tolist()[1]!r}" for x, c in zip(self._outcomes, self._levels)]
-        if names != self._outcomes:
-            return f"The outcome {names[0]} is {self._outcomes[0]}, and the event is {events[0]}."
-        return f"The events are {', '.join(events[:8])}{', ...' if events[8:] else '.'}"
+    def _probabilities(self) -> LevelProbabilities:
+        return LevelProbabilities(self._coding(), self._reader().columns)
 
-    def _probability_names(self) -> list[str]:
-        return self._outcomes
+    def _level_predictor(self) -> LevelPredictor:
+        return LevelPredictor(self._coding(), self._reader(), self._group_predictor())
+
+    def _pattern_predictor(self) -> PatternPredictor:
+        return PatternPredictor(self._coding(), self._reader(), self._predictor())
+
+    @all_or_nothing
+    def fit(
+        self,
+        X: ArrayLike | None,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
+    ) -> Self:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features), or None for no columns
+        y : array-like of shape (n_samples, n_outcomes) or (n_samples,)
+            NaN or None where an outcome is missing; a row without any adds nothing. To
+            cross-validate such a `y`, pass ``cv=KFold(3)``: scikit-learn refuses a plain number.
+        sample_weight : array-like of shape (n_samples,), optional
+            A weight counts as that many copies of the row, or of its group; but see `cov_type`.
+        groups : array-like of shape (n_samples,), optional
+            Rows with one label share their `random` effects. They may come in any order.
+        clusters : array-like of shape (n_samples,), optional
+            The standard errors allow for any dependence between rows with one label.
+        """
+        table = LevelTable.of(y, *BinaryLevels.table("y", y))
+        features = read_for_fit(self, X, len(table))
+        data = self._training_data(features, sample_weight, groups, clusters)
+        require_rows(features.shape, table.n_outcomes)
+        table = table.without(data.weights == 0)
+        design = level_design(table.labels, data.columns, self.shared, self.fit_intercept)
+        may_be_constant = not design.has_own_coefficients
+        levels = BinaryLevels.found_in(table, self.class_order, may_be_constant)
+        self._store_levels(levels)
+        note = levels.note(design.outcomes)
+        return self._fit(specify_levels(self, data, table, levels, design, note))
 
     @classmethod
     def from_params(
@@ -205,17 +278,107 @@ class MultivariateProbit(WithPatterns):
         self = cls(**params)
         size = first_length(self.shared, coef, intercept) or 1
         parts = known_correlation(correlation, loadings, size)
-        self.classes_ = self._levels = [np.arange(2) for _ in parts["correlation"]]
-        design, own = self._known_design(coef, len(self.classes_), feature_names)
-        parts |= self._known_effects(design, random_covariance)
-        return self._set_known(design, parts, own, intercept, shared_coef)
+        size = len(parts["correlation"])
+        own, labels = known_coef(coef, size), known_outcomes(self.shared, size)
+        columns = self._set_known_columns(own, feature_names)
+        design = level_design(
+            outcome_labels(labels, size), columns, self.shared, self.fit_intercept
+        )
+        checked_order(self.class_order)
+        levels = [np.arange(2) for _ in range(size)]
+        self._store_levels(
+            BinaryLevels(outcomes=design.outcomes, columns=labels, levels=levels, classes=levels)
+        )
+        effects = random_terms(self.random, design, self.df)
+        parts |= known_effects(effects, random_covariance)
+        coefficients = known_coefficients(design, own, intercept, shared_coef, self.fit_intercept)
+        return self._set_known(design, effects, coefficients, parts)
+
+    def predict_proba(
+        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+    ) -> Any:
+        """Marginal probabilities: an array (n_samples, n_levels) for each outcome, in a list.
+
+        For a one-dimensional `y` there is no list. Random effects are averaged over, unless
+        `groups` names a group with a history: its rows in the fit, or those in
+        ``history=(X, y, groups)``.
+        """
+        return self._level_predictor().predict_proba(X, groups, history)
+
+    def predict(
+        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+    ) -> Array:
+        """The likeliest level of each outcome, by `predict_proba`."""
+        return self._level_predictor().predict(X, groups, history)
+
+    def score(
+        self, X: ArrayLike | None, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """The share of rows in which every observed outcome is predicted correctly.
+
+        Rows without any outcome are left out.
+        """
+        return self._level_predictor().score(X, y, sample_weight)
+
+    def sample(
+        self, X: ArrayLike | int | None, random_state: Seed = None, groups: ArrayLike | None = None
+    ) -> Array:
+        """Simulate outcomes for the rows of `X`; without columns, pass their number.
+
+        Each of `groups` draws new random effects for its rows.
+        """
+        reader = self._reader()
+        X = reader.columns.filled(reader.rows_to_simulate(X, groups))
+        utilities = self._simulate(X, random_state, None if self.random is None else groups)
+        return self._coding().of_utilities(utilities, self._thresholds)
+
+    def log_likelihood(
+        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike | None = None
+    ) -> Array:
+        """The log probability of each row's outcomes or, with `groups`, of each group's.
+
+        Groups come in the sorted order of their labels. Under serial correlation, each group's
+        rows must be in time order.
+        """
+        return self._group_predictor().log_likelihood(X, y, groups)
+
+    def posterior_effects(
+        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike, return_std: bool = False
+    ) -> Array | tuple[Array, Array]:
+        """The mean of each group's random effects given its rows, as deviations from the average.
+
+        The shape is (n_groups, n_effects), with the groups in the sorted order of their labels.
+        With `return_std`, their standard deviations come too. The parameters count as known.
+        """
+        return self._group_predictor().posterior_effects(X, y, groups, return_std)
+
+    def pattern_proba(
+        self, X: ArrayLike | None, pattern: ArrayLike, given: ArrayLike | None = None
+    ) -> Array:
+        """The joint probability of a pattern of outcomes, for each row of `X`.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        pattern : array-like of shape (n_outcomes,) or (n_samples, n_outcomes)
+            Labels, with None or NaN for an outcome that may be anything. A Series or a table is
+            matched to the outcomes by name.
+        given : array-like, optional
+            A pattern of the same kind to condition on.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        return self._pattern_predictor().pattern_proba(X, pattern, given)
 
     def conditional_proba(self, X: ArrayLike | None, given: ArrayLike) -> Array:
         """The probability of each outcome's second class, given a pattern as in `pattern_proba`.
 
         Returns an array of shape (n_samples, n_outcomes).
         """
-        return np.column_stack([proba[:, 1] for proba in self._conditionals(X, given)])
+        conditionals = self._pattern_predictor().conditionals(X, given)
+        return np.column_stack([proba[:, 1] for proba in conditionals])
 
     def marginal_effects(
         self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, discrete: bool = False
@@ -225,4 +388,4 @@ class MultivariateProbit(WithPatterns):
         Returns an array of shape (n_outcomes, n_features). With `discrete`, a column that held only
         0s and 1s in the fit gets the change from 0 to 1.
         """
-        return self._effect_table(X, sample_weight, discrete)
+        return self._marginal_effects(X, sample_weight, discrete).under(self._predictor())

@@ -3,37 +3,56 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from orthantsk._docs import completed_from
 from orthantsk._input import parameters
 from orthantsk._input.labels import plain
-from orthantsk._typing import Array
-from orthantsk.probit._base import owns_its_methods
-from orthantsk.probit._data.class_order import in_class_order
-from orthantsk.probit._data.events import NO_LOWER, NO_UPPER
-from orthantsk.probit._data.outcomes import as_table, declared_orders, ordered_levels
+from orthantsk._typing import Array, Seed
+from orthantsk.probit._base import BaseProbit
+from orthantsk.probit._data.class_order import checked_order
+from orthantsk.probit._data.columns import Columns
+from orthantsk.probit._data.features import read_for_fit
+from orthantsk.probit._data.levels import LevelTable, outcome_labels
+from orthantsk.probit._data.ordinal import OrderedLevels
+from orthantsk.probit._data.size import require_rows
+from orthantsk.probit._methods import (
+    all_or_nothing,
+    asking_for_groups,
+    documented_as,
+    owns_its_methods,
+)
+from orthantsk.probit._migration import migrate_levels
 from orthantsk.probit._model.design import Design, shares_constant
-from orthantsk.probit._model.known import first_length, known_correlation, known_thresholds
-from orthantsk.probit._patterns import WithPatterns
+from orthantsk.probit._model.known import (
+    first_length,
+    known_coef,
+    known_coefficients,
+    known_correlation,
+    known_effects,
+    known_outcomes,
+    known_thresholds,
+)
+from orthantsk.probit._model.levels import level_design, specify_levels
+from orthantsk.probit._model.model import Parts
+from orthantsk.probit._model.random_effects import random_terms
+from orthantsk.probit._report.groups import History
+from orthantsk.probit._report.levels import LevelPredictor, LevelProbabilities
+from orthantsk.probit._report.patterns import PatternPredictor
 from orthantsk.probit.multivariate import MultivariateProbit
 
 __all__ = ["OrderedProbit"]
 
 
-def _texts(levels: Array) -> list[str]:
-    """Whole numbers read the same whether or not a missing value has made them floats."""
-    return [str(x).removesuffix(".0") if isinstance(x, float) else str(x) for x in levels.tolist()]
-
-
 @completed_from(MultivariateProbit)
 @owns_its_methods
-class OrderedProbit(WithPatterns):
+class OrderedProbit(ClassifierMixin, BaseProbit):
     """One or several correlated ordinal outcomes, by full maximum likelihood.
 
     Outcome j takes its k-th level when its utility, linear in `X`, plus an error lies between its
@@ -78,7 +97,46 @@ class OrderedProbit(WithPatterns):
     ([[1.0]], [-1.0, 0.5])
     """
 
-    _reported_levels = slice(None)
+    __metadata_request__fit: ClassVar = {"groups": False}
+
+    def __init__(
+        self,
+        *,
+        correlation: str = "unstructured",
+        n_factors: int = 1,
+        shrinkage: float = 0.0,
+        shared: dict[str, Any] | None = None,
+        random: Sequence[str | int] | None = None,
+        random_covariance: str = "unstructured",
+        fit_intercept: bool | str = True,
+        class_order: str | None = None,
+        df: float | None = None,
+        alpha: float = 0.0,
+        cov_type: str = "auto",
+        estimator: Any = None,
+        max_iter: int = 200,
+        tol: float = 1e-4,
+        n_jobs: int | None = None,
+        random_state: Seed = None,
+        verbose: int = 0,
+    ) -> None:
+        self.correlation = correlation
+        self.n_factors = n_factors
+        self.shrinkage = shrinkage
+        self.shared = shared
+        self.random = random
+        self.random_covariance = random_covariance
+        self.fit_intercept = fit_intercept
+        self.class_order = class_order
+        self.df = df
+        self.alpha = alpha
+        self.cov_type = cov_type
+        self.estimator = estimator
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -86,62 +144,73 @@ class OrderedProbit(WithPatterns):
         tags.classifier_tags.poor_score = True  # on classes that have no order
         return tags
 
-    def _table(self, name: str, y: Any) -> tuple[Array, Array]:
-        table, missing = as_table(name, y)
-        if table.dtype == object:  # such as the intervals of pandas.cut
-            table = np.array(np.frompyfunc(plain, 1, 1)(table), dtype=object)
-        return table, missing
+    @documented_as(MultivariateProbit.get_metadata_routing)
+    def get_metadata_routing(self) -> Any:
+        return asking_for_groups(super().get_metadata_routing(), self.random)
 
-    def _labels(self, n_outcomes: int, series_name: Any = None) -> list[Any]:
-        return super()._labels(n_outcomes) if series_name in (None, "") else [plain(series_name)]
+    def _migrate(self, state: dict[str, Any], found: int) -> None:
+        super()._migrate(state, found)
+        migrate_levels(state, found)
 
-    def _design(self, labels: list[Any]) -> Design:
+    def _design(self, labels: list[Any], columns: Columns) -> Design:
+        """Without the thresholds, which depend on the levels."""
         self._shares_thresholds = shares_constant(self.fit_intercept)
         if not self.fit_intercept:
             parameters.refuse("fit_intercept", False, 'True or "shared", since it fits thresholds')
-        return Design.build(list(map(str, labels)), self._column_names(), self._tied(labels), False)
+        return level_design(labels, columns, self.shared, fit_intercept=False)
 
-    def _find_classes(
-        self, y: Any, outcomes: list[str], seen: list[Array], design: Design
-    ) -> list[Array]:
-        orders = declared_orders(y, len(outcomes), ordered=True)
-        if not self._shares_thresholds:
-            return [ordered_levels(*one) for one in zip(outcomes, seen, orders)]
-        for name, order in zip(outcomes, orders):
-            if order != orders[0]:
-                raise ValueError(
-                    f"{name} and {outcomes[0]} have different categories, so they cannot share "
-                    "thresholds. Give them one dtype, or leave fit_intercept as True."
-                )
-        return [ordered_levels("y", np.concatenate(seen), orders[0])] * len(outcomes)
+    def _add_levels(self, design: Design, levels: OrderedLevels) -> Design:
+        """Store the levels, and return the design with the thresholds between them."""
+        self._outcomes, self._columns = levels.outcomes, levels.columns
+        self._levels, self.classes_ = levels.levels, levels.classes
+        names = levels.threshold_names(design.outcomes)
+        return design.with_thresholds(names, levels.shares_thresholds)
 
-    def _shown_classes(self, levels: list[Array]) -> list[Array]:
-        meaning = "scikit-learn's scorers and ensembles assume sorted classes, and misread others."
-        return in_class_order(self.class_order, "levels", self._outcomes, levels, meaning)
-
-    def _completed(self, design: Design) -> Design:
-        owners = [""] if self._shares_thresholds else [f"{name}, " for name in design.outcomes]
-        runs = [
-            [f"threshold[{owner}{below}|{above}]" for below, above in pairwise(_texts(levels))]
-            for owner, levels in zip(owners, self._levels)
-        ]
-        return design.with_thresholds(runs, self._shares_thresholds)
-
-    def _edges(self) -> list[Array]:
-        counts = np.array([len(levels) - 1 for levels in self._levels])
-        starts = (counts.cumsum() - counts) * (not self._shares_thresholds)
-        return [np.r_[NO_LOWER, start : start + n, NO_UPPER] for start, n in zip(starts, counts)]
-
-    def _store(self, design: Design, coefficients: Array, parts: dict[str, Array]) -> None:
+    def _store(self, design: Design, coefficients: Array, parts: Parts) -> None:
         super()._store(design, coefficients, parts)
-        self.thresholds_ = self._like_y([self._thresholds[edges[1:-1]] for edges in self._edges()])
+        levels = self._coding()
+        self.thresholds_ = levels.like_y([self._thresholds[x[1:-1]] for x in levels.edges()])
 
-    def _note(self, names: list[str]) -> str:
-        return "A positive coefficient favours the higher levels."
+    def _coding(self) -> OrderedLevels:
+        check_is_fitted(self)
+        return OrderedLevels(
+            outcomes=self._outcomes,
+            columns=self._columns,
+            levels=self._levels,
+            classes=self.classes_,
+            shares_thresholds=self._shares_thresholds,
+        )
 
-    def _probability_names(self) -> list[str]:
-        levels = zip(self._outcomes, self._levels)
-        return [f"{name}={level}" for name, classes in levels for level in _texts(classes)]
+    def _probabilities(self) -> LevelProbabilities:
+        return LevelProbabilities(self._coding(), self._reader().columns)
+
+    def _level_predictor(self) -> LevelPredictor:
+        return LevelPredictor(self._coding(), self._reader(), self._group_predictor())
+
+    def _pattern_predictor(self) -> PatternPredictor:
+        return PatternPredictor(self._coding(), self._reader(), self._predictor())
+
+    @documented_as(MultivariateProbit.fit)
+    @all_or_nothing
+    def fit(
+        self,
+        X: ArrayLike | None,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        clusters: ArrayLike | None = None,
+    ) -> Self:
+        table = LevelTable.of(y, *OrderedLevels.table("y", y))
+        features = read_for_fit(self, X, len(table))
+        data = self._training_data(features, sample_weight, groups, clusters)
+        require_rows(features.shape, table.n_outcomes)
+        table = table.without(data.weights == 0)
+        labels = table.labels if table.series_name is None else [plain(table.series_name)]
+        design = self._design(labels, data.columns)
+        levels = OrderedLevels.found_in(table, self.class_order, self._shares_thresholds)
+        design = self._add_levels(design, levels)
+        note = "A positive coefficient favours the higher levels."
+        return self._fit(specify_levels(self, data, table, levels, design, note))
 
     @classmethod
     def from_params(
@@ -170,17 +239,73 @@ class OrderedProbit(WithPatterns):
             raise ValueError(f"thresholds must hold a sequence for each of {size} outcomes.")
         if shares_constant(self.fit_intercept) and is_list:
             raise ValueError('With fit_intercept="shared", pass one sequence of thresholds.')
-        self._levels = [np.arange(len(run) + 1) for run in runs]
-        self.classes_ = self._levels if is_list or size > 1 else self._levels[0]
-        design, own = self._known_design(coef, size, feature_names)
-        parts |= self._known_effects(design, random_covariance)
-        return self._set_known(
-            design, parts, own, 0, shared_coef, runs[: len(design.threshold_counts)]
+        own, labels = known_coef(coef, size), known_outcomes(self.shared, size)
+        columns = self._set_known_columns(own, feature_names)
+        design = self._design(outcome_labels(labels, size), columns)
+        checked_order(self.class_order)
+        codes = [np.arange(len(run) + 1) for run in runs]
+        levels = OrderedLevels(
+            outcomes=design.outcomes,
+            columns=labels,
+            levels=codes,
+            classes=codes if is_list or size > 1 else codes[0],
+            shares_thresholds=self._shares_thresholds,
         )
+        design = self._add_levels(design, levels)
+        effects = random_terms(self.random, design, self.df)
+        parts |= known_effects(effects, random_covariance)
+        runs = runs[: len(design.threshold_counts)]
+        coefficients = known_coefficients(design, own, 0, shared_coef, self.fit_intercept, runs)
+        return self._set_known(design, effects, coefficients, parts)
+
+    @documented_as(MultivariateProbit.predict_proba)
+    def predict_proba(
+        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+    ) -> Any:
+        return self._level_predictor().predict_proba(X, groups, history)
+
+    @documented_as(MultivariateProbit.predict)
+    def predict(
+        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+    ) -> Array:
+        return self._level_predictor().predict(X, groups, history)
+
+    @documented_as(MultivariateProbit.score)
+    def score(
+        self, X: ArrayLike | None, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        return self._level_predictor().score(X, y, sample_weight)
+
+    @documented_as(MultivariateProbit.sample)
+    def sample(
+        self, X: ArrayLike | int | None, random_state: Seed = None, groups: ArrayLike | None = None
+    ) -> Array:
+        reader = self._reader()
+        X = reader.columns.filled(reader.rows_to_simulate(X, groups))
+        utilities = self._simulate(X, random_state, None if self.random is None else groups)
+        return self._coding().of_utilities(utilities, self._thresholds)
+
+    @documented_as(MultivariateProbit.log_likelihood)
+    def log_likelihood(
+        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike | None = None
+    ) -> Array:
+        return self._group_predictor().log_likelihood(X, y, groups)
+
+    @documented_as(MultivariateProbit.posterior_effects)
+    def posterior_effects(
+        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike, return_std: bool = False
+    ) -> Array | tuple[Array, Array]:
+        return self._group_predictor().posterior_effects(X, y, groups, return_std)
+
+    @documented_as(MultivariateProbit.pattern_proba)
+    def pattern_proba(
+        self, X: ArrayLike | None, pattern: ArrayLike, given: ArrayLike | None = None
+    ) -> Array:
+        return self._pattern_predictor().pattern_proba(X, pattern, given)
 
     def conditional_proba(self, X: ArrayLike | None, given: ArrayLike) -> Any:
         """`predict_proba`, given a pattern of outcomes as in `pattern_proba`."""
-        return self._like_y(self._by_class(self._conditionals(X, given), axis=1))
+        return self._coding().by_class(self._pattern_predictor().conditionals(X, given), axis=1)
 
     def marginal_effects(
         self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, discrete: bool = False
@@ -190,6 +315,6 @@ class OrderedProbit(WithPatterns):
         Returns an array (n_levels, n_features) for each outcome, as `predict_proba` does. With
         `discrete`, a column that held only 0s and 1s in the fit gets the change from 0 to 1.
         """
-        table = self._effect_table(X, sample_weight, discrete)
+        table = self._marginal_effects(X, sample_weight, discrete).under(self._predictor())
         tables = np.split(table, np.cumsum([len(x) for x in self._levels])[:-1])
-        return self._like_y(self._by_class(tables, axis=0))
+        return self._coding().by_class(tables, axis=0)

@@ -7,20 +7,15 @@ from html import escape
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, ndtr
 
-from orthantsk._input import parameters
 from orthantsk._storage import Stored
 from orthantsk._typing import Array
+from orthantsk.probit._report.inference import critical_value
 
 __all__ = ["ChiSquareTest", "Summary"]
 
 _UNAVAILABLE = "n/a: the data do not determine this standard error."
-
-
-def critical_value(level: float) -> float:
-    level = parameters.number("level", level, 1e-12, 1 - 1e-12, "between 0 and 1")
-    return float(ndtri((1 + level) / 2))
 
 
 @dataclass(frozen=True, repr=False, eq=False)

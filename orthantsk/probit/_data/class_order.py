@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from orthantsk._input import parameters
 from orthantsk._typing import Array
+from orthantsk.probit._data.caller import warn
 
 
 def checked_order(class_order: Any) -> str | None:
@@ -32,11 +32,9 @@ def in_class_order(
         j, others = differing[0], len(differing) - 1
         more = f", nor are those of {others} more outcome(s)" if others else ""
         used = (ordered if default == "sorted" else levels)[j].tolist()
-        warnings.warn(
+        warn(
             f"The levels of {names[j]}, {levels[j].tolist()}, are not in sorted order{more}. "
             f'classes_ is {used}, as under class_order="{default}". {meaning} Pass '
-            'class_order="sorted" or class_order="levels" to choose.',
-            UserWarning,
-            stacklevel=5,
+            'class_order="sorted" or class_order="levels" to choose.'
         )
     return ordered if (order or default) == "sorted" else levels

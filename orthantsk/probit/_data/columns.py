@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -21,6 +21,8 @@ class Columns:
     names: list[str]
     named: bool
     """Whether X gave these names."""
+    used_by: Array | None = None
+    """(J, columns): whether each outcome's utility has each column, once that is known."""
 
     def position(self, owner: str, column: Any) -> int:
         if isinstance(column, str) and self.named and column in self.names:
@@ -30,11 +32,22 @@ class Columns:
         hint = "" if self.named else " X has no column names, so give positions."
         raise ValueError(f"{owner} names {column!r}, which is not a column of X.{hint}")
 
-    def filled(self, X: Array, needed: Array | bool) -> Array:
-        """X with 0 for each NaN that is not `needed`. Any other that is not finite is an error."""
+    def with_slots(self, slots: Array | None) -> Columns:
+        """With `used_by` taken from `Design.slots`, which old pickles lack."""
+        return self if slots is None else replace(self, used_by=slots[:, :-1] >= 0)
+
+    def filled(self, X: Array, present: Array | None = None) -> Array:
+        """X with 0 for each NaN in a column that only absent outcomes use.
+
+        `present` (n, J) says which outcomes each row has; by default all. Any other entry that is
+        not finite is an error.
+        """
         finite = np.isfinite(X)
         if finite.all():
             return X
+        needed: Array | bool = True
+        if present is not None and self.used_by is not None:
+            needed = (present @ self.used_by) | ~self.used_by.any(axis=0)
         if (bad := ~finite & (needed | np.isinf(X))).any():
             row, column = np.argwhere(bad)[0]
             kind = "NaN" if np.isnan(X[row, column]) else "infinity"

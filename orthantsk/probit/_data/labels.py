@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from orthantsk._input import parameters
 from orthantsk._typing import Array
+from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.columns import Columns
 
 _ENCODED = (
@@ -56,11 +56,9 @@ def labels_behind(classes: Array, shared: Any) -> list[Any]:
     complete = len(named) == len(labels) and all(isinstance(label, str) for label in named)
     if not complete or classes.dtype.kind not in "iu" or labels != list(range(len(labels))):
         return labels
-    warnings.warn(
+    warn(
         f"y holds the codes {labels}, so they are read as the sorted labels {sorted(named)}. That "
-        "is right within cross_val_predict. Otherwise, pass the labels themselves.",
-        UserWarning,
-        stacklevel=5,
+        "is right within cross_val_predict. Otherwise, pass the labels themselves."
     )
     return sorted(named)
 
@@ -96,11 +94,9 @@ def _check_order(
         in_doubt = suggested != sorted(suggested)
     if in_doubt:
         read = {labels[j]: name for j, name in zip(used, names)}
-        warnings.warn(
+        warn(
             f"shared[{key!r}] is a list, so it follows the order of the outcomes, {labels}, and is "
-            f"read as {read}. That looks like a mistake. Tie the columns by label, in such a dict.",
-            UserWarning,
-            stacklevel=8,
+            f"read as {read}. That looks like a mistake. Tie the columns by label, in such a dict."
         )
 
 

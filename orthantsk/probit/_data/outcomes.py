@@ -10,9 +10,6 @@ from orthantsk._input.labels import plain
 from orthantsk._typing import Array
 from orthantsk.probit._data.tables import columns_of, refuse_lazy
 
-_MOST_FRACTIONS = 30  # an outcome with more levels than this, not all whole, is continuous
-_MOST_LEVELS = 1000
-
 
 def _from_arrow(value: Any) -> Array:
     """Through lists, since NumPy's view of a dictionary column loses its missing entries."""
@@ -96,31 +93,6 @@ def declared_orders(y: Any, n_outcomes: int, ordered: bool) -> list[list[Any] | 
     if (columns := columns_of(y)) is not None:
         return [categories_of(column, ordered) for _, column in columns]
     return [categories_of(y, ordered)] * n_outcomes
-
-
-def ordered_levels(name: str, seen: Array, order: list[Any] | None) -> Array:
-    """The levels that an ordinal outcome takes, from the lowest up."""
-    values = set(seen.tolist())
-    if order is not None:
-        found = np.array([level for level in order if level in values])
-    elif texts := sorted(value for value in values if isinstance(value, str | bytes)):
-        raise ValueError(
-            f"Outcome {name} holds strings, {texts[:6]}, whose order is not known. Pass numbers, "
-            "or an ordered Categorical: pandas.Categorical(y, categories=[lowest, ..., highest], "
-            "ordered=True)."
-        )
-    else:
-        found = np.unique(np.array(list(values)))
-        fractional = found.dtype.kind == "f" and (found != np.round(found)).any()
-        if not fractional or len(found) > min(_MOST_FRACTIONS, len(seen) / 2):
-            found = distinct(name, found)
-    if len(found) < 2:
-        raise ValueError(constant_message(name, found))
-    if len(found) > _MOST_LEVELS:
-        raise ValueError(
-            f"Outcome {name} has {len(found):,} levels, over {_MOST_LEVELS:,}; bin it."
-        )
-    return found
 
 
 def constant_message(name: str, found: Array) -> str:

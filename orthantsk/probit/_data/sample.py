@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from orthantsk._input import arrays
+from orthantsk._input.labels import plain
 from orthantsk._typing import Array
-from orthantsk.probit._data.events import is_absent, only
+from orthantsk.probit._data.columns import Columns
+from orthantsk.probit._data.events import involved, is_absent, only
 from orthantsk.probit._data.tiers import orders
 
 # Of the gaps between a group's rows, 13 to 22% are short in shuffled data, and at most 3% in data
@@ -50,6 +52,11 @@ def numbered(name: str, labels: Any, n_rows: int) -> tuple[Array, Array]:
         return np.unique(labels, return_inverse=True)
     except TypeError:
         raise ValueError(f"{name} has missing labels, or labels of mixed types.") from None
+
+
+def plain_labels(labels: Array) -> Array:
+    """Labels of groups that pickle without their library."""
+    return labels if labels.dtype.kind in "biufU" else np.array([plain(x) for x in labels])
 
 
 def members(groups: Array, padded: bool = False) -> Iterator[tuple[Array, Array]]:
@@ -179,42 +186,7 @@ class Sample:
         return self.weights / excess / excess
 
 
-def _check_equal_within(name: str, values: Array, groups: Array, labels: Array) -> None:
-    first = np.unique(groups, return_index=True)[1]
-    if (differs := values != values[first][groups]).any():
-        label = labels.tolist()[groups[differs.argmax()]]
-        raise ValueError(f"{name} must be the same for all rows of a group, unlike in {label!r}.")
-
-
-def training_sample(
-    rows: Sample, groups: Any, clusters: Any, is_serial: bool, is_survey: bool
-) -> Sample:
-    """The rows that have a weight and an outcome, with `groups` and `clusters` numbered.
-
-    Under serial correlation a blank row stays, since it is a period.
-    """
-    is_observed = ~rows.is_blank()
-    if not rows.weights[is_observed].any():
-        raise ValueError("No row with a positive weight has an outcome that could have differed.")
-    n_rows, kept = len(rows.X), np.flatnonzero(rows.weights * (is_observed | is_serial))
-    if clusters is not None:
-        rows = replace(rows, clusters=numbered("clusters", clusters, n_rows)[1])
-    if groups is not None:
-        labels, groups = numbered("groups", groups, n_rows)
-        _check_equal_within("sample_weight", rows.weights, groups, labels)
-        if rows.clusters is not None:
-            _check_equal_within("clusters", rows.clusters, groups, labels)
-        groups = np.unique(groups[kept], return_inverse=True)[1]
-    rows = replace(rows.take(kept), groups=groups)
-    if is_survey:
-        rows = replace(rows, weights=rows.weights / rows.of_units(rows.weights).mean())
-    if is_survey and clusters is None:  # each unit was sampled on its own
-        rows = replace(rows, clusters=np.arange(len(kept)) if groups is None else groups)
-    if rows.clusters is not None:
-        found, numbers = np.unique(rows.clusters, return_inverse=True)
-        if len(found) < 2:
-            raise ValueError("clusters has a single label; standard errors need several clusters.")
-        rows = replace(rows, clusters=numbers)
-    if groups is None:
-        return rows.merged()
-    return rows if is_serial else rows.in_fixed_order()
+def sample_of(X: Array, events: Array, columns: Columns, tiers: Array | None = None) -> Sample:
+    """Single rows of weight 1. X may be NaN in the columns that a row's events do not involve."""
+    present = None if columns.used_by is None else involved(events, len(columns.used_by))
+    return Sample(X=columns.filled(X, present), events=events, weights=np.ones(len(X)), tiers=tiers)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from orthantsk._engine.tasks.likelihood import Settings
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
+from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._data.size import require_fit
 from orthantsk.probit._fit.centring import centred
@@ -185,7 +185,7 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
     if last.n_unreliable:
         troubles.append(UNRELIABLE.format(last.n_unreliable))
     for trouble in troubles:
-        warnings.warn(trouble, ConvergenceWarning, stacklevel=5)
+        warn(trouble, ConvergenceWarning)
     fit = Fit(
         parts=structure.parts(theta),
         entries=structure.reported,

@@ -6,7 +6,6 @@ and cheap, and has a maximum exactly when the full one has for a fixed covarianc
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from scipy.special import ndtri
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._typing import Array
+from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.events import NO_UTILITY, contrasts, cuts_of, normal_interval
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._model.design import Design, listed
@@ -206,12 +206,10 @@ def starting_point(sample: Sample, design: Design, cov: Array, alpha: float) -> 
     null, unit, gram = _undetermined(sample, partial(likelihood.gram, origin), penalty)
     if null.size:
         undetermined |= np.linalg.norm(null, axis=1) > 1e-4
-        warnings.warn(
+        warn(
             f"The columns behind {_names(design, undetermined)} are collinear, so only some "
             "combinations of these coefficients are determined, and the smallest are reported. "
-            "Drop a column, or set alpha > 0.",
-            UserWarning,
-            stacklevel=6,
+            "Drop a column, or set alpha > 0."
         )
         penalty = penalty + (null * unit) @ (null * unit).T
 
@@ -220,12 +218,11 @@ def starting_point(sample: Sample, design: Design, cov: Array, alpha: float) -> 
     null = _undetermined(sample, partial(likelihood.gram, coefficients, least=_CERTAIN), penalty)[0]
     if null.size:
         size = np.linalg.norm(null, axis=1)
-        warnings.warn(
+        warn(
             f"Perfect separation: {_names(design, size > 0.05 * size.max())} can predict some "
             "outcomes without error, so the likelihood has no maximum. A weak penalty keeps them "
             "finite; set alpha > 0 to choose it, or drop the column.",
             ConvergenceWarning,
-            stacklevel=6,
         )
         undetermined |= size > 0.05 * size.max()
         penalty = penalty + _SEPARATION_PENALTY * gram / sample.weights.sum()

@@ -84,7 +84,7 @@ class Design:
             names=names,
             n_shared=len(shared),
             own_columns=own,
-            columns=columns,
+            columns=columns.with_slots(slots),
             outcomes=list(outcomes),
             base=base,
             shares_constant=common,
@@ -96,6 +96,16 @@ class Design:
         return replace(
             self, names=names, threshold_counts=list(map(len, runs)), shares_constant=common
         )
+
+    @property
+    def others(self) -> list[str]:
+        """The outcomes but the base."""
+        return [name for j, name in enumerate(self.outcomes) if j != self.base]
+
+    @property
+    def has_own_coefficients(self) -> bool:
+        """Whether some coefficient belongs to a single outcome."""
+        return len(self.names) > self.n_shared + self.shares_constant
 
     @property
     def n_slopes(self) -> int:

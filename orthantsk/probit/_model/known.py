@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from orthantsk._input import arrays
 from orthantsk._input.matrices import accept
 from orthantsk._typing import Array
-from orthantsk.probit._data.labels import columns_in
+from orthantsk.probit._data.labels import columns_in, labels_in
+from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.model import Parts, factor_correlation
+from orthantsk.probit._model.random_effects import RandomTerms
 
 
 def first_length(shared: Any, *given: Any) -> int | None:
@@ -57,3 +60,69 @@ def known_thresholds(thresholds: Any) -> tuple[list[Array], bool]:
     if not all(run.ndim == 1 and run.size and (np.diff(run) > 0).all() for run in runs):
         raise ValueError("thresholds must be increasing, and each outcome needs at least one.")
     return runs, is_list
+
+
+def known_outcomes(shared: Any, n_outcomes: int) -> list[Any] | None:
+    """The labels of binary or ordered outcomes: those in `shared`, if it names them all."""
+    named = labels_in(shared)
+    return named if len(named) == n_outcomes else None
+
+
+def known_alternatives(labels: Any, shared: Any, covariance: Any, *sized: Any) -> Array:
+    """The given labels, those in `shared`, or 0, 1, ... for as many as the parameters imply."""
+    if labels is not None:
+        if len(set(labels)) != len(labels):
+            raise ValueError(f"The alternatives' labels must be distinct; got {labels!r}.")
+        return np.array(labels)
+    size, named = first_length(shared, *sized), labels_in(shared)
+    if size is None and covariance is None:
+        raise ValueError("Pass coef, intercept or covariance, to count the alternatives.")
+    size = len(covariance) + 1 if size is None else size
+    return np.array(sorted(named)) if len(named) == size else np.arange(size)
+
+
+def known_differences(size: int, **matrices: Any) -> Parts:
+    """Covariances of the differences between `size` alternatives and their base."""
+    parts: Parts = {"covariance": np.eye(size - 1) + 1}
+    for name, value in matrices.items():
+        if value is not None:
+            parts[name] = accept(name, value).cov
+            if parts[name].shape != (size - 1, size - 1):
+                raise ValueError(
+                    f"{name} must be {size - 1} x {size - 1}, for differences from the base."
+                )
+    return parts
+
+
+def known_effects(terms: RandomTerms, matrix: Any) -> Parts:
+    """The covariance of the random effects, if there are any."""
+    size = len(terms.names)
+    if (matrix is None) != (size == 0):
+        raise ValueError("Pass both random, to name the effects, and their random_covariance.")
+    if matrix is None:
+        return {}
+    cov = accept("random_covariance", matrix if np.ndim(matrix) else [[matrix]]).cov
+    if cov.shape != (size, size):
+        raise ValueError(f"random_covariance must be {size} x {size}, for {terms.names}.")
+    return {"random_covariance": cov}
+
+
+def known_coefficients(
+    design: Design,
+    coef: Array,
+    intercept: Any,
+    shared_coef: Any,
+    fit_intercept: Any,
+    thresholds: Sequence[Array] = (),
+) -> Array:
+    """The vector of coefficients, as the design lays it out."""
+    shared = [] if shared_coef is None else shared_coef
+    coefficients = np.concatenate([np.zeros(design.n_slopes), *thresholds])
+    coefficients[: design.n_shared] = arrays.vector("shared_coef", shared, design.n_shared)
+    own = np.column_stack([coef, arrays.vector("intercept", intercept, len(coef))])
+    own -= 0 if design.base is None else own[design.base].copy()
+    slots = design.slots[:, [*design.own_columns, -1]]
+    coefficients[slots[slots >= 0]] = own[slots >= 0]
+    if (design.matrix(coefficients)[:, -1] != own[:, -1]).any():
+        raise ValueError(f"intercept does not agree with fit_intercept={fit_intercept!r}.")
+    return coefficients

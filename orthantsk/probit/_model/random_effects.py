@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from orthantsk._input import parameters
+from orthantsk._input.laws import scale_law
 from orthantsk._typing import Array
 from orthantsk.probit._data.events import contrasts, involved
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._model.design import Design
-from orthantsk.probit._model.model import Model, Parts, effect_design
+from orthantsk.probit._model.model import Model, Parts, effect_design, panel_columns
 from orthantsk.probit._model.structure import Block, Unidentified, entries, never_together, triangle
 
 _START = 0.5  # the deviation that each effect adds to a typical event, at theta = 0
@@ -42,8 +43,24 @@ def _terms(term: Any, design: Design) -> dict[str, Array]:
     return {x: np.where(np.arange(len(slots)) == j, column, -1) for x, j in zip(labels, own)}
 
 
-def random_terms(random: Any, design: Design) -> tuple[list[str], Array]:
-    """The effects' names, and `Model.effect_columns`."""
+@dataclass(frozen=True)
+class RandomTerms:
+    """Which random effects a model has, if any."""
+
+    names: list[str]
+    columns: Array
+    """As `Model.effect_columns`."""
+    is_panel: bool = False
+    """Whether they are the alternatives' intercepts in a panel that names no `random`."""
+
+
+def panel_terms(design: Design) -> RandomTerms:
+    columns = panel_columns(design.slots.shape, design.base or 0)
+    return RandomTerms(design.others, columns, is_panel=True)
+
+
+def random_terms(random: Any, design: Design, df: Any = None) -> RandomTerms:
+    """From the estimators' parameters of these names."""
     random = [random] if isinstance(random, str) else random
     if random is not None and (np.ndim(random) != 1 or not len(random)):
         parameters.refuse("random", random, 'None, or a list of "intercept" and names of columns')
@@ -54,7 +71,9 @@ def random_terms(random: Any, design: Design) -> tuple[list[str], Array]:
             raise ValueError(f"random names {term!r} twice.")
         found |= terms
     columns = np.array(list(found.values()), dtype=int).reshape(len(found), len(design.slots))
-    return list(found), columns.T
+    if found and scale_law(df, None) is not None:
+        raise ValueError("random effects need normal errors; leave df as None.")
+    return RandomTerms(list(found), columns.T)
 
 
 def _gram(sample: Sample, columns: Array) -> Array:
@@ -74,11 +93,10 @@ class RandomEffects(Block):
     The root is scaled by the columns, so theta is of order 1 whatever their units are.
     """
 
-    def __init__(
-        self, names: Sequence[str], columns: Array, sample: Sample, diagonal: bool, is_panel: bool
-    ) -> None:
+    def __init__(self, terms: RandomTerms, sample: Sample, diagonal: bool) -> None:
+        names = terms.names
         self.part, label = ("random_covariance", "random_cov")
-        if is_panel:
+        if terms.is_panel:
             self.part, label = ("effect_covariance", "effect_cov")
         self.size, self.diagonal = len(names), diagonal
         self.reported = [
@@ -86,7 +104,7 @@ class RandomEffects(Block):
             for entry in entries(self.part, label, names, 0)
             if not diagonal or entry.place[0] == entry.place[1]
         ]
-        gram = _gram(sample, columns)
+        gram = _gram(sample, terms.columns)
         unit = np.sqrt(np.diag(gram))
         if not unit.all():
             raise ValueError(f"The column of the random effect {names[unit.argmin()]} is all zero.")
@@ -120,3 +138,22 @@ class RandomEffects(Block):
         rows, columns = np.tril_indices(self.size)
         on_diagonal = np.full(self.size, True) if self.diagonal else rows == columns
         return np.where(on_diagonal, -_START, np.nan)
+
+
+def effects_block(terms: RandomTerms, sample: Sample, random_covariance: Any) -> RandomEffects:
+    """The covariance of the effects, if the sample's groups can determine one."""
+    kind = parameters.choice("random_covariance", random_covariance, ("unstructured", "diagonal"))
+    if sample.groups is None:
+        raise ValueError(
+            "random needs to know each row's group: fit(X, y, groups=...). In a search or a "
+            "cross-validation, call sklearn.set_config(enable_metadata_routing=True) first."
+        )
+    has_intercept = (terms.columns == sample.X.shape[1]).any()
+    if has_intercept and sample.n_units == len(sample.X):
+        raise ValueError(
+            "Every group has a single row, so there is no panel, and a random intercept cannot "
+            "be told from the error. Check groups, or omit them."
+        )
+    if sample.n_units == 1 and not terms.is_panel:
+        raise ValueError("groups has a single label; random effects need several groups.")
+    return RandomEffects(terms, sample, diagonal=kind == "diagonal")

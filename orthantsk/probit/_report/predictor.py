@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._engine.tasks.likelihood import Settings, log_given
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._typing import Array, Poll
+from orthantsk.estimators._automatic import AutomaticEstimator
 from orthantsk.estimators._base import BaseOrthantEstimator
+from orthantsk.estimators.probability import SMCEstimator
+from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.events import is_absent
 from orthantsk.probit._data.sample import Batch, Sample
 from orthantsk.probit._fit.likelihood import UNRELIABLE
@@ -36,12 +39,26 @@ _BATCH_NUMBERS = 2**22  # in the covariances of one batch of predictions
 _POSTERIOR_POINTS = 1024  # they give a posterior mean to about a hundredth of its deviation
 
 
+def default_estimator() -> SMCEstimator:
+    return SMCEstimator(n_particles=512, n_repeats=8)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Predictor:
     model: Model
-    estimator: BaseOrthantEstimator
+    given_estimator: BaseOrthantEstimator | None
+    n_jobs: int | None
     key: int
-    """Also the estimator's `random_state`."""
+
+    @cached_property
+    def estimator(self) -> BaseOrthantEstimator:
+        """A seeded copy of the given estimator, or of the default. Marginals never need it."""
+        template = self.given_estimator or AutomaticEstimator(**default_estimator().get_params())
+        estimator = clone(template)
+        estimator.random_state = self.key
+        if self.n_jobs is not None:
+            estimator.n_jobs = self.n_jobs
+        return estimator
 
     def _pieces(self, batch: Batch) -> Iterator[Batch]:
         numbers = batch.events.shape[1] * batch.X.shape[1] * self.model.n_outcomes**2
@@ -74,7 +91,7 @@ class Predictor:
         with numerics():
             found = Workers(self.estimator.n_jobs).map(tasks, len(batches), "Likelihood")
         if n_unreliable := sum(np.count_nonzero(~reliable) for _, reliable, _ in found):
-            warnings.warn(UNRELIABLE.format(n_unreliable), ConvergenceWarning, stacklevel=4)
+            warn(UNRELIABLE.format(n_unreliable), ConvergenceWarning)
         return ((batch.positions, x[0], x[2]) for batch, x in zip(batches, found))
 
     def log_proba(self, sample: Sample) -> Array:
