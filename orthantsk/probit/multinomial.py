@@ -322,9 +322,10 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
     def marginal_effects(
         self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, discrete: bool = False
     ) -> Array:
-        """The mean over `X` of the slope, in each column, of each alternative's chance to be best.
+        """The mean over `X` of each choice probability's derivative in each column.
 
-        Returns an array of shape (J, n_features). With `discrete`, a column that held only 0s and
-        1s in the fit gets the change from 0 to 1.
+        That is the probability that an alternative has the highest utility. Returns an array of
+        shape (J, n_features). With `discrete`, a column that held only 0s and 1s in the fit gets
+        the change from 0 to 1.
         """
         return self._marginal_effects(X, sample_weight, discrete).under(self._predictor())

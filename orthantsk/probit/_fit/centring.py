@@ -19,7 +19,7 @@ _CONSTANT = 1e13  # the same, from which it is one value up to rounding
 
 
 def _centres(sample: Sample, design: Design, effect_columns: Array) -> Array:
-    """What to subtract from each column. A random slope's keeps its origin, which has a meaning."""
+    """What to subtract from each column: 0 under a random slope, whose origin has a meaning."""
     centres, present = np.zeros(sample.X.shape[1]), involved(sample.events, len(design.slots))
     for a in np.setdiff1d(np.arange(len(centres)), effect_columns):
         # Where its outcomes are absent, a column may hold anything.
