@@ -28,6 +28,14 @@ from orthantsk import (
 )
 from orthantsk.metrics import log_likelihood_scorer
 
+# These fit random labels in many kinds of container, and look at no estimate. The search is
+# wasted on them, and slow, since such data do not determine a covariance.
+CHECKS_OF_CONTAINERS = {
+    "check_dtype_object",
+    "check_estimator_sparse_array",
+    "check_estimator_sparse_matrix",
+}
+
 
 def expected_failures(model):
     if isinstance(model, MultivariateProbit) and sklearn.__version__.startswith("1.6."):
@@ -59,6 +67,8 @@ def expected_failures(model):
     expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):
+    if getattr(check, "func", check).__name__ in CHECKS_OF_CONTAINERS:
+        estimator = sklearn.clone(estimator).set_params(max_iter=1)
     check(estimator)
 
 
