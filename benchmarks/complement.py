@@ -16,7 +16,7 @@ from scipy import optimize, special
 
 import orthantsk
 from orthantsk import OrthantProblem, SMCEstimator
-from orthantsk._engine.methods.union import choice as route
+from orthantsk._engine import tuning
 
 DENSE = ("factor", "dense-chain", "blocks", "tree")
 
@@ -25,10 +25,11 @@ DENSE = ("factor", "dense-chain", "blocks", "tree")
 def forced(union):
     """Send every box around the centre to the union sampler, or none."""
 
-    def threshold(n_limited, equal_points, cond_sds=None, rank=None):
-        return np.full(len(n_limited), np.inf if union else -np.inf)
+    def threshold(for_each, _):
+        return np.full(len(for_each), np.inf if union else -np.inf)
 
-    with mock.patch.multiple(route, _log_threshold=threshold, _NEAREST=(0.6, 0.6)):
+    changes = {"union_threshold": threshold, "union_threshold_in_time": threshold}
+    with mock.patch.multiple(tuning, **changes, UNION_NEAREST=0.6):
         yield
 
 

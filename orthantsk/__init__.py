@@ -10,6 +10,7 @@ if _find_spec("orthantsk._kernels.dispatch") is None:
 
 from orthantsk import datasets, metrics
 from orthantsk.estimate import Estimate, Expectation, Gradient
+from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.estimators.probability import GHKEstimator, ParticleFilterEstimator, SMCEstimator
 from orthantsk.estimators.quadrature import QuadratureEstimator
 from orthantsk.estimators.sampler import TruncatedMVTSampler
@@ -25,6 +26,7 @@ from orthantsk.problem import OrthantProblem
 __version__ = "0.2.0"
 
 __all__ = [
+    "AutoEstimator",
     "ChiSquareTest",
     "Estimate",
     "Expectation",

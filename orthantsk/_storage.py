@@ -9,6 +9,7 @@
 7. A problem's `df` may be an array.
    Probit models have `class_order`, and know their levels and which columns were dummies.
    A kernel's problem may hold a matrix or a posterior, and has its typical error.
+8. Estimates have a method and a reason, and there is an `AutoEstimator`.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.
@@ -16,7 +17,7 @@ To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a 
 
 from typing import Any
 
-FORMAT = 7
+FORMAT = 8
 _STAMP = "_format"
 
 

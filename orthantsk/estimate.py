@@ -19,7 +19,7 @@ class Estimate(Stored):
     """A probability with its error.
 
     For a batch or a list of problems the fields are arrays, and indexing gives one problem's
-    estimate. The last four are None for a batch and for a deterministic answer.
+    estimate. Those from `ess` on are None for a batch and for a deterministic answer.
 
     Attributes
     ----------
@@ -28,6 +28,11 @@ class Estimate(Stored):
         The standard error of `log_prob`, which is the relative error of `prob`.
     reliable : bool
         False if the run shows signs that `std_error` is too small, or missed its `rtol`.
+    method : {"trivial", "small", "factors", "chain", "union", "sequential"}
+        How it was reached. The first four are deterministic. With independent blocks it is the
+        method of the one with the largest error. None in a result stored before release 0.3.
+    reason : str
+        Why that method was taken, in words. It is None where `method` is.
     repeats : ndarray of shape (n_repeats,)
         The log probability from each independent repeat.
     n_points : int
@@ -74,6 +79,12 @@ class Estimate(Stored):
     resampling_steps: Any = None
     acceptance_rates: Any = None
     n_moves: Any = None
+    method: Any = None
+    reason: Any = None
+
+    def _migrate(self, state: dict[str, Any], found: int) -> None:
+        if found < 8:
+            state.update(method=None, reason=None)
 
     @property
     def prob(self) -> Any:

@@ -1,4 +1,4 @@
-"""Functions in the manner of SciPy and mvtnorm, which choose between quadrature and SMC."""
+"""Functions in the manner of SciPy and mvtnorm, which call `AutoEstimator`."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from orthantsk._input.scipy_objects import unpack
 from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._typing import Array, Seed
-from orthantsk.estimators._automatic import AutomaticEstimator
+from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.problem import OrthantProblem
 
 __all__ = ["ccdf", "cdf", "logccdf", "logcdf", "quantile"]
@@ -83,7 +83,7 @@ def _log_prob(
         if found is not None:
             return found
     problem = _problem(x, mean, cov, lower, df, repair, noncentrality)
-    estimator = AutomaticEstimator(**options)
+    estimator = AutoEstimator(**options)
     return (estimator.estimate_complement if complement else estimator.estimate)(problem).log_prob
 
 
@@ -100,8 +100,7 @@ def logcdf(
 ) -> Any:
     """The logarithm of ``P(lower_limit < X < x)``, which stays accurate where `cdf` underflows.
 
-    It takes the quadrature of `QuadratureEstimator` where that applies and is cheaper, and is
-    otherwise `SMCEstimator`.
+    It is the `log_prob` of `AutoEstimator`, which also gives the error and the method.
 
     Parameters
     ----------
@@ -120,7 +119,7 @@ def logcdf(
     noncentrality : array-like of shape (..., d), optional
         Makes a Student vector noncentral, as in `OrthantProblem`.
     **options
-        Parameters of `SMCEstimator`, such as `rtol` and `random_state`.
+        Parameters of `AutoEstimator`, such as `rtol` and `random_state`.
 
     Returns
     -------

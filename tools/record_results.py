@@ -24,12 +24,11 @@ from sweep.simulation import make_case  # noqa: E402
 
 import orthantsk as o  # noqa: E402
 from orthantsk._autodiff import LogCdf  # noqa: E402
-from orthantsk.estimators._automatic import AutomaticEstimator  # noqa: E402
 
 FEW = {"n_particles": 128, "n_repeats": 4, "random_state": 0}
 ESTIMATORS = {
-    "auto": AutomaticEstimator(random_state=0),
-    "auto to a tolerance": AutomaticEstimator(**FEW, rtol=3e-3, max_points=20_000),
+    "auto": o.AutoEstimator(random_state=0),
+    "auto to a tolerance": o.AutoEstimator(**FEW, rtol=3e-3, max_points=20_000),
     "smc": o.SMCEstimator(**FEW),
     "minimax": o.SMCEstimator(**FEW, tilt="minimax"),
     "paper": o.SMCEstimator(**FEW, tilt=None, ess_threshold=0.9),

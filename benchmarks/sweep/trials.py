@@ -7,20 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from orthantsk import (
+    AutoEstimator,
     GHKEstimator,
     ParticleFilterEstimator,
     QuadratureEstimator,
     SMCEstimator,
     TruncatedMVTSampler,
 )
-from orthantsk.estimators._automatic import AutomaticEstimator
 from sweep.simulation import make_case
 from sweep.tasks import TASKS
 
 MAX_MISS = 6.0  # standard errors
 
 _ESTIMATORS = {
-    "functions": AutomaticEstimator,
+    "auto": AutoEstimator,
     "smc": SMCEstimator,
     "ep": partial(SMCEstimator, tilt="ep"),
     "minimax": partial(SMCEstimator, tilt="minimax"),
@@ -32,7 +32,7 @@ _SAMPLERS = {
     "sampler": TruncatedMVTSampler,
     "smc sampler": partial(TruncatedMVTSampler, method="smc"),
 }
-_DEFAULTS = ("functions", "smc", "sampler")  # which are picked three times as often
+_DEFAULTS = ("auto", "smc", "sampler")  # which are picked three times as often
 _BATCH_SHARE = 0.25
 
 

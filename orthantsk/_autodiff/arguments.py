@@ -15,7 +15,7 @@ from orthantsk._input.labels import LabelledMatrix, Labels, labels_of
 from orthantsk._input.laws import scale_laws
 from orthantsk._input.scipy_objects import unpack
 from orthantsk._input.seeds import key_from
-from orthantsk.estimators._automatic import AutomaticEstimator
+from orthantsk.estimators.auto import AutoEstimator
 
 _LIMITS = ("lower", "upper")
 
@@ -115,7 +115,7 @@ def prepare(
 
     # Checked now, since under `jit` a later error would come wrapped in one of JAX's.
     seed, df = _seed(options.pop("random_state", None)), scale_laws(df, None)
-    AutomaticEstimator(**options)._checked_settings()
+    AutoEstimator(**options)._checked_settings()
     function = LogCdf(
         None if isinstance(df, np.ndarray) else df, repair, seed, tuple(options.items())
     )

@@ -12,8 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from orthantsk._input import arrays
 from orthantsk._typing import Array
-from orthantsk.estimators._automatic import AutomaticEstimator
-from orthantsk.estimators.quadrature import QuadratureEstimator
+from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.problem import OrthantProblem
 
 DIFFERENTIABLE = ("upper", "lower", "mean", "cov")
@@ -47,9 +46,8 @@ def _block_labels(cov: Array, limited: Array, normal: Array) -> Array:
     """(rows, d): the number of each coordinate's independent block, or -1 if it has no limit."""
     if not normal.any() or cov.all():
         return np.where(limited, 0, -1)
-    tied = (cov != 0) | ~normal[
-        :, None, None
-    ]  # a Student's scale ties all the coordinates together
+    # A Student's scale ties all the coordinates together.
+    tied = (cov != 0) | ~normal[:, None, None]
     links = tied & limited[:, :, None] & limited[:, None, :]
     known: dict[bytes, Array] = {}  # most rows share their pattern
     labels = np.empty(limited.shape, dtype=np.intp)
@@ -137,34 +135,29 @@ class _Rows:
         parts.setdefault("df", self.function.df)
         return OrthantProblem(**parts)
 
-    def _estimator(self, blocks: _Blocks) -> AutomaticEstimator:
+    def _estimator(self, blocks: _Blocks) -> AutoEstimator:
         options = dict(self.function.options)
         if options.get("rtol") is not None:  # the blocks' squared errors add up
             options["rtol"] /= math.sqrt(blocks.n_places)
-        return AutomaticEstimator(**options, random_state=self.function.seed + blocks.place)
+        return AutoEstimator(**options, random_state=self.function.seed + blocks.place)
 
-    def estimate(self) -> tuple[Array, list[tuple[_Blocks, Array]]]:
-        """Each row's log P, and the blocks with a mask of those that took a quadrature."""
-        log_prob, routes = np.zeros(len(self.labels)), []
+    def log_prob(self) -> Array:
+        """Of each row."""
+        log_prob = np.zeros(len(self.labels))
         for blocks in _split(self.labels):
             found = self._estimator(blocks).estimate(self._problem(blocks))
             np.add.at(log_prob, blocks.rows, found.log_prob)
-            routes.append((blocks, found.n_points == 0))
-        return log_prob, routes
+        return log_prob
 
-    def derivatives(self, possible: Array, routes: list[tuple[_Blocks, Array]]) -> dict[str, Array]:
-        """The derivatives of log P, which are left at 0 in the rows that are not `possible`."""
+    def derivatives(self, possible: Array) -> dict[str, Array]:
+        """Those of log P, which are left at 0 in the rows that are not `possible`."""
         derivatives = {name: np.zeros(self.arrays[name].shape) for name in DIFFERENTIABLE}
-        for blocks, exact in routes:
-            # The automatic estimator would simulate the derivatives of a factor or of a chain.
-            simulation = self._estimator(blocks)
-            quadrature = QuadratureEstimator(n_jobs=simulation.n_jobs)
-            for estimator, chosen in ((simulation, ~exact), (quadrature, exact)):
-                some = blocks.take(chosen & possible[blocks.rows])
-                if len(some.rows):
-                    found = estimator.gradient(self._problem(some))
-                    for name, derivative in derivatives.items():
-                        derivative[some.entries(name)] = getattr(found, name)
+        for blocks in _split(self.labels):
+            some = blocks.take(possible[blocks.rows])
+            if len(some.rows):
+                found = self._estimator(some).gradient(self._problem(some))
+                for name, derivative in derivatives.items():
+                    derivative[some.entries(name)] = getattr(found, name)
         if self.labels.max() > 0:
             # A derivative in cov is half a second one in the means. Across blocks, P factorises.
             across = self.labels[:, :, None] != self.labels[:, None, :]
@@ -192,12 +185,12 @@ class LogCdf:
 
     def value(self, given: dict[str, Array]) -> Array:
         rows = _Rows(self, given)
-        return rows.estimate()[0].reshape(rows.shape)
+        return rows.log_prob().reshape(rows.shape)
 
     def value_and_gradient(self, given: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
         """The same value, and each row's derivatives in the `DIFFERENTIABLE` arguments."""
         rows = _Rows(self, given)
-        log_prob, routes = rows.estimate()
-        derivatives = rows.derivatives(log_prob > -np.inf, routes)
+        log_prob = rows.log_prob()
+        derivatives = rows.derivatives(log_prob > -np.inf)
         shaped = {name: x.reshape(rows.shape + x.shape[1:]) for name, x in derivatives.items()}
         return log_prob.reshape(rows.shape), shaped

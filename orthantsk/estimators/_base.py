@@ -1,4 +1,4 @@
-"""What the four estimators share: input, seeds, fitted state and warnings."""
+"""What the estimators share: input, seeds, fitted state and warnings."""
 
 from __future__ import annotations
 
@@ -83,10 +83,11 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     __metadata_request__score: ClassVar = dict.fromkeys([*_KEYWORDS, "sample_weight"])
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
-        if "_settings" in state and "policy" not in state["_settings"]:
-            old = state["_settings"] = dict(state["_settings"])
-            old.pop("sparing", None)
-            old["policy"] = QUADRATURE if old.pop("quadrature", None) == "always" else SIMULATION
+        if found < 8 and "_settings" in state:
+            settings = state["_settings"] = dict(state["_settings"])
+            settings.pop("sparing", None)
+            is_quadrature = settings.pop("quadrature", None) == "always"
+            settings["policy"] = QUADRATURE if is_quadrature else SIMULATION
 
     def _checked_settings(self) -> Settings:
         return settings_of(self)
@@ -103,7 +104,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             results = [jobs.estimate(one, settings, own, workers) for one, own in keyed]
         estimate = report(results, None if isinstance(problems, list) else problems.batch_shape)
         if warn:
-            warn_if_unreliable(Answers.stack([pooled for pooled, _ in results]), settings)
+            warn_if_unreliable(Answers.stack([answers for answers, _ in results]), settings)
             check_estimate(problems, estimate, settings.complement)
         return estimate
 
@@ -351,7 +352,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         with numerics():
             keyed = _keyed(problems, key)
             found = [jobs.gradient(one, settings, own, workers) for one, own in keyed]
-        warn_if_unreliable(Answers.stack([one.pooled for one in found]), settings)
+        warn_if_unreliable(Answers.stack([one.answers for one in found]), settings)
         warn_if_noisy(np.concatenate([one.noise for one in found]), settings)
         each = problems if isinstance(problems, list) else [problems]
         gradients = [to_gradient(one, own.batch_shape) for one, own in zip(found, each)]

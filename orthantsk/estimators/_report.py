@@ -33,47 +33,49 @@ def _diagnostics(runs: Runs | None) -> dict[str, Any]:
     }
 
 
-def to_estimate(pooled: Answers, shape: tuple[int, ...], diagnostics: dict[str, Any]) -> Estimate:
+def to_estimate(answers: Answers, shape: tuple[int, ...], diagnostics: dict[str, Any]) -> Estimate:
     arrays = {
-        "log_prob": pooled.log_prob,
-        "std_error": pooled.std_error,
-        "reliable": pooled.verdict == Verdict.SOUND,
-        "n_points": pooled.n_points,
-        "effective_size": pooled.effective_size,
-        "tilt": pooled.tilt,
-        "log_upper_bound": pooled.log_bound,
+        "log_prob": answers.log_prob,
+        "std_error": answers.std_error,
+        "reliable": answers.verdict == Verdict.SOUND,
+        "n_points": answers.n_points,
+        "effective_size": answers.effective_size,
+        "method": answers.method,
+        "reason": answers.reason,
+        "tilt": answers.tilt,
+        "log_upper_bound": answers.log_bound,
     }
     fields = {name: x.reshape(shape) if shape else x.item() for name, x in arrays.items()}
-    return Estimate(**fields, repeats=pooled.repeats.reshape(*shape, -1), **diagnostics)
+    return Estimate(**fields, repeats=answers.repeats.reshape(*shape, -1), **diagnostics)
 
 
 def report(results: list[tuple[Answers, Runs | None]], shape: tuple[int, ...] | None) -> Estimate:
     """The record for one problem or batch of this shape or, without a shape, for a list."""
-    pooled = Answers.stack([part for part, _ in results])
+    answers = Answers.stack([part for part, _ in results])
     if shape is not None:
-        return to_estimate(pooled, shape, _diagnostics(results[0][1]))
+        return to_estimate(answers, shape, _diagnostics(results[0][1]))
     each = [_diagnostics(runs) for part, runs in results for _ in part.log_prob]
     columns = {name: np.empty(len(each), dtype=object) for name in _DIAGNOSTICS}
     for name, column in columns.items():
         for position, found in enumerate(each):
             column[position] = found.get(name)
-    return to_estimate(pooled, (len(each),), columns)
+    return to_estimate(answers, (len(each),), columns)
 
 
 def to_gradient(found: Differentiated, shape: tuple[int, ...]) -> Gradient:
     """The record for one problem, or a batch of this shape."""
-    pooled = found.pooled
-    reliable = (pooled.verdict == Verdict.SOUND) & (found.noise <= MAX_NOISE)
-    arrays = {"log_prob": pooled.log_prob, "std_error": pooled.std_error, "reliable": reliable}
+    answers = found.answers
+    reliable = (answers.verdict == Verdict.SOUND) & (found.noise <= MAX_NOISE)
+    arrays = {"log_prob": answers.log_prob, "std_error": answers.std_error, "reliable": reliable}
     arrays |= found.derivatives
     return Gradient(**{name: _plain(x.reshape(shape + x.shape[1:])) for name, x in arrays.items()})
 
 
-def warn_if_unreliable(pooled: Answers, settings: Settings) -> None:
-    if not np.count_nonzero(pooled.verdict):
+def warn_if_unreliable(answers: Answers, settings: Settings) -> None:
+    if not np.count_nonzero(answers.verdict):
         return
-    row = int(pooled.verdict.argmax())
-    verdict, error = pooled.verdict[row], pooled.std_error[row]
+    row = int(answers.verdict.argmax())
+    verdict, error = answers.verdict[row], answers.std_error[row]
     remedy = "Increase n_particles."
     if settings.tilt != "auto" or settings.move is None:
         remedy = 'Use SMCEstimator with tilt="auto", or increase n_particles.'
@@ -84,8 +86,8 @@ def warn_if_unreliable(pooled: Answers, settings: Settings) -> None:
         f"above rtol={settings.rtol}. Raise max_points or rtol.",
         Verdict.SCATTERED: f"the repeats disagree (std_error {error:.2g}), so the true value may "
         f"lie well {truth} the interval. {remedy}",
-        Verdict.COLLAPSED: f"the weights collapsed onto about {pooled.effective_size[row]:.0f} of "
-        f"{pooled.n_points[row]} particles, so log_prob is probably too {lean}. {remedy}",
+        Verdict.COLLAPSED: f"the weights collapsed onto about {answers.effective_size[row]:.0f} of "
+        f"{answers.n_points[row]} particles, so log_prob is probably too {lean}. {remedy}",
         Verdict.EXTINCT: "no particle reached the region, though it need not be empty. If cov is "
         f"singular only to rounding, add jitter: a small multiple of the identity. {remedy}",
         Verdict.UNRESOLVED: f"the quadrature could not resolve it, and its error is {error:.2g}. "
@@ -93,9 +95,9 @@ def warn_if_unreliable(pooled: Answers, settings: Settings) -> None:
         "OrthantProblem.from_factors or from_markov. Otherwise use SMCEstimator.",
     }[verdict]
     subject = "The estimate is unreliable"
-    if len(pooled.verdict) > 1:
-        n_bad = np.count_nonzero(pooled.verdict)
-        subject = f"{n_bad} of {len(pooled.verdict)} estimates are unreliable. At position {row}"
+    if len(answers.verdict) > 1:
+        n_bad = np.count_nonzero(answers.verdict)
+        subject = f"{n_bad} of {len(answers.verdict)} estimates are unreliable. At position {row}"
     warnings.warn(f"{subject}: {cause}", ConvergenceWarning, stacklevel=4)
 
 

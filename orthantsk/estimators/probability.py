@@ -151,7 +151,7 @@ class ParticleFilterEstimator(BaseOrthantEstimator):
 class SMCEstimator(BaseOrthantEstimator):
     """Sequential Monte Carlo: the particle filter, with a Markov move after each resampling.
 
-    This is the estimator to use by default.
+    From three dimensions on it always simulates. `AutoEstimator` is exact where it can be.
 
     Parameters
     ----------

@@ -275,9 +275,9 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         with numerics():
             if standard.pinned.any() and "log_slab" not in self._results:
                 settings = Settings(**self._settings)
-                pooled = evaluate_box(standard.box, settings, self._key, workers)[0]
-                warn_if_unreliable(pooled, settings)
-                self._results["log_slab"] = (pooled.log_prob + standard.log_factor).item()
+                answers = evaluate_box(standard.box, settings, self._key, workers)[0]
+                warn_if_unreliable(answers, settings)
+                self._results["log_slab"] = (answers.log_prob + standard.log_factor).item()
             log_prob = self._results["log_slab"] if standard.pinned.any() else self.log_prob_
             if log_prob == -np.inf or standard.impossible[0]:
                 raise ValueError("The limits leave an empty region, so there is no density.")

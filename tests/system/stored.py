@@ -52,6 +52,9 @@ def objects():
     return {
         "fields": fields(),
         "noncentral": noncentral,
+        "auto": o.AutoEstimator(**options).fit(
+            np.eye(4) + 1, lower=[[0] * 4, [0] * 2 + [-np.inf] * 2]
+        ),
         "observed": observed(),
         "several df": o.OrthantProblem([[1]], upper=1, df=[1, np.inf]),
         "by levels": o.OrderedProbit(class_order="levels").fit(X, ratings[:, 0]),

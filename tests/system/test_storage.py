@@ -53,6 +53,15 @@ def test_stored_objects_hold_only_public_classes_and_still_work(source):
     if noncentral := kept.get("noncentral"):  # from format 6 on
         np.testing.assert_allclose(noncentral.prob_, stats.nct.sf(1, 5, [0, 1]), rtol=1e-9)
         assert noncentral.sample(3).min() >= 1 and noncentral.mean_std_error_.shape == (2, 1)
+    if "auto" in kept:  # from format 8 on
+        assert kept["auto"].estimate_.method.tolist() == ["factors", "small"]
+        np.testing.assert_allclose(kept["auto"].estimate_complement().prob, [4 / 5, 2 / 3])
+    else:
+        assert (
+            kept["estimators"][0].estimate_.method is kept["estimators"][0].estimate_.reason is None
+        )
+    for estimator in kept["estimators"]:  # this uses the settings that were stored
+        assert estimator.estimate_complement().prob == pytest.approx(3 / 4, rel=0.02)
     if "observed" in kept:  # from format 7 on
         mean = orthantsk.TruncatedMVTSampler(random_state=0).fit(kept["observed"]).mean_
         np.testing.assert_allclose(mean[[97, 100, 103]], np.exp([-1, 0, -1]), atol=0.02)
@@ -118,9 +127,9 @@ def test_every_pickle_is_stamped_and_a_later_format_is_refused():
     ]
     for one in kinds:
         state = one.__getstate__()
-        assert state["_format"] == 7
-        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 8"):
-            copy.copy(one).__setstate__(state | {"_format": 8})
+        assert state["_format"] == 8
+        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 9"):
+            copy.copy(one).__setstate__(state | {"_format": 9})
 
 
 def test_labels_are_stored_as_plain_data():

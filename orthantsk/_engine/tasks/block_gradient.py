@@ -62,10 +62,10 @@ def differentiate_box(
             labels[members] = members[:, :1]
             own = streams.spawn(key, streams.Branch.BLOCKS + members[:, 0].astype(np.int64))[0]
             keys = streams.spawn(own, repeats)
-            pooled, found = select.gradient(
+            answers, found = select.gradient(
                 Job(box=box.marginals(members), settings=settings, keys=keys, poll=poll)
             )
             derivatives.embed(np.zeros(len(members), dtype=np.intp), members, found)
-            parts.append(pooled)
+            parts.append(answers)
     _link_blocks(derivatives, labels)
     return Answers.stack(parts).all(), derivatives

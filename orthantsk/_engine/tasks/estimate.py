@@ -117,8 +117,8 @@ def evaluate_box(
             own = streams.spawn(branch, range(len(blocks)))[0]
             keys = streams.spawn(own, range(settings.n_repeats))
         if len(blocks) == 1 and blocks.size > tuning.largest_small(settings):
-            pooled, runs = _shared(blocks, settings, keys, workers)
-            parts.append(pooled)
+            answers, runs = _shared(blocks, settings, keys, workers)
+            parts.append(answers)
             continue
         spans = chunks(len(blocks), blocks.size**2, settings, NORMAL)
         tasks = (partial(_stack, blocks.take(np.array(s)), settings, keys[s]) for s in spans)
@@ -141,8 +141,8 @@ def evaluate(
         standard = standardised()
         if standard.null[0]:
             return certain(~standard.null, settings), None
-        pooled, runs = evaluate_box(standard.box, settings, key, workers)
-        return pooled.scaled(standard.log_factor, standard.error), runs
+        answers, runs = evaluate_box(standard.box, settings, key, workers)
+        return answers.scaled(standard.log_factor, standard.error), runs
     keys, spans = streams.spawn(key, range(settings.n_repeats)), _batch_chunks(event, settings)
     tasks = (partial(_rows, standardised(rows), settings, keys) for rows in spans)
     return Answers.stack(workers.map(tasks, len(spans), "Batch")), None

@@ -25,7 +25,7 @@ class Differentiated(NamedTuple):
 
     derivatives: dict[str, Array]
     """Those of `Gradient` and their errors, by the names of its fields."""
-    pooled: Answers
+    answers: Answers
     noise: Array
     """Of each problem's derivatives, as `derivatives.noise` defines it."""
 
@@ -52,13 +52,15 @@ def _rows(
     """Some problems' estimates, the noise of their derivatives, and those with their errors."""
     box, unit = problem_rows
     if single:
-        pooled, derivatives = differentiate_box(box, settings, key, poll)
+        answers, derivatives = differentiate_box(box, settings, key, poll)
     else:
         keys = np.tile(streams.spawn(key, range(settings.n_repeats)), (len(box), 1))
-        pooled, derivatives = select.gradient(Job(box=box, settings=settings, keys=keys, poll=poll))
+        answers, derivatives = select.gradient(
+            Job(box=box, settings=settings, keys=keys, poll=poll)
+        )
     error = derivatives.error()
     if n_parts(settings) == 1:  # one point says nothing about its own error
-        error[pooled.n_points > 0] = np.inf
+        error[answers.n_points > 0] = np.inf
     values = _in_callers_terms(derivatives.value[:, None], unit, mapping)
     errors = _in_callers_terms(error[:, None], unit, None)
     if mapping is not None:  # the errors of the constraints' derivatives are not independent
@@ -69,7 +71,7 @@ def _rows(
             errors[name][np.isinf(error).any(axis=(1, 2))] = np.inf
     fields = {name: x[:, 0] for name, x in values.items()}
     fields |= {f"{name}_std_error": np.abs(x[:, 0]) for name, x in errors.items()}
-    return pooled, noise(derivatives.value, error), fields
+    return answers, noise(derivatives.value, error), fields
 
 
 def _smooth_rows(event: Event, rows: range) -> tuple[Box, Array]:
@@ -104,10 +106,10 @@ def gradient_of(event: Event, settings: Settings, key: int, workers: Workers) ->
             "cov is singular, or the constraints are linearly dependent, so log P has no "
             "derivative in cov. Add a small multiple of the identity, or drop dependent rows."
         ) from None
-    pooled, noisiness = Answers.stack(list(parts)), np.concatenate(noises)
+    answers, noisiness = Answers.stack(list(parts)), np.concatenate(noises)
     arrays = {name: np.concatenate([part[name] for part in found]) for name in found[0]}
     if any(np.isnan(arrays[name]).any() for name in ("mean", "cov", "lower", "upper")):
         raise ValueError("The gradient overflows: lower or upper is too far in the tail.")
     for array in arrays.values():
         array[np.isnan(array)] = np.inf  # an error that overflowed
-    return Differentiated(derivatives=arrays, pooled=pooled, noise=noisiness)
+    return Differentiated(derivatives=arrays, answers=answers, noise=noisiness)

@@ -62,18 +62,18 @@ def estimate_groups(
     workers: Workers,
 ) -> Answers:
     found = _each(task, groups, settings, key, workers)
-    return Answers.stack([pooled for pooled, _ in found]).take(groups.order)
+    return Answers.stack([answers for answers, _ in found]).take(groups.order)
 
 
 def gradient_of_groups(
     task: Task[Differentiated], groups: Groups, settings: Settings, key: int, workers: Workers
 ) -> Differentiated:
-    derivatives, pooled, noises = zip(*_each(task, groups, settings, key, workers))
+    derivatives, answers, noises = zip(*_each(task, groups, settings, key, workers))
     return Differentiated(
         derivatives={
             name: groups.gathered([part[name] for part in derivatives]) for name in derivatives[0]
         },
-        pooled=Answers.stack(list(pooled)).take(groups.order),
+        answers=Answers.stack(list(answers)).take(groups.order),
         noise=groups.gathered(noises),
     )
 

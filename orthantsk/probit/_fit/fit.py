@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 
-from orthantsk._engine.tasks.likelihood import Settings
+from orthantsk._engine.tasks.likelihood import AUTO, Settings
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 from orthantsk.probit._data.caller import warn
@@ -33,6 +33,7 @@ from orthantsk.probit._model.structure import Entry
 # A weak ridge penalty on theta gives a maximum even where the likelihood has none in the
 # covariance. It moves a well-determined estimate by about a thousandth of its standard error.
 _THETA_PENALTY = 1e-3
+_DEFAULT = Settings(policy=AUTO)
 _MANY_UNITS = 5000  # from here the units' simulation errors average out well enough on fewer points
 _FINAL_WORK = 2**21  # points times events in the last evaluation
 _LATENT_WORK = 2**26  # the same on a latent route, where an event takes a tenth of the time
@@ -75,7 +76,7 @@ def _efforts(sample: Sample, route: Route, given: Settings | None) -> tuple[Sett
     if given is not None:
         points = min(points, given.n_particles * given.n_repeats)
         return replace(given, n_particles=points, n_repeats=1), given
-    rough = Settings(n_particles=points, n_repeats=1, policy="auto")
+    rough = replace(_DEFAULT, n_particles=points, n_repeats=1)
     n_events = sample.events.shape[0] * sample.events.shape[1]
     affordable = (_LATENT_WORK if is_latent else _FINAL_WORK) // n_events
     each = min(1 << max(affordable // 4, 1).bit_length() - 1, 4096)
@@ -150,7 +151,10 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
     start = starting_point(sample, family.design, cov, options.alpha)
     model = family.model(np.append(start.coefficients, np.zeros(n_theta)))
     structure, theta = family.structure.for_search(sample, model)
-    family, route = replace(family, structure=structure), route_of(sample, model, options.settings)
+    family, route = (
+        replace(family, structure=structure),
+        route_of(sample, model, options.settings or _DEFAULT),
+    )
     rough, final = _efforts(sample, route, options.settings)
     matrix = block_diag(start.penalty, _THETA_PENALTY * weight * np.eye(n_theta))
     search = Search(

@@ -24,7 +24,7 @@ _MOST_SCORES = 2**21  # numbers held at one time
 
 UNRELIABLE = (
     "The likelihood of {} unit(s) is unreliable. If it is simulated, pass "
-    'estimator=SMCEstimator(n_particles=...) with more particles and tilt="auto".'
+    'estimator=AutoEstimator(n_particles=...) with more particles and tilt="auto".'
 )
 
 

@@ -18,8 +18,8 @@ from orthantsk._engine.tasks.likelihood import (
     LatentBoxes,
     LatentTerms,
     Settings,
-    has_quadrature,
     integrate,
+    integrates_latents,
     plan_for,
     split_latent_units,
     split_units,
@@ -281,21 +281,26 @@ class GivenFactors(Latent):
         return {"grad_means": -_flip(found.grad_shift), "grad_inputs": gradients}
 
 
-def route_of(sample: Sample, model: Model, settings: Settings | None) -> Route:
-    """A latent route if the model allows one, and otherwise a dense one."""
+def route_of(
+    sample: Sample, model: Model, settings: Settings, n_limited: int | None = None
+) -> Route:
+    """A latent route if the model has that structure and the engine wants it, or else a dense one.
+
+    `n_limited` is the most outcomes that any row has, if they may be fewer than the model's.
+    """
     if sample.tiers is not None:
         return AnyOrder()
-    route: Route = Dense()
-    grouped, n_latents, block_size = sample.groups is not None, 0, 1
+    grouped = sample.groups is not None
     if model.df is not None or (grouped and model.is_serial):
-        return route
+        return Dense()
     if grouped and model.n_effects and np.linalg.eigvalsh(model.own_errors())[0] > 1e-12:
-        route, n_latents, block_size = GivenEffects(), model.n_effects, len(model.own_errors())
-    elif not grouped and not model.n_effects and "loadings" in model.parts and model.n_outcomes > 3:
-        route, n_latents = GivenFactors(), model.parts["loadings"].shape[1]
-    insists_on_quadrature = settings is not None and settings.policy == "quadrature"
-    # The dense route then finds a quadrature of its own, or says why there is none.
-    return Dense() if insists_on_quadrature and not has_quadrature(n_latents, block_size) else route
+        if integrates_latents(model.n_effects, len(model.own_errors()), np.inf, settings):
+            return GivenEffects()
+    elif not grouped and not model.n_effects and "loadings" in model.parts:
+        n_limited = model.n_outcomes if n_limited is None else n_limited
+        if integrates_latents(model.parts["loadings"].shape[1], 1, n_limited, settings):
+            return GivenFactors()
+    return Dense()
 
 
 def tasks_of(sample: Sample, model: Model, route: Route, settings: Settings) -> list[Batch]:

@@ -16,9 +16,8 @@ from sklearn.exceptions import ConvergenceWarning
 from orthantsk._engine.tasks.likelihood import Settings, log_given
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._typing import Array, Poll
-from orthantsk.estimators._automatic import AutomaticEstimator
 from orthantsk.estimators._base import BaseOrthantEstimator
-from orthantsk.estimators.probability import SMCEstimator
+from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.events import is_absent
 from orthantsk.probit._data.sample import Batch, Sample
@@ -39,8 +38,8 @@ _BATCH_NUMBERS = 2**22  # in the covariances of one batch of predictions
 _POSTERIOR_POINTS = 1024  # they give a posterior mean to about a hundredth of its deviation
 
 
-def default_estimator() -> SMCEstimator:
-    return SMCEstimator(n_particles=512, n_repeats=8)
+def default_estimator() -> AutoEstimator:
+    return AutoEstimator(n_particles=512, n_repeats=8)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,8 +52,7 @@ class Predictor:
     @cached_property
     def estimator(self) -> BaseOrthantEstimator:
         """A seeded copy of the given estimator, or of the default. Marginals never need it."""
-        template = self.given_estimator or AutomaticEstimator(**default_estimator().get_params())
-        estimator = clone(template)
+        estimator = clone(self.given_estimator or default_estimator())
         estimator.random_state = self.key
         if self.n_jobs is not None:
             estimator.n_jobs = self.n_jobs
@@ -99,9 +97,8 @@ class Predictor:
         model, settings = self.model, self.estimator._checked_settings()
         if sample.groups is not None and not (model.n_effects or model.is_serial or model.df):
             return np.bincount(sample.groups, self.log_proba(replace(sample, groups=None)))
-        route = route_of(sample, model, settings)
-        is_small = sample.groups is None and (~is_absent(sample.events)).sum(axis=1).max() <= 3
-        if is_small or not isinstance(route, Latent):
+        route = route_of(sample, model, settings, (~is_absent(sample.events)).sum(axis=1).max())
+        if not isinstance(route, Latent):
             return self._by_estimator(sample)
         found = np.empty(sample.n_units)
         for positions, log_prob, _ in self._by_route(sample.in_fixed_order(), route, settings):

@@ -11,7 +11,12 @@ import numpy as np
 from orthantsk._engine import tuning
 from orthantsk._engine.methods import walls
 from orthantsk._engine.methods.quadrature.forms import Form
-from orthantsk._engine.methods.quadrature.integrals import Exact, scale_rule
+from orthantsk._engine.methods.quadrature.integrals import (
+    UNDERFLOW,
+    Exact,
+    is_surely_inside,
+    scale_rule,
+)
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.laws.interface import to_scale
 from orthantsk._engine.model.structure import typical_scale
@@ -22,8 +27,7 @@ from orthantsk._typing import Array, Poll
 # Narrower than this share of the length over which the density varies, an interval's two walls
 # cancel. Two such cost 1 / 0.03**2 in rounding, and the extrapolation errs by about 0.03**6.
 _NARROW = 0.03
-# Deviations. With every wall further off the derivatives are 0, and a grid out to them is vast.
-_UNDERFLOW = 40.0
+_NO_NODES = np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0)
 
 
 F = TypeVar("F", bound=Form)
@@ -52,14 +56,14 @@ class ScaleNodes(NamedTuple):
 
 def scale_nodes(form: Form, found: Exact, poll: Poll) -> ScaleNodes:
     """Near P = 1 the derivatives come from the scales and paths that make up the complement."""
-    near, parts = found.log_prob > tuning.NEAR_ONE, []
-    for complement in (False, True):
-        if len(rows := (near == complement).nonzero()[0]):
+    near, parts = found.log_prob > tuning.NEAR_ONE, [_NO_NODES]
+    for complement, chosen in ((False, ~near), (True, near & ~is_surely_inside(form))):
+        if len(rows := chosen.nonzero()[0]):
             some = form.take(rows)
             rule = scale_rule(some, complement, poll)
             kept = rule.log_term > rule.log_sums(rule.log_term)[rule.rows] - 32
             if complement:
-                kept &= some.distance(True)[rule.rows] * to_scale(rule.t) < _UNDERFLOW
+                kept &= some.distance(True)[rule.rows] * to_scale(rule.t) < UNDERFLOW
             own, scales = rule.rows[kept], to_scale(rule.t[kept])
             log_value = take_rows(some, own).log_probs(scales[:, None], complement, poll)[0, :, 0]
             parts.append((rows[own], scales, rule.log_term[kept] - log_value))

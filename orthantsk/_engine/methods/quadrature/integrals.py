@@ -12,6 +12,8 @@ from orthantsk._engine.results.answers import log_opposite
 from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._typing import Array, Poll
 
+UNDERFLOW = 40.0  # deviations: the normal density is 0 from here on
+
 
 class Exact(NamedTuple):
     """Log probabilities (n,), and bounds on their errors."""
@@ -103,11 +105,20 @@ def _chance(form: Form, complement: bool, poll: Poll) -> Exact:
     return Exact(*direct)
 
 
+def is_surely_inside(form: Form) -> Array:
+    """(n,): whether the complement underflows. A chain's grid out to such walls would be vast."""
+    return (form.distance(complement=True) > UNDERFLOW) & (not form.law.is_mixture)
+
+
 def integrate(form: Form, complement: bool, poll: Poll) -> Exact:
     """Near P = 1 it is the complement that is integrated, whichever of the two is wanted."""
     inside = _chance(form, False, poll)
     rows = (inside.log_prob > (tuning.NEAR_ONE if complement else tuning.NEARER_ONE)).nonzero()[0]
     result = inside.opposite() if complement else inside
+    if len(rows) and not complement:
+        is_sure = is_surely_inside(form.take(rows))
+        result.log_prob[rows[is_sure]] = result.error[rows[is_sure]] = 0
+        rows = rows[~is_sure]
     if len(rows):
         outside = _chance(form.take(rows), True, poll)
         result.log_prob[rows], result.error[rows] = outside if complement else outside.opposite()

@@ -84,5 +84,5 @@ class ParticleFilter:
     def finish(self) -> tuple[float, float]:
         """The largest sum of squared weights in the run, and the last one pooled by founder."""
         weights = normalise(self.particles.log_weight)[0]
-        pooled = np.bincount(self.founders, weights)
-        return max(self.largest_squares, np.dot(weights, weights)), float(pooled @ pooled) or 1.0
+        answers = np.bincount(self.founders, weights)
+        return max(self.largest_squares, np.dot(weights, weights)), float(answers @ answers) or 1.0

@@ -47,7 +47,7 @@ class NoncentralSampler:
             (part, integrate(part, np.arange(part.n_problems), AUTOMATIC, key, workers))
             for part in parts_of(event)
         ]
-        found = Answers.stack([integral.pooled() for _, integral in self.parts])
+        found = Answers.stack([integral.answers() for _, integral in self.parts])
         if (found.log_prob == -np.inf).any():
             with naming(int(found.log_prob.argmin()) if event.batch_shape else None):
                 raise ValueError(EMPTY)

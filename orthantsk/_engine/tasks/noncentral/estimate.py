@@ -66,24 +66,24 @@ def solve(
     """A part's answers, and the integrals behind them: for all rows, then for those near 1."""
     rows = np.arange(event.n_problems)
     integrals = [(rows, integrate(event, rows, settings, key, workers))]
-    pooled = integrals[0][1].pooled()
-    if len(near := np.flatnonzero(pooled.log_prob > tuning.NEARER_ONE)):
+    answers = integrals[0][1].answers()
+    if len(near := np.flatnonzero(answers.log_prob > tuning.NEARER_ONE)):
         other = replace(settings, complement=not settings.complement)
         integrals.append((near, integrate(event, near, other, key, workers)))
-        opposite = integrals[1][1].pooled()
+        opposite = integrals[1][1].answers()
         found = np.flatnonzero(opposite.verdict == Verdict.SOUND)
-        pooled.put(near[found], opposite.take(found).opposite())
+        answers.put(near[found], opposite.take(found).opposite())
 
     if settings.complement:
         plainly_empty = np.isinf(event.lower).all(axis=1) & np.isinf(event.upper).all(axis=1)
     else:
         plainly_empty = (event.lower == event.upper).any(axis=1)
-    empty = plainly_empty & (pooled.log_prob == -np.inf)
-    pooled.std_error[empty], pooled.verdict[empty] = 0, Verdict.SOUND
+    empty = plainly_empty & (answers.log_prob == -np.inf)
+    answers.std_error[empty], answers.verdict[empty] = 0, Verdict.SOUND
     if settings.rtol is not None:
-        capped = (pooled.std_error > settings.rtol) & (pooled.n_points > 0)
-        pooled.verdict[capped] = np.maximum(pooled.verdict[capped], Verdict.CAPPED)
-    return pooled, integrals
+        capped = (answers.std_error > settings.rtol) & (answers.n_points > 0)
+        answers.verdict[capped] = np.maximum(answers.verdict[capped], Verdict.CAPPED)
+    return answers, integrals
 
 
 def parts_of(event: Event) -> list[Event]:

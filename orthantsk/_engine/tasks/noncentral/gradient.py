@@ -50,8 +50,8 @@ def _mean_derivatives(
 
 
 def _gradient(event: Event, settings: Settings, key: int, workers: Workers) -> Differentiated:
-    pooled, ((rows, integral), *near_one) = solve(event, settings, key, workers)
-    if (pooled.log_prob == -np.inf).any():
+    answers, ((rows, integral), *near_one) = solve(event, settings, key, workers)
+    if (answers.log_prob == -np.inf).any():
         raise ValueError("lower and upper leave probability 0, where log P has no derivative.")
     ones = np.ones(integral.t.shape)
     fields, noise = _mean_derivatives(event, rows, integral, ones, settings, key, workers)
@@ -59,13 +59,13 @@ def _gradient(event: Event, settings: Settings, key: int, workers: Workers) -> D
         # The derivative of P is that of the complement Q, which is made at other scales.
         if len(found := np.flatnonzero(outside.log_prob > -np.inf)):
             log_q = outside.panels.readings.log_prob
-            log_whole = (outside.log_prob - pooled.log_prob[rows])[outside.rows, None]
+            log_whole = (outside.log_prob - answers.log_prob[rows])[outside.rows, None]
             odds = np.exp(log_whole - log_q) * -np.expm1(log_q)
             better, quieter = _mean_derivatives(event, rows, outside, odds, settings, key, workers)
             noise[rows[found]] = quieter[found]
             for name, values in better.items():
                 fields[name][rows[found]] = values[found]
-    return Differentiated(derivatives=fields, pooled=pooled, noise=noise)
+    return Differentiated(derivatives=fields, answers=answers, noise=noise)
 
 
 def gradient_of_noncentral(
@@ -77,6 +77,6 @@ def gradient_of_noncentral(
     names = found[0].derivatives
     return Differentiated(
         derivatives={name: np.concatenate([x.derivatives[name] for x in found]) for name in names},
-        pooled=Answers.stack([x.pooled for x in found]),
+        answers=Answers.stack([x.answers for x in found]),
         noise=np.concatenate([x.noise for x in found]),
     )

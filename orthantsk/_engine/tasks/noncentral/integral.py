@@ -99,7 +99,7 @@ class _Panels(_Spans):
 
 
 class ScaleIntegral:
-    """E[chance(r)] for n problems, as `pooled`, and the law of r given each event."""
+    """E[chance(r)] for n problems, as `answers`, and the law of r given each event."""
 
     def __init__(self, law: Mixture, read: Read, n: int) -> None:
         self.law, self.read, self.n, self.grids = law, read, n, _grids()
@@ -195,7 +195,7 @@ class ScaleIntegral:
         random = ratios.std(axis=1) / np.sqrt(max(n_repeats - 1, 1))
         return ratios, np.hypot(random, self._sums(np.abs(self.weights) * hidden))
 
-    def pooled(self) -> Answers:
+    def answers(self) -> Answers:
         """A problem whose readings were all 0 is `EXTINCT`, since it need not be empty."""
         readings, (ratios, noise) = self.panels.readings, self._errors()
         missed, extinct = _ratio(self.log_missed, self.log_prob), self.log_prob == -np.inf

@@ -78,7 +78,7 @@ def _log_face_bounds(box: Box, wanted: Array, poll: Poll) -> Array:
     return bounds + inside.min(axis=1)
 
 
-def _missed(box: Box, cond_sds: Array, value: Array, pooled: Answers, poll: Poll) -> Array:
+def _missed(box: Box, cond_sds: Array, value: Array, answers: Answers, poll: Poll) -> Array:
     """A table of what the points may have missed. `cond_sds` are the steps' deviations.
 
     A wall acts only on the points that come within its step's deviation of it. If those are few,
@@ -90,13 +90,13 @@ def _missed(box: Box, cond_sds: Array, value: Array, pooled: Answers, poll: Poll
     variance = cond_sds[:, None] ** 2 * (not box.law.is_mixture)
     # The mean square of a step's density gives this power: 0 if the past does not matter.
     power = 2 * (1 - variance) / (2 - variance)
-    reach = pooled.effective_size[:, None, None] * cond_sds[:, None]
+    reach = answers.effective_size[:, None, None] * cond_sds[:, None]
     rare = (reach * faces**power < FEW) & np.isfinite(limits)
     if not rare.any():
         return np.zeros_like(value)
     room = np.where(np.isfinite(limits), np.inf, 0)
     affected = rare.any(axis=(1, 2))[:, None, None] & np.isfinite(limits)
-    log_bounds = _log_face_bounds(box, affected, poll) - pooled.log_prob[np.nonzero(affected)[0]]
+    log_bounds = _log_face_bounds(box, affected, poll) - answers.log_prob[np.nonzero(affected)[0]]
     room[affected] = np.abs(np.exp(log_bounds) - faces[affected])
     own = np.where(rare, np.fmin(room, faces ** (1 - power) / reach), 0)
     # The same points carry a part of the derivatives of the steps before.
@@ -135,9 +135,9 @@ def pathwise_derivatives(
     """Estimates and their derivatives, for unit variances and keys (problems, repeats)."""
     ready = Differentiator(box, freeze(box, settings, poll), poll)
     runs, tables, shares = _run_in_parts(ready, settings, keys, poll)
-    pooled, back = pool(ready.plan, runs), ready.frozen.order.argsort(axis=1)
+    answers, back = pool(ready.plan, runs), ready.frozen.order.argsort(axis=1)
     found = Derivatives.from_parts(tables, shares, np.zeros(0))
-    bias_bound = _missed(ready.box, ready.plan.cond_sds, found.value, pooled, poll)
-    bias_bound += _rounding(found.value, pooled.log_prob)
+    bias_bound = _missed(ready.box, ready.plan.cond_sds, found.value, answers, poll)
+    bias_bound += _rounding(found.value, answers.log_prob)
     found = replace(found, bias_bound=bias_bound)
-    return pooled, Derivatives(**{name: _restored(x, back) for name, x in vars(found).items()})
+    return answers, Derivatives(**{name: _restored(x, back) for name, x in vars(found).items()})
