@@ -15,8 +15,5 @@ ORTHANTSK_CHECKED=1 CC=gcc CFLAGS="$flags" LDFLAGS="$flags" "$PYTHON" setup.py -
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
 ASAN_OPTIONS=detect_leaks=0 \
     "$PYTHON" -m pytest -q -n auto tests/kernels tests/engine \
-    tests/estimators/test_{awkward_inputs,batches_and_gradients,markov,properties}.py \
-    tests/estimators/test_{complement,fields,gradient_errors,student_scale}.py \
-    tests/estimators/test_quadrature{,_gradients}.py \
-    tests/estimators/test_{batch_draws,moments,noncentral}.py \
-    tests/probit/test_{random_effects,ordered_and_factors}.py
+    tests/estimators/test_{awkward_inputs,properties}.py tests/input/test_fields.py \
+    tests/probit/model

@@ -137,7 +137,7 @@ def test_failed_solvers_fall_back_to_a_valid_proposal(monkeypatch):
     def broken(cov):
         return DenseConditioner(cov * np.nan)
 
-    monkeypatch.setattr("orthantsk._engine.model.gaussians.dense.gaussian.DenseConditioner", broken)
+    monkeypatch.setattr("orthantsk._engine.methods.sequential.gaussians.DenseConditioner", broken)
     for tilt in TILTS[1:]:
         for name in ("factor", "student"):
             result = SMCEstimator(tilt=tilt, random_state=0).estimate(EXACT[name][0])

@@ -32,13 +32,16 @@ def random_problem(rng):
 
 
 def in_both_precisions(problem, tilt):
-    """The rounding that is claimed, and the difference on the same points."""
+    """The rounding that is claimed, the difference on the same points, and the runs' spread.
+
+    None if the problem is refused single precision.
+    """
     settings, keys = Settings(tilt=tilt, n_particles=1500), streams.spawn(0, range(4))
     with numerics():
         plan = plan_for(standardise(problem._event()).box, settings, lambda: None)
         claimed = single_rounding(plan, plan.factor.cond_sds(), plan.scale.typical())
         if claimed[0] == np.inf:
-            return np.inf, 0.0, 0.0
+            return None
         double, single = (
             run(one, settings, keys, range(1500), lambda: None).log_mean
             for one in (plan, replace(plan, single_rounding=claimed))
@@ -48,7 +51,10 @@ def in_both_precisions(problem, tilt):
 
 @given(st.integers(0, 10**6), st.sampled_from(["auto", None]))
 def test_the_claimed_rounding_covers_the_true_one(instruction_set, seed, tilt):
-    claimed, found, spread = in_both_precisions(random_problem(np.random.default_rng(seed)), tilt)
+    rng = np.random.default_rng(seed)
+    # About one problem in eight is refused singles, and another then takes its place.
+    tries = (in_both_precisions(random_problem(rng), tilt) for _ in range(10))
+    claimed, found, spread = next(filter(None, tries))
     # Where a few particles carry the weight, their own rounding does not average out.
     assert found <= claimed + 0.05 * spread
 

@@ -11,8 +11,10 @@ from oracles import assert_same_moments, reject
 from scipy import stats
 
 from orthantsk import OrthantProblem
+from orthantsk._engine.model.gaussians.sparse.autoregression import Autoregression
 from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.gaussians.sparse.graph import Graph
+from orthantsk._engine.model.gaussians.sparse.stored import from_band
 from orthantsk._engine.sampling.weighted import weighted_particles
 from orthantsk._engine.settings import DEFAULT_SMC
 from orthantsk._engine.tasks.draws import EventSampler
@@ -32,7 +34,7 @@ def from_links(links, noise, coordinates=None):
         coordinates=coordinates,
     )
     root = np.linalg.inv(np.eye(len(links)) - links) * noise
-    return Sparse(graph=graph, coef=links[pattern][None], noise=noise[None]), root @ root.T
+    return Autoregression(graph=graph, coef=links[pattern][None], noise=noise[None]), root @ root.T
 
 
 def random_links(rng, d, density):
@@ -40,7 +42,7 @@ def random_links(rng, d, density):
 
 
 def event_on(gaussian, problem):
-    return replace(problem._event(), gaussian=gaussian)
+    return replace(problem._event(), gaussian=Sparse(gaussian))
 
 
 @given(st.integers(0, 10**6), st.integers(1, 14), st.sampled_from([0, 0.1, 0.3, 1]))
@@ -49,7 +51,7 @@ def test_its_algebra_matches_the_dense_matrix(seed, d, density):
     gaussian, cov = from_links(random_links(rng, d, density), rng.uniform(0.5, 2, d))
     tau, x = rng.exponential(size=d), rng.standard_normal(d)
     posterior, tilted = np.linalg.inv(np.linalg.inv(cov) + np.diag(tau)), gaussian.tilted(tau[None])
-    np.testing.assert_allclose(gaussian.dense("").cov[0], cov, atol=1e-10)
+    np.testing.assert_allclose(Sparse(gaussian).matrices("")[0], cov, atol=1e-10)
     np.testing.assert_allclose(tilted.marginal_variances()[0], np.diag(posterior))
     np.testing.assert_allclose(tilted.times(x[None])[0], posterior @ x, atol=1e-10)
     whitening = gaussian.innovations().toarray()
@@ -64,8 +66,8 @@ def test_a_band_is_one_case(reach):
     rng, d = np.random.default_rng(reach), 9
     links, noise = np.triu(random_links(rng, d, 1), -reach), rng.uniform(0.5, 2, d)
     band = [[*np.pad(links[k], (reach, 0))[k : k + reach], noise[k]] for k in range(d)]
-    gaussian = Sparse.from_band(np.array(band))
-    np.testing.assert_allclose(gaussian.dense("").cov[0], from_links(links, noise)[1])
+    gaussian = from_band(np.array(band))
+    np.testing.assert_allclose(Sparse(gaussian).matrices("")[0], from_links(links, noise)[1])
     assert gaussian.graph.slots().max() + 1 == min(reach, d - 1)
 
 
@@ -98,7 +100,7 @@ def test_draws_and_density_on_a_graph_with_latent_nodes(df):
     assert_same_moments(draws, others, inflation=2)
     assert_same_moments(particles[rng.choice(len(weights), 2000, p=weights)], others, inflation=2)
 
-    distance, log_volume, rank = gaussian.distances(draws[:3])
+    distance, log_volume, rank = Sparse(gaussian).distances(draws[:3])
     log_density = -distance / 2 - log_volume - rank * np.log(2 * np.pi) / 2
     np.testing.assert_allclose(
         log_density, stats.multivariate_normal.logpdf(draws[:3], cov=problem.cov)
