@@ -222,12 +222,3 @@ def test_a_failed_fit_leaves_the_model_as_it_was(model, columns, fault):
         model.fit(X[:, :1], np.where(first, "a", "b"), sample_weight=weights)
     np.testing.assert_array_equal(model.predict(X), predicted)
     assert vars(model).keys() == state.keys() and model.params_ is state["params_"]
-
-
-@pytest.mark.parametrize(
-    "cls", [MultivariateProbit, OrderedProbit, MultinomialProbit, ThurstonianRanking]
-)
-@pytest.mark.parametrize("method", ["__init__", "fit", "log_likelihood", "sample", "summary"])
-def test_a_wrong_argument_names_the_public_class(cls, method):
-    with pytest.raises(TypeError, match=rf"^{cls.__name__}\.{method}\(\)"):
-        getattr(cls(), method)(wrong=0)

@@ -16,7 +16,7 @@ from orthantsk._engine.methods.quadrature.derivatives import (
     tables_from_walls,
     without_cancellation,
 )
-from orthantsk._engine.methods.quadrature.forms import Linked
+from orthantsk._engine.methods.quadrature.forms import Linked, fitting
 from orthantsk._engine.methods.quadrature.integrals import integrate
 from orthantsk._engine.methods.quadrature.method import Quadrature
 from orthantsk._engine.model.box import Box
@@ -86,8 +86,7 @@ class Chain(Quadrature[Linked]):
     reason = "The coordinates form a first-order Markov chain, which is integrated step by step."
 
     def applies(self, job: Job) -> Array:
-        form = job.once(_form)
-        return np.zeros(len(job), dtype=bool) if form is None else form.misfit < np.inf
+        return fitting(job.once(_form), len(job))
 
     def form(self, job: Job) -> Linked:
         form = cast(ChainForm, job.once(_form))

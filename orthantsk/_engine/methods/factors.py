@@ -8,7 +8,7 @@ import numpy as np
 from orthantsk._engine import tuning
 from orthantsk._engine.methods.interface import Job
 from orthantsk._engine.methods.quadrature.derivatives import error_on_a_grid, scale_nodes
-from orthantsk._engine.methods.quadrature.forms import Linked
+from orthantsk._engine.methods.quadrature.forms import Linked, fitting
 from orthantsk._engine.methods.quadrature.integrals import integrate
 from orthantsk._engine.methods.quadrature.method import Quadrature
 from orthantsk._engine.model.box import Box
@@ -38,8 +38,7 @@ class Factors(Quadrature[FactorForm]):
     reason = "The coordinates are independent given one factor, which a quadrature integrates out."
 
     def applies(self, job: Job) -> Array:
-        form = job.once(_form)
-        return np.zeros(len(job), dtype=bool) if form is None else form.misfit < np.inf
+        return fitting(job.once(_form), len(job))
 
     def form(self, job: Job) -> FactorForm:
         return cast(FactorForm, job.once(_form))

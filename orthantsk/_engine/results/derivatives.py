@@ -1,4 +1,4 @@
-"""Derivatives of log P with their errors, whichever route found them.
+"""Derivatives of log P with their errors, whichever method found them.
 
 A table of derivatives has the shape (..., 3 + d, d). Its rows are named below.
 """

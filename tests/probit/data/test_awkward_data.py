@@ -144,9 +144,9 @@ def test_outcomes_in_a_pyarrow_table():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_wrong_argument_names_the_class(kind):
-    for name, call in (("__init__", kind), ("fit", kind().fit), ("summary", kind().summary)):
+    for name in ("__init__", "fit", "log_likelihood", "sample", "summary"):
         with pytest.raises(TypeError, match=rf"^{kind.__name__}\.{name}\(\) got an unexpected"):
-            call(penalty=1)
+            getattr(kind(), name)(penalty=1)
 
 
 def test_rows_without_an_outcome_in_real_data():

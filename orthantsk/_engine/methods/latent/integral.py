@@ -27,6 +27,7 @@ from orthantsk._engine.methods.latent.sites import (
     normal_of,
     through_normal,
 )
+from orthantsk._engine.results.terms import Terms
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import take_rows
 from orthantsk._kernels.latent import Blocks
@@ -51,15 +52,9 @@ class LatentPlan:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LatentTerms:
-    """The first three are (n,). Each derivative of `log_prob` has the shape of its argument."""
+class LatentTerms(Terms):
+    """Here each derivative has the shape of its argument in `LatentBoxes`."""
 
-    log_prob: Array
-    std_error: Array
-    reliable: Array
-    grad_shift: Array
-    grad_upper: Array
-    grad_cov: Array
     grad_loadings: Array
     mean: Array
     """Of the latents given the event: (n, q), and their covariance (n, q, q)."""

@@ -102,3 +102,8 @@ class Linked(Form):
             noise=np.ascontiguousarray(links.noise),
             misfit=links.misfit + CORRELATION_ROUNDING * box.gaussian.has_matrices,
         )
+
+
+def fitting(form: Linked | None, n: int) -> Array:
+    """Which of n problems have the structure, given the result of `Linked.of`."""
+    return np.zeros(n, dtype=bool) if form is None else form.misfit < np.inf

@@ -1,6 +1,6 @@
 """Which nearly singular problems the pass takes with their noise first, and their plans.
 
-`gaussians/dense/jittered.py` has the method. Either way the estimate is unbiased. The thresholds
+`jittered.py` has the method. Either way the estimate is unbiased. The thresholds
 were set on random matrices of low rank, jittered or rounded, and on smooth kernels.
 """
 
