@@ -12,12 +12,14 @@ from orthantsk._engine.model.thin import FLAT, WIDE, widen
 from orthantsk._kernels.screening import is_positive_definite
 from orthantsk._typing import Array
 
-_CLEAR = 1e-6  # with a smaller eigenvalue kept, a root cannot tell which values are dependent
-_AGREEMENT = 1e-7  # of its terms: how far a value that pins determine may be from its limits
+# If a smaller eigenvalue is kept, the root is too inexact to show which values are dependent.
+_CLEAR = 1e-6
+# How far a value that the pins determine may miss its limits, relative to its `terms`.
+_AGREEMENT = 1e-7
 
 
 class Constrained(NamedTuple):
-    """For a stack of problems. The last two are those of `thin.Widened`, or 0."""
+    """The law of A X in each problem. The last two fields are as in `thin.Widened`, or 0."""
 
     cov: Array
     centre: Array

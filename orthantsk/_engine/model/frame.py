@@ -13,12 +13,12 @@ from orthantsk._engine.model.standardise import (
 )
 from orthantsk._typing import Array
 
-# Roundings, as shares of the length of a standardised draw.
-_OF_SUMS = 1e-9  # the most that a tilted sum over many steps is off by
-_OF_FACTORS = 1e-4  # some deviations of what a factor counts as a variance of 0
-_UNRESOLVED = 1e-13  # a narrower interval holds few of the numbers that such a sum can give
+# Bounds on rounding. The first three are shares of the length of a standardised draw.
+_OF_SUMS = 1e-9  # the largest error of a tilted sum over many steps
+_OF_FACTORS = 1e-4  # a few deviations of a variance that a factorisation rounds to 0
+_UNRESOLVED = 1e-13  # a narrower interval contains few of the values that such a sum can take
 
-_OF_CENTRES = 1e-12  # as a share of the centre's terms
+_OF_CENTRES = 1e-12  # a share of the terms that add up to the centre
 
 
 def own_nodes(event: Event) -> Array | slice:
@@ -50,7 +50,7 @@ def _clip(values: Array, event: Event, standard: Standardised, size: Array) -> A
 
 
 def _spread_evenly(values: Array, event: Event, unit: Array, size: Array, key: int | None) -> None:
-    """Draw afresh in the intervals that rounding hides, across which the density is flat."""
+    """Redraw uniformly within intervals too narrow for rounding. The density is flat there."""
     lower, upper = limits_of(event)
     width = upper - lower
     if not ((width > 0) & (width < _UNRESOLVED * unit * np.nanmax(size, initial=0))).any():
@@ -70,7 +70,8 @@ def restore(
     are means rather than draws.
     """
     size = np.sqrt(np.einsum("nkd,nkd->nk", values, values))[:, :, None]
-    # Values near 0 keep the rounding of the typical ones, and a pin has the width of its interval.
+    # A value near 0 is rounded as coarsely as a typical one, and a pinned value is only as exact as
+    # its interval is wide. So the size has a floor.
     widest = np.clip(standard.box.width.max(axis=1), PINNED_WIDTH / _OF_SUMS**2, 1)
     size = np.maximum(size, widest[:, None, None])
     mapping, m = event.constraints, event.n_limits

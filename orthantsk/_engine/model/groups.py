@@ -16,7 +16,7 @@ from orthantsk._typing import Array
 class Group:
     event: Event
     positions: Array
-    """Of its problems in the flattened batch."""
+    """The positions of its problems in the flattened batch."""
     name: str
     """How an error says where it arose, as in "Among the problems with df=3"."""
 
@@ -57,7 +57,7 @@ class Groups:
 
     @property
     def order(self) -> Array:
-        """Where each problem of the batch is, among the members' problems in a row."""
+        """Where each problem of the batch is, once the members' problems are concatenated."""
         return np.argsort(np.concatenate([group.positions for group in self.members]))
 
     def gathered(self, parts: Sequence[Array]) -> Array:

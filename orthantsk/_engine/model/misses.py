@@ -10,8 +10,9 @@ MISSED = (
     "about a mean that is near it, and drop equal limits that the others imply."
 )
 
-_ROUNDS = 8  # of mending, since a step towards some constraints can cross others
-_SHARE_OF_WIDTH = 1e-3  # a larger error would show in the law across an interval
+_ROUNDS = 8  # rounds of mending, since a step towards some constraints can cross others
+# An error above this share of an interval's width would distort the law across it.
+_SHARE_OF_WIDTH = 1e-3
 
 
 def excess(values: Array, lower: Array, upper: Array) -> Array:
@@ -36,8 +37,8 @@ def mend(
 ) -> tuple[Array, Array]:
     """Draws (k, d) of one problem, moved the least to meet its constraints, and which still miss.
 
-    The sampler drew the values `aims` (k, m) of A x, and x from a factor whose rounding parts the
-    two. No coordinate may move further than its `room` (k, d).
+    The sampler drew the values `aims` (k, m) of A x. It drew x through a factor, whose rounding
+    makes A x differ from them. No coordinate may move further than its `room` (k, d).
     """
     start, x, unit = x, x.copy(), room.min(axis=0)
     reach = np.linalg.norm(mapping * unit, axis=1)

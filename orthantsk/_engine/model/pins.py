@@ -9,20 +9,22 @@ import numpy as np
 
 from orthantsk._typing import Array
 
-_DEPENDENT = 1e-13  # of a value's deviation: what rounding leaves once the others determine it
+# A value counts as determined if the pins leave it less than this share of its deviation.
+_DEPENDENT = 1e-13
 
 
 class Conditioned(NamedTuple):
-    """The values given the pins. A pin has its law given the pins before it, so it is independent.
+    """The values given the pins. Each pin keeps its law given the earlier pins, and is independent.
 
-    Its `root` is 0, and its deviation is in `pin_sd`. That is 0 too if the others determine it.
+    A pin's row of `root` is 0, and its deviation is in `pin_sd`. That is 0 too if the other pins
+    determine it.
     """
 
     root: Array
     centre: Array
     pin_sd: Array
     distance: Array
-    """(problems,): from 0 to the nearest z that meets the pins."""
+    """(problems,): the distance from 0 to the nearest z that meets the pins."""
 
 
 def conditioned(root: Array, centre: Array, limits: Array, pinned: Array) -> Conditioned:
@@ -41,7 +43,8 @@ def conditioned(root: Array, centre: Array, limits: Array, pinned: Array) -> Con
         pin = rows, np.where(waiting, sd / prior_sd, 0)[rows].argmax(axis=1)
         direction, step = root[pin] / sd[pin][:, None], (limits[pin] - centre[pin]) / sd[pin]
         pin_sd[pin], root[pin] = sd[pin], 0
-        for _ in range(2):  # once leaves a rounding that is large beside what remains of a row
+        # One projection leaves a rounding that is large beside what remains of a row.
+        for _ in range(2):
             slope = root[rows] @ direction[:, :, None]
             centre[rows] += slope[:, :, 0] * step[:, None]
             root[rows] -= slope * direction[:, None]

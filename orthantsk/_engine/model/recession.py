@@ -9,9 +9,10 @@ from orthantsk._engine.model.gaussians.dense.rank import roots
 from orthantsk._kernels.screening import is_positive_definite
 from orthantsk._typing import Array
 
-_MOST_LIMITS = 200  # beyond, a linear program is slow, and the two-sided intervals are counted
-_SINGULAR = 1e-12  # an eigenvalue of the correlations
-_DEPENDENT = 1e-13  # a singular value of walls with unit length
+# With more limits a linear program is slow, so only two-sided intervals are counted.
+_MOST_LIMITS = 200
+_SINGULAR = 1e-12  # correlations with a smaller eigenvalue count as singular
+_DEPENDENT = 1e-13  # walls of unit length count as dependent below this singular value
 
 
 def _unit_rows(rows: Array) -> Array:
@@ -38,7 +39,7 @@ def _n_closed(walls: Array) -> int:
 
 
 def bounded_directions(event: Event) -> Array:
-    """Their number (n,) for each problem, or infinity if the whole region is bounded."""
+    """In how many directions (n,) each region is bounded, or infinity if it is bounded in all."""
     rows = range(event.n_problems)
     floors, ceilings = (np.isfinite(event.vectors(x, rows)) for x in (event.lower, event.upper))
     counts = (floors & ceilings).sum(axis=1)

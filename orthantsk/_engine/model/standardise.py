@@ -19,8 +19,9 @@ from orthantsk._kernels.screening import is_positive_definite
 from orthantsk._typing import Array
 
 _LEAST_WIDTH = 1e-290  # deviations: a narrower interval is about to lose digits to underflow
-_SINGULAR = 1e-12  # an eigenvalue of the correlations
-_MOST_SEARCHED = 200  # coordinates of a singular covariance: beyond, the search rivals the answer
+_SINGULAR = 1e-12  # correlations with a smaller eigenvalue count as singular
+# With more coordinates, the search for a thin region costs as much as the estimate.
+_MOST_SEARCHED = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +40,7 @@ class Standardised:
     impossible: Array
     """(n,): whether a limit excludes every value. That limit is left out of the box."""
     log_factor: Array
-    """(n,), to be added to each log probability if a thin region was widened. That has `error`."""
+    """(n,): added to each log P if a thin region was widened. `error` (n,) is its error."""
     error: Array
 
     @property
@@ -68,7 +69,7 @@ def _on_nodes(gaussian: Gaussian, limits: tuple[Array, ...]) -> tuple[Array, ...
 
 
 def _is_small_and_singular(standardised: Gaussian) -> bool:
-    """Whether some problem is, so that its limits act as more constraints than dimensions."""
+    """Whether some small dense problem is singular, and so has more constraints than dimensions."""
     if not (isinstance(standardised, Dense) and 2 < standardised.size <= _MOST_SEARCHED):
         return False
     return not is_positive_definite(standardised.cov, -_SINGULAR).all()
@@ -98,7 +99,7 @@ def _widen_vanishing(
             vanishing[row] &= is_positive_definite(cov[None], -_SINGULAR)[0]
         elif not isinstance(gaussian.coordinates, slice):
             vanishing[row] &= len(np.unique(gaussian.coordinates[own])) == len(own)
-    wider = 2 * PINNED_WIDTH  # which does not mark equal limits
+    wider = 2 * PINNED_WIDTH  # PINNED_WIDTH itself would mark the limits as equal
     width[vanishing], high[vanishing], pinned[vanishing] = wider, low[vanishing] + wider, False
     span, unit = (np.where(vanishing, x, 1) for x in (span, unit))
     return np.asarray((np.log(span) - np.log(unit) - np.log(wider) * vanishing).sum(axis=1))

@@ -17,9 +17,10 @@ import numpy as np
 from orthantsk._engine.model.laws.interface import ScaleLaw
 from orthantsk._typing import Array
 
-# Deviations. Both the curvature across this width and the rounding of its square are about 1e-8.
+# The width, in deviations, that a thin region is given. Both the density's curvature across this
+# width and the rounding of its square are about 1e-8.
 WIDE = 1e-4
-_THIN = 1e-5  # so that nothing is done for a small gain
+_THIN = 1e-5  # only thinner regions are widened, since the rest would gain little
 _UNRESOLVED = 1e-7  # the correlations of a thinner region are mostly rounding
 FLAT = 1e-14  # a region this much thinner than it is long or remote is flat, and so empty
 _REMOTE = 1e3  # deviations: further out a region only looks thin, as the density falls so fast
@@ -40,7 +41,7 @@ class Widened(NamedTuple):
 
 
 class _Barrier:
-    """Newton's method, from outside, for the least |z|^2 / 2 - sum(log(slack)) of each problem."""
+    """Infeasible-start Newton's method, to minimise each problem's |z|^2 / 2 - sum(log(slack))."""
 
     def __init__(self, root: Array, lower: Array, upper: Array) -> None:
         walls, limits = np.hstack([root, -root]), np.hstack([upper, -lower])
@@ -57,7 +58,7 @@ class _Barrier:
         return self.limits[rows] - np.einsum("nij,nj->ni", self.walls[rows], self.point[rows])
 
     def hessian_root(self, rows: Array) -> Array:
-        """Kept as a root, since its square would lose the long directions beside the thin ones."""
+        """A root of the Hessian, which itself would lose the long directions beside thin ones."""
         stiffness = np.sqrt(self.force[rows] / self.slack[rows])
         prior = np.tile(np.eye(self.point.shape[1]), (len(rows), 1, 1))
         return np.hstack([stiffness[:, :, None] * self.walls[rows], prior])
@@ -99,7 +100,7 @@ class _Barrier:
 def widen(
     root: Array, lower: Array, upper: Array, law: ScaleLaw, flat: Array, required: Array
 ) -> Widened:
-    """For constraints with unit variances and centred limits (problems, constraints).
+    """Widen the thin regions, for unit variances and centred limits (problems, constraints).
 
     `flat` (problems,) takes the place of `FLAT`, since some roots have more rounding. Where
     the law cannot be widened, that is an error for the problems marked as `required`.

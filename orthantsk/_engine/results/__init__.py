@@ -1,1 +1,1 @@
-"""What methods return: answers, derivatives and moments with their errors, and the runs behind."""
+"""What methods return: answers, derivatives and moments with their errors, and their runs."""

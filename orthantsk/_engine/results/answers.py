@@ -14,7 +14,7 @@ _LINEAR = -40.0  # below this log, a probability q equals -log(1 - q) to roundin
 
 
 class Verdict:
-    """The first fault that applies, or none. Larger is worse. NumPy is slow with an enum."""
+    """Why an answer is unreliable, if it is. Larger is worse. Plain ints, as enums slow NumPy."""
 
     SOUND = 0
     CAPPED = 1
@@ -46,7 +46,7 @@ class Answers:
     log_prob: Array
     std_error: Array
     bias_bound: Array
-    """The part of `std_error` that allows for what no point has shown. It always leans one way."""
+    """The part of `std_error` that bounds a bias, from rounding or regions that no point hit."""
     repeats: Array
     effective_size: Array
     n_points: Array
@@ -54,7 +54,7 @@ class Answers:
     tilt: Array
     verdict: Array
     method: Array
-    """Strings as objects, like `reason`. `select.py` fills in both."""
+    """An object array of strings, like `reason`. `select.py` fills in both."""
     reason: Array
 
     @classmethod
@@ -81,7 +81,7 @@ class Answers:
         return joined(parts)
 
     def labelled(self, method: str, reason: str | Array) -> Answers:
-        """These answers, which now say how they were reached."""
+        """Set `method` and `reason` in place, and return these answers."""
         self.method[:], self.reason[:] = method, reason
         return self
 
@@ -111,7 +111,8 @@ class Answers:
             std_error, bias_bound = (
                 np.where(x, x * odds, 0) for x in (self.std_error, self.bias_bound)
             )
-        lost = ~np.isfinite(std_error)  # a noisy 0 or 1 says nothing of its distance from there
+        # A noisy estimate of exactly 1 gives its opposite no relative error.
+        lost = ~np.isfinite(std_error)
         return replace(
             self,
             log_prob=log_prob,
@@ -127,12 +128,15 @@ class Answers:
         return self.method[block], reason + self.reason[block]
 
     def _joined(self, log_prob: float, repeats: Array, shares: Array, log_bound: float) -> Answers:
-        """One problem made of these blocks. `shares` are the derivatives of its log in theirs."""
+        """Combine these blocks into one answer.
+
+        `shares` are the derivatives of its log probability in each block's.
+        """
         with np.errstate(invalid="ignore"):
             whole = np.where(self.std_error < np.inf, shares * self.std_error, np.inf)
         bias_bound = shares * self.bias_bound
         random = np.sqrt(np.maximum(whole - bias_bound, 0)) * np.sqrt(whole + bias_bound)
-        # What was not seen leans the same way in every block, so it adds up in full.
+        # The bias has the same sign in every block, so it adds linearly and not in quadrature.
         fields = {
             "log_prob": log_prob,
             "std_error": np.hypot(np.hypot.reduce(random), bias_bound.sum()),

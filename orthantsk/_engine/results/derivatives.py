@@ -17,10 +17,10 @@ SHIFT, LOWER, UPPER = range(3)  # a shift moves both limits of a coordinate toge
 COV = slice(3, None)
 
 _MIN_REPEATS = 4  # the spread of fewer is under a third of the true error too often
-_MIN_PARTS = 8  # what fewer repeats are cut into
+_MIN_PARTS = 8  # fewer repeats than that are cut into at least this many parts
 _MAX_PARTS = 16  # more would cost time and memory, and say little more about the error
 
-# The rule for `reliable`. The limit is the one that the estimate of log P is held to.
+# A gradient is reliable up to this `noise`, which is also the limit on the error of log P.
 MAX_NOISE = 0.25
 
 
@@ -94,7 +94,7 @@ class Derivatives:
         put_rows(self, rows, other)
 
     def embed(self, rows: Array, members: Array, other: Derivatives) -> None:
-        """Write in those of marginals. Number i has the coordinates members[i] of rows[i]."""
+        """Write in marginals' derivatives: other[i] is for coordinates members[i] of rows[i]."""
         place = rows[:, None, None], lines_of(members)[:, :, None], members[:, None, :]
         self.value[place] = other.value
         self.bias_bound[place] = other.bias_bound
@@ -108,13 +108,14 @@ def noise(value: Array, error: Array) -> Array:
     """Each problem's largest error, as a share of its largest derivative of the same kind.
 
     The tables are in standard deviations. A derivative may truly be 0, so it cannot be judged by
-    its own size. Those in a limit count for at most 1, as a narrow interval makes them huge.
+    its own size. Derivatives in a limit raise the others' yardstick to at most 1, since a narrow
+    interval makes them huge.
     """
     size = np.abs(value)
     grad_limits = np.minimum(size[:, LOWER : UPPER + 1].max(axis=(1, 2)), 1)
     first_order = np.maximum(size[:, SHIFT].max(axis=1), grad_limits)
     yardstick = np.maximum(size, first_order[:, None, None])
     yardstick[:, COV] = yardstick[:, COV].max(axis=(1, 2), keepdims=True)
-    # Below the normal doubles a derivative has no digits to lose.
+    # The floor is the least normal double, since a subnormal derivative has no digits to lose.
     shares = error / np.maximum(yardstick, np.finfo(float).tiny)
     return np.nan_to_num(shares.max(axis=(1, 2)), nan=np.inf)

@@ -28,5 +28,5 @@ class Moments:
 
     @property
     def resolved(self) -> Array:
-        """(n,)."""
+        """Which problems (n,) have finite errors throughout."""
         return self.error.reshape(len(self.error), -1).max(axis=1) < np.inf

@@ -29,9 +29,9 @@ class Runs:
     n_points: int
     log_mean: Array
     squares: Array
-    """The sum of the squared normalised weights, at the end or at a resampling if larger."""
+    """The sum of the squared normalised weights: the largest at any resampling or at the end."""
     concentration: Array
-    """The final sum, with the weights pooled by ancestor at the first step."""
+    """That sum at the end, after adding up the weights of particles with one first ancestor."""
     trace: Array | None = None
     """For the first problem and block, the effective share of particles (repeats, steps)."""
     renewals: tuple[Renewal, ...] = ()

@@ -13,7 +13,7 @@ class Terms:
     std_error: Array
     reliable: Array
     grad_shift: Array
-    """(n, d), in a shift of both limits of a coordinate."""
+    """(n, d): the derivative in a shift of both limits of a coordinate."""
     grad_upper: Array
     """(n, d)."""
     grad_cov: Array

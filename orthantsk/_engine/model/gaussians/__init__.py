@@ -1,1 +1,1 @@
-"""Centred Gaussians. `interface.py` says what the engine asks of one; the two folders answer."""
+"""Centred Gaussians. `interface.py` says what one is, and `dense/` and `sparse/` implement it."""

@@ -28,7 +28,7 @@ class Factor(ABC):
 
     @property
     def forgets(self) -> bool:
-        """Whether the steps to come read the recent ones alone, so that ancestry does no harm."""
+        """Whether later steps depend only on recent ones, so that shared ancestors do no harm."""
         return False
 
     @property
@@ -83,7 +83,7 @@ class Factor(ABC):
 
     @abstractmethod
     def variances(self) -> Array:
-        """(n, d), in the order of the steps, like all that follows."""
+        """The marginal variances (n, d). Here and below, arrays are in the order of the steps."""
 
     @abstractmethod
     def tilted(self, tau: Array) -> Self:

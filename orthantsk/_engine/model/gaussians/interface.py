@@ -36,7 +36,7 @@ class Gaussian(ABC):
 
     @property
     def is_field(self) -> bool:
-        """Whether it is sparse, and its steps read nodes from long ago."""
+        """Whether it is sparse but not a band, so that a step may depend on much earlier nodes."""
         return False
 
     @abstractmethod
@@ -45,7 +45,7 @@ class Gaussian(ABC):
 
     @abstractmethod
     def n_numbers(self) -> int:
-        """The doubles that hold one problem."""
+        """How many doubles it takes to store one problem."""
 
     @abstractmethod
     def matrices(self, purpose: str) -> Array:

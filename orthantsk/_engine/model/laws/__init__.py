@@ -1,1 +1,1 @@
-"""The law of the scale r in X = Z / r. `interface.py` is the normal, and `build.py` picks one."""
+"""The law of the scale r in X = Z / r. `interface.py` has the normal's; `build.py` picks one."""

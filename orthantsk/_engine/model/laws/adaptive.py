@@ -9,13 +9,14 @@ from orthantsk._engine.model.laws.knots import with_landmarks
 from orthantsk._typing import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-_TOLERANCE = 1e-12  # of a panel, relative to the whole: 1e-10 is promised
+_TOLERANCE = 1e-12  # a panel's error, relative to the whole integral: 1e-10 is promised
 _MAX_DEPTH = 40  # halvings, which leave a panel as narrow as the rounding
-_MAX_PANELS = 200  # for each problem, so that an integrand of pure rounding noise ends too
+# For each problem, so that the loop ends even if the integrand is all rounding noise.
+_MAX_PANELS = 200
 
 
 def adaptive_rule(integrand: LogValue, knots: Array, values: Array, landmarks: Array) -> Rule:
-    """For the integrals of exp(integrand(rows, t)), by adaptive Gauss-Legendre.
+    """An adaptive Gauss-Legendre rule for the integrals of exp(integrand(rows, t)).
 
     `knots` and `values` are those of `knots.bracket`, with a row for each integral.
     """
@@ -24,7 +25,7 @@ def adaptive_rule(integrand: LogValue, knots: Array, values: Array, landmarks: A
     top = integrand(everything, peak)[:, 0]
 
     def panels(rows: Array, left: Array, right: Array) -> tuple[Array, Array]:
-        """The nodes of each, and their terms over exp(top)."""
+        """Each panel's nodes, and their terms divided by exp(top)."""
         half = (right - left)[:, None] / 2
         t = left[:, None] + half * (_NODES + 1)
         return t, np.exp(np.minimum(integrand(rows, t) - top[rows, None], 300)) * _WEIGHTS * half

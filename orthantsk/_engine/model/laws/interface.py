@@ -21,12 +21,12 @@ LogValue = Callable[[Array, Array], Array]
 
 
 class Extent(NamedTuple):
-    """Of n regions in `size` dimensions, in deviations."""
+    """How far n regions in `size` dimensions lie from the centre, in deviations."""
 
     nearest: Array
-    """(n,): roughly, from the centre to the region."""
+    """(n,): roughly the distance to the region."""
     furthest: Array
-    """(n,): to its most remote finite limit."""
+    """(n,): the distance to its most remote finite limit."""
     size: int
 
 
@@ -37,10 +37,10 @@ class Rule(NamedTuple):
     t: Array
     log_term: Array
     error: Array
-    """(n,), and relative."""
+    """(n,): the relative error of each integral."""
 
     def log_sums(self, log_terms: Array) -> Array:
-        """Of each problem's terms, given for every node."""
+        """Each problem's log of the sum of exp(log_terms), which has an entry for every node."""
         top = np.full(len(self.error), -1e300)
         np.maximum.at(top, self.rows, log_terms)
         return top + np.log(np.bincount(self.rows, np.exp(log_terms - top[self.rows]), len(top)))
@@ -75,7 +75,7 @@ class ScaleLaw:
         return True
 
     def log_density(self, t: Array) -> Array:
-        """At any array of t. The normal's is a point mass, and is only asked at t = 0."""
+        """The log density of t. The normal's law is a point mass, and is only evaluated at 0."""
         return np.zeros(t.shape)
 
     def average(self, log_value: LogValue, n: int, poll: Poll) -> tuple[Array, Array]:
@@ -88,7 +88,7 @@ class ScaleLaw:
         return Rule(rows=rows, t=t, log_term=log_value(rows, t[:, None])[:, 0], error=t)
 
     def log_mean_kernel(self, radius: Array, power: int, poll: Poll) -> Array:
-        """The log of the mean of `log_kernel`'s kernel, for radii of any shape."""
+        """log E[r**power exp(-(r radius)**2 / 2)], for radii of any shape."""
         return -(radius**2) / 2
 
     def log_margin(self, low: Array, high: Array, width: Array) -> Array:
@@ -100,7 +100,7 @@ class ScaleLaw:
         return log_ndtr(-level)
 
     def remote_limit(self, complement: bool) -> float:
-        """Deviations. A limit further out on its slack side is no limit."""
+        """The distance in deviations beyond which a limit that cuts off only a tail is dropped."""
         return 2e154  # from here on, the log of a normal tail overflows
 
     def thin_effect(self, energy: Array) -> tuple[Array, Array]:

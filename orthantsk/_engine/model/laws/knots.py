@@ -9,7 +9,7 @@ from orthantsk._typing import Array
 
 LogDensity = Callable[[Array], Array]
 """Evaluates each problem's unnormalised log density on its own row of points."""
-_LONG_RANGE = 20.0  # of t
+_LONG_RANGE = 20.0  # a wider range of t gets its knots respaced
 
 
 def with_landmarks(knots: Array, landmarks: Array) -> Array:
@@ -41,7 +41,10 @@ def bracket(log_density: LogDensity, knots: Array, landmarks: Array) -> tuple[Ar
 
 
 def relative_to_bulk(knots: Array, values: Array, smooth: bool) -> Array:
-    """Log densities measured from where the mass is. A spike or a pole is no guide to that."""
+    """Log densities relative to their mean under the law, since a spike or pole misleads the peak.
+
+    A `smooth` law's are left as they are.
+    """
     if smooth:
         return values
     masses = np.exp(values) * np.gradient(knots, axis=1)

@@ -14,11 +14,13 @@ from orthantsk._typing import Array
 Function = Callable[[Array], Array]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-_TOLERANCE = 1e-11  # in a cell's mass
-_NOTICEABLE = 1e-6  # a cell with less mass may be bent
+_TOLERANCE = 1e-11  # the error allowed in a cell's mass
+_NOTICEABLE = 1e-6  # a cell with less mass is not halved just because its log density bends
 _MAX_DEPTH = 50  # halvings, which leave a cell as narrow as the rounding
-_MAX_CELLS = 256  # halved at once, so that a distribution function with noise in it ends too
-# In the log density, from the chord of a cell. A table cannot follow more than the first.
+# Halved at once, so that the search ends even if the distribution function is noisy.
+_MAX_CELLS = 256
+# Distances of the log density from its chord in a cell. A table cannot follow a bend above the
+# first, and one below the second counts as straight.
 _TOO_BENT, _STRAIGHT = 0.2, 1e-6
 
 

@@ -34,7 +34,7 @@ class Mixture(ScaleLaw, ABC):
 
     @abstractmethod
     def log_density(self, t: Array) -> Array:
-        """At any array of t."""
+        """The log density of t, for an array of any shape."""
 
     @property
     @abstractmethod
@@ -69,7 +69,8 @@ class Mixture(ScaleLaw, ABC):
     def rule(self, log_value: LogValue, extent: Extent, poll: Poll) -> Rule:
         rule = self._adaptive_rule(log_value, len(extent.nearest), poll)
         if self._lost_mass > _NEGLIGIBLE_MASS:
-            # It lies at the jumps, where the chance is typical, or at a pole at either end.
+            # The lost mass lies at the jumps, where the chance is typical, or at a pole at either
+            # end.
             ends = self.survey[[0, -1]]
             ends = np.tile(ends[self.log_density(ends) > -50], (len(rule.error), 1))
             at_ends = log_value(np.arange(len(ends)), ends) if ends.size else ends

@@ -16,8 +16,8 @@ from orthantsk._kernels.curves import LOG_RANGE
 from orthantsk._kernels.tables import student_log_density
 from orthantsk._typing import Array, Poll
 
-# Beyond this many deviations a Student's tail is a power law to rounding. Nearer walls keep the
-# scales at which they fail within the range of the doubles.
+# Beyond this many deviations a Student's tail is a power law to rounding. `nearer_walls` brings
+# walls in to here, so that the scales at which they fail stay within the range of the doubles.
 _POWER_LAW = 1e60
 
 
@@ -61,7 +61,7 @@ class Student(Mixture):
         return log_rise - shift * math.log(half) - (half + shift) * growth
 
     def _cdf(self, x: Array) -> Array:
-        """SciPy's overflows beyond 1e154, where the tail has long been a power law."""
+        """The distribution function. SciPy's overflows beyond 1e154, so a power law extends it."""
         size = np.abs(x)
         tail = special.stdtr(self.df, -np.minimum(size, 1e100))
         tail *= np.maximum(size / 1e100, 1) ** -self.df

@@ -52,7 +52,7 @@ def _log_remainder(t: Array, terms: Array, furthest: Array) -> tuple[Array, Arra
 def trapezoid_rule(
     df: float, log_density: LogDensity, log_value: LogValue, extent: Extent, poll: Poll
 ) -> Rule:
-    """It walks both ways from a guess at the peak, of which there is only one."""
+    """Walks both ways from a guess at the integrand's only peak, until the terms are negligible."""
     step, n = _step(df, extent.size), len(extent.nearest)
     centre = -np.logaddexp(0, 2 * np.log(extent.nearest) - math.log(df)) / 2
     top, parts = np.full(n, -1e300), []

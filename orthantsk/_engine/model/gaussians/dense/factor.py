@@ -45,5 +45,5 @@ class DenseFactor(Factor):
         return replace(self, matrix=tilt_factors(self.matrix, tau, self.regular))
 
     def shift(self, beta: Array, mean: Array) -> tuple[Array, Array]:
-        # Through the factor, which is the prior that the pass really uses.
+        # The mean is recomputed from the factor, which is the prior that the pass really uses.
         return shift(self.matrix, beta)

@@ -74,7 +74,7 @@ class Dense(Gaussian):
         rotated = centred / divisor @ vectors
         distance = (rotated[:, kept] ** 2 / values[kept]).sum(axis=1)
         distance[np.abs(rotated[:, ~kept]).sum(axis=1) > 1e-6 * (1 + np.sqrt(distance))] = np.inf
-        # The volume of the support's own coordinates: the product of sd if that is everything.
+        # The log volume that `sd` gives the support. At full rank it is the log of their product.
         volume = np.log(divisor).sum()
         if not kept.all():
             triangle = np.asarray(np.linalg.qr(vectors[:, kept] * sd[:, None], "r"))

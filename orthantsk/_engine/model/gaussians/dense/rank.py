@@ -5,8 +5,8 @@ from scipy.linalg import qr
 
 from orthantsk._typing import Array
 
-# Over its size, the least eigenvalue of a correlation matrix whose rank is not a matter of
-# rounding. A smooth kernel's eigenvalues fall steadily, and at six decimals end at about 1e-5.
+# The rank of a correlation matrix is beyond doubt if its least eigenvalue times its size exceeds
+# this. A smooth kernel's eigenvalues fall steadily, and at six decimals end at about 1e-5.
 _CLEAR = 1e-4
 
 
@@ -20,7 +20,7 @@ def roots(cov: Array) -> Array:
 
 
 def has_clear_rank(corr: Array) -> bool:
-    """For the correlations (k, k) of some constraints that were judged to be independent."""
+    """Whether k constraints with the correlations (k, k) are independent beyond rounding."""
     return bool((np.linalg.eigvalsh(corr) * len(corr) > _CLEAR).all())
 
 

@@ -24,7 +24,7 @@ class Autoregression:
     coef: Array
     noise: Array
     closed: ClassVar[bool] = True
-    """Whether the graph is, so that `tilted` and `marginal_variances` are exact."""
+    """Whether the graph is closed (see `Graph`), so `tilted` and `marginal_variances` are exact."""
 
     def _arrays(self) -> tuple[Array, Array, Array, Array]:
         return self.graph.starts, self.graph.parents, self.coef, self.noise
@@ -75,7 +75,7 @@ class Autoregression:
         return {}
 
     def whitening(self, row: int) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """`innovations` and its transpose, which are kept."""
+        """`innovations` and its transpose, cached for each problem."""
         if row not in self._whitenings:
             steps = self.innovations(row)
             self._whitenings[row] = steps, steps.T.tocsr()

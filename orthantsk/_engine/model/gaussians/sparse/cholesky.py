@@ -17,8 +17,9 @@ from orthantsk._runtime import memory
 from orthantsk._typing import Array
 
 _COPIES = 14  # doubles for each entry of the factor, at the peak of factorising or of an estimate
-# Minimum degree can be very slow on a tangled graph. COLAMD is quick, and on lattices, trees and
-# random graphs its fill-in was at most three times as large, so beyond this much there is no hope.
+# Minimum degree can be very slow on a tangled graph, so COLAMD is tried first. On lattices, trees
+# and random graphs its fill-in was at most three times as large. If it exceeds the memory by this
+# factor, minimum degree will not fit either.
 _QUICK_EXCESS = 4
 _SYMMETRIC = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
@@ -37,11 +38,12 @@ def _for_superlu(matrix: sparse.sparray) -> sparse.csc_array:
 def _fill_reducing(precision: sparse.csr_array, method: str) -> Array:
     """An order in which the nodes that would be eliminated last come first."""
     degree = np.diff(precision.indptr)
-    is_hub = degree > 10 * np.sqrt(len(degree))  # the search would take the square of their degree
+    is_hub = degree > 10 * np.sqrt(len(degree))  # ordering a hub takes time quadratic in its degree
     rest = np.flatnonzero(~is_hub)
     if not len(rest):
         return np.arange(len(degree), dtype=np.intp)
-    # SciPy orders only on its way to a factor. Of this matrix it drops all but the diagonal.
+    # SciPy gives an order only with a factor. This incomplete one is cheap, as it keeps only the
+    # diagonal.
     pattern = (precision[rest][:, rest] != 0) * 1e-9 + sparse.eye_array(len(rest))
     cheap = spilu(_for_superlu(pattern), 0.5, 1, permc_spec=method, **_SYMMETRIC)
     return np.append(np.flatnonzero(is_hub), rest[cheap.perm_c.argsort()[::-1]])
@@ -74,7 +76,7 @@ class Analysis:
 
     @classmethod
     def of(cls, precision: sparse.csr_array) -> Analysis:
-        """The counts stop short once they are too large for memory."""
+        """Order the precision and count the parents. Counting stops once memory is exceeded."""
         most = memory.available() // (8 * _COPIES)
         if precision.shape[0] ** 2 / 2 > most:
             order = _fill_reducing(precision, "COLAMD")

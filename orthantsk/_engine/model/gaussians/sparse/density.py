@@ -10,9 +10,10 @@ from orthantsk._typing import Array
 
 
 def _at_latent_mode(slopes: sparse.csr_array, normals: Array) -> tuple[Array, float]:
-    """The normals (d, k) once the latent nodes, with these slopes in them, take their best values.
+    """The standard normals (d, k) with the latent nodes at their conditional mode.
 
-    Also half the log determinant of those nodes' conditional precision.
+    `slopes` are the normals' coefficients in those nodes. It also returns half the log determinant
+    of the nodes' conditional precision.
     """
     analysis = Analysis.of((slopes.T @ slopes).tocsr())
     analysis.require_memory("The density's factor", "Only the density needs it.")

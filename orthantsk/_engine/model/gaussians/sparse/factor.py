@@ -18,7 +18,7 @@ class SparseFactor(Factor):
 
     gaussian: Autoregression
     prior: Autoregression | None = None
-    """If `gaussian` is only close to this one's tilt. The pass then weighs the difference."""
+    """The untilted law, if `gaussian` only approximates its tilt. The weights correct for that."""
 
     @property
     def forgets(self) -> bool:

@@ -18,7 +18,7 @@ from orthantsk._typing import Array, Poll
 
 @dataclass(frozen=True)
 class Sparse(Gaussian):
-    """The engine works with it in units of its noise, and in the order of its nodes."""
+    """An autoregression. The engine keeps the order of its nodes, and scales each by its noise."""
 
     process: Autoregression
 
@@ -52,7 +52,8 @@ class Sparse(Gaussian):
             "It needs a dense matrix.",
         )
         cov = np.empty((n, len(nodes), len(nodes)))
-        # The product takes tiny numbers for 0. Powers of two keep it clear of them, exactly.
+        # The product flushes tiny numbers to 0. Scaling by powers of two avoids that without
+        # rounding.
         boost = np.ldexp(1.0, np.clip(-np.frexp(self.process.noise)[1], 0, 512))
         for position, node in enumerate(nodes):
             vectors = np.zeros_like(self.process.noise)
@@ -94,7 +95,8 @@ class Sparse(Gaussian):
         return distances(self.process, np.arange(self.size)[self.coordinates], centred)
 
     def given(self, pinned: Array, values: Array) -> tuple[Sparse, Array] | None:
-        if not isinstance(self.process, Incomplete):  # on a closed graph, sites hold them exactly
+        # On a closed graph, sites condition on the pins exactly.
+        if not isinstance(self.process, Incomplete):
             return None
         process, offset = self.process.given(pinned, values)
         return Sparse(process), offset

@@ -48,7 +48,7 @@ class Graph:
 
     @cached_property
     def edges_out(self) -> tuple[Array, Array, Array]:
-        """The edges by parent: where each parent's start, their children, and their numbers."""
+        """The edges sorted by parent: where each parent's start, their children, their indices."""
         edges = np.argsort(self.parents, kind="stable")
         counts = np.bincount(self.parents, minlength=self.size)
         return np.append(0, counts).cumsum(dtype=np.intp), self.children()[edges], edges
@@ -75,7 +75,10 @@ class Graph:
         return kernels.assign_slots(last)
 
     def slots(self, moved: bool = False) -> Array:
-        """Each node's row in a pass that keeps only the `frontier`, and what moving that needs."""
+        """Each node's row in a pass that stores only the `frontier`.
+
+        If a field is `moved`, the pass also stores the nodes that a Gibbs sweep needs.
+        """
         return self._blanket_slots if moved and self.kind == "field" else self._frontier_slots
 
     def window(self, cut: int) -> range:

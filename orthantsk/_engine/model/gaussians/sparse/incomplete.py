@@ -18,10 +18,10 @@ from orthantsk._typing import Array
 
 @dataclass(frozen=True, kw_only=True)
 class Incomplete(Autoregression):
-    """Its tilt and its variances are approximate. Both only guide: no answer rests on them."""
+    """Its tilt and variances are approximate. They only guide proposals, so they bias no answer."""
 
     level: Array
-    """(n, d): about the deviations."""
+    """(n, d): approximate marginal deviations."""
     closed: ClassVar[bool] = False
 
     def tilted(self, tau: Array) -> Incomplete:
@@ -40,7 +40,10 @@ class Incomplete(Autoregression):
         return kernels.IncompleteConditioner(*self._arrays(), self.level)
 
     def given(self, pinned: Array, values: Array) -> tuple[Incomplete, Array]:
-        """A pinned node with only such ancestors is a constant, so the edges out of it are cut."""
+        """The law given the `pinned` nodes, and its offset (d,), as in `Gaussian.given`.
+
+        A pinned node whose ancestors are all pinned is a constant, so the edges out of it are cut.
+        """
         graph, known = self.graph, pinned.copy()
         children = graph.children()
         while len(unsure := children[known[children] & ~known[graph.parents]]):
