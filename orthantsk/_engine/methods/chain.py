@@ -25,18 +25,21 @@ from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._kernels import chain as kernels
 from orthantsk._typing import Array, Poll
 
-_LIMIT_ROUNDING = 2e-15  # relative, of a limit and a link together, with a margin
+_LIMIT_ROUNDING = 2e-15  # the relative rounding of a limit and a link together, with a margin
 
 
 @dataclass(frozen=True, kw_only=True)
 class ChainForm(Linked):
-    """The other variable is the coordinate before."""
+    """A chain: each coordinate is linked to the one before it."""
 
     def kernel(self, poll: Poll) -> kernels.Chain:
         return kernels.Chain(self.limits, self.link, self.noise, poll)
 
     def about_second_step(self) -> FactorForm:
-        """Of two or three steps: the second is a factor of the others, so no grid is needed."""
+        """A chain of two or three steps as a factor model, which needs no grid.
+
+        The second coordinate is the factor, since the others are independent given it.
+        """
         link, noise = self.link.copy(), self.noise.copy()
         link[:, 0], noise[:, 0] = self.link[:, 1], self.noise[:, 1]
         link[:, 1], noise[:, 1] = 1, 0
@@ -54,8 +57,9 @@ class ChainForm(Linked):
         found = self.kernel(poll).log_probs(
             scales, complement, tuning.MOST_WORK / self.law.n_nodes**0.5
         )
-        # The squared means of the standardised steps add up to at most -2 log P. Limits that pinch
-        # feel an error in a correlation relative to a step's variance; a complement has none such.
+        # The squared means of the standardised steps add up to at most -2 log P. Where limits pinch
+        # the path, an error in a correlation counts relative to a step's variance. A complement has
+        # no such limits, so there it counts relative to the step's deviation.
         precision = (self.noise**-2).sum(axis=1)
         leverage = (1 / self.noise).sum(axis=1) if complement else 2 * precision
         sensitivity = _LIMIT_ROUNDING * np.sqrt(precision)
@@ -69,7 +73,7 @@ def _form(job: Job) -> ChainForm | None:
 
 
 def _needs_no_grid(box: Box) -> bool:
-    """A stated chain of up to three steps. As a matrix it would be the small method's."""
+    """Whether a stated chain has at most three steps. As a matrix it would go to `Small`."""
     return box.size <= 3 and not box.gaussian.has_matrices
 
 
@@ -102,5 +106,5 @@ class Chain(Quadrature[Linked]):
         return without_cancellation(_from_walls, box, cast(ChainForm, form), poll)
 
     def gives_up(self, answers: Answers) -> Array:
-        """A grid can be too coarse, which is no fault of the inputs."""
+        """Any unresolved answer is passed on, since the grid may be at fault and not the inputs."""
         return np.asarray(answers.verdict == Verdict.UNRESOLVED)

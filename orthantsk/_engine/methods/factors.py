@@ -20,7 +20,7 @@ from orthantsk._typing import Array, Poll
 
 @dataclass(frozen=True, kw_only=True)
 class FactorForm(Linked):
-    """The other variable is one factor."""
+    """A factor model: every coordinate is linked to the same factor."""
 
     def kernel(self, poll: Poll) -> OneFactor:
         return OneFactor(self.limits, self.link, self.noise, poll)
@@ -47,7 +47,7 @@ class Factors(Quadrature[FactorForm]):
         return np.full(len(job), tuning.FACTOR_WORK * self.form(job).link.shape[1])
 
     def differentiate(self, box: Box, form: FactorForm, poll: Poll) -> tuple[Array, Array]:
-        """As means over the factor, in which a narrow interval does not cancel."""
+        """The derivatives are means over the factor, in which a narrow interval does not cancel."""
         found = integrate(form, False, poll)
         table = form.kernel(poll).derivatives(*scale_nodes(form, found, poll))
         # The terms of a mean can cancel, and are about as large as the faces.

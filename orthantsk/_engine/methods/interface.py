@@ -33,7 +33,7 @@ class Job:
     """A stack of n boxes, and what is needed to answer them."""
 
     box: Box
-    """If it has matrices, they have unit variances."""
+    """If its Gaussian is dense, the variances are 1."""
     settings: Settings
     keys: Array
     """(n, repeats): they fix the randomness of each problem's runs."""
@@ -41,7 +41,7 @@ class Job:
     alone: bool = False
     """Whether this is a single problem, rather than rows of a batch."""
     spread: Spread | None = None
-    """Without it, runs take place in this thread."""
+    """Shares a simulation's runs among workers. Without it, they take place in this thread."""
     _known: dict[Callable[..., Any], Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -86,7 +86,7 @@ class FitJob(Job):
     """`box` before it was divided by its deviations, `unit` (n, d)."""
     unit: Array
     frozen: Any
-    """From a method's `freeze`."""
+    """What `select.freeze` returned for these boxes."""
 
 
 class Method(ABC):
@@ -108,7 +108,7 @@ class Method(ABC):
         """Which problems (n,) it can answer."""
 
     def cost(self, job: Job) -> Array | None:
-        """The work (n,) at one scale, in the units of `tuning.py`. None is always affordable."""
+        """The work (n,) at one scale, in the units of `tuning.py`. None means it is affordable."""
         return None
 
     @abstractmethod
@@ -132,7 +132,7 @@ class Method(ABC):
         raise NotImplementedError
 
     def likelihood(self, job: FitJob) -> Terms:
-        """A smooth log P with its exact derivatives. An exact method's `gradient` is one."""
+        """A smooth log P with its exact derivatives. An exact method takes them from `gradient`."""
         answers, derivatives = self.gradient(job)
         table, unit = derivatives.value, job.unit
         return Terms(

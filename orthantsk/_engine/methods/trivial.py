@@ -17,7 +17,7 @@ def certain(inside: Array, settings: Settings) -> Answers:
 
 
 class Trivial(Method):
-    """The tasks find the empty boxes as they standardise them, so only full ones come here."""
+    """Only boxes without limits come here. The tasks find the empty ones while standardising."""
 
     name = "trivial"
     reason = "The limits exclude nothing, or everything."

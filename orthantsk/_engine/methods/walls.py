@@ -27,12 +27,12 @@ def limits_of(box: Box) -> Array:
 
 
 def log_face_density(law: ScaleLaw, limit: Array, poll: Poll) -> Array:
-    """The log of a face, were the rest sure to be inside."""
+    """The log of a face, without its factor for the chance that the rest is inside."""
     return law.log_mean_kernel(np.abs(limit), 1, poll) - LOG_SQRT_2PI
 
 
 def deviation_given(rho: Array) -> Array:
-    """Of one coordinate, given another with this correlation."""
+    """The deviation of a standard normal, given another with which it has the correlation `rho`."""
     return np.sqrt((1 - rho) * (1 + rho))
 
 
@@ -43,7 +43,7 @@ def edge_radius(first: Array, second: Array, rho: Array) -> Array:
 
 
 def log_edge_density(law: ScaleLaw, radius: Array, rho: Array, poll: Poll) -> Array:
-    """The log of an edge, were the rest sure to be inside."""
+    """The log of an edge, without its factor for the chance that the rest is inside."""
     return law.log_mean_kernel(radius, 0, poll) - 2 * LOG_SQRT_2PI - np.log(deviation_given(rho))
 
 

@@ -18,7 +18,7 @@ class LatentBoxes:
     loadings: Array
     """(n, b, m, q)"""
     cov: Array
-    """Of each block's errors: (n, b, m, m)."""
+    """(n, b, m, m): the covariance of each block's errors."""
     lower: Array
     """(n, b, m), as is `upper`."""
     upper: Array
@@ -32,5 +32,5 @@ class LatentBoxes:
 
     @property
     def n_draws(self) -> int:
-        """The errors to be simulated in one event: all but the last of each block."""
+        """How many errors one event simulates: all but the last of each block."""
         return self.lower.shape[1] * (self.lower.shape[2] - 1)

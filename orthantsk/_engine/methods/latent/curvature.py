@@ -22,11 +22,11 @@ from orthantsk._kernels.normal import truncate
 from orthantsk._typing import Array, Poll
 
 _NUMBERS = 2**16  # blocks times nodes at one time, so that they stay in cache
-_FAR = 1e10  # stands for an infinite limit, whose density of 0 must not meet an infinite power
+_FAR = 1e10  # stands for an infinite limit, so that its powers times its density of 0 are not NaN
 
 
 class Curvature(NamedTuple):
-    """Of some `rows` of a stack, with b blocks of k inputs each, on N nodes.
+    """The derivatives for some `rows` of a stack, with b blocks of k inputs each, on N nodes.
 
     The second derivatives are `within` on the diagonal blocks, plus `spread` times its transpose.
     """
@@ -95,7 +95,7 @@ def _on_nodes(boxes: LatentBoxes, nodes: Array, weights: Array) -> tuple[Array, 
 def curvatures(
     boxes: LatentBoxes, plan: LatentPlan, settings: Settings, key: int, units: Array, poll: Poll
 ) -> Iterator[Curvature]:
-    """On the nodes that `integrate` takes in its first repeat."""
+    """Yields a stack's curvatures, on the nodes that `integrate` takes in its first repeat."""
     for rows, nodes, weights in posterior_nodes(boxes, plan, settings, key, units):
         step = max(_NUMBERS // (boxes.lower.shape[1] * nodes.shape[2]), 1)
         for some in spans_of(len(rows), step):

@@ -35,15 +35,15 @@ from orthantsk._kernels.points import Points
 from orthantsk._typing import Array, Poll
 
 _NODE_NUMBERS = 2**17  # in the nodes that exist at one time
-_STEPS = 2**25  # in one call of the kernel, so that Ctrl-C is seen within a second
+_STEPS = 2**25  # the work in one call of the kernel, so that Ctrl-C is seen within a second
 _MOST_ERROR = 0.25  # as for any estimate of log P
-_MOST_CHANGE = 0.01  # between the finest two rules
+_MOST_CHANGE = 0.01  # a quadrature is unreliable if its finest two rules differ by more in log P
 _SIMULATED = -1
 
 
 @dataclass(frozen=True, kw_only=True)
 class LatentPlan:
-    """All that is chosen rather than computed. `levels` (n,) are places in a ladder of rules."""
+    """All that is chosen rather than computed. `levels` (n,) index the sizes in `rules.LADDERS`."""
 
     sites: Sites
     levels: Array
@@ -57,7 +57,7 @@ class LatentTerms(Terms):
 
     grad_loadings: Array
     mean: Array
-    """Of the latents given the event: (n, q), and their covariance (n, q, q)."""
+    """(n, q): the latents' mean given the event. `covariance` (n, q, q) is their covariance."""
     covariance: Array
 
 
@@ -76,7 +76,7 @@ def has_quadrature(n_latents: int, block_size: int) -> bool:
 
 
 def _log_sum(log_weights: Array) -> Array:
-    """Over the last axis. SciPy's is several times slower on short rows."""
+    """logsumexp over the last axis. SciPy's is several times slower on short rows."""
     top = np.maximum(log_weights.max(axis=-1), -1e300)
     return top + np.log(np.exp(log_weights - top[..., None]).sum(axis=-1))
 
@@ -165,7 +165,11 @@ def _keys(plan: LatentPlan, settings: Settings, key: int, units: Array) -> Array
 
 
 def _errors(plan: LatentPlan, shares: Array, unevenness: Array) -> tuple[Array, Array]:
-    """From the repeats' shares of P (n, repeats), or as if one repeat's nodes were independent."""
+    """The errors (n,) of log P, and which are small enough to be reliable.
+
+    A simulation's come from the repeats' `shares` of P (n, repeats). With one repeat they come from
+    the `unevenness` of its weights, as if the nodes were independent.
+    """
     n_repeats = shares.shape[1]
     if plan.levels[0] != _SIMULATED:
         return plan.change, plan.change < _MOST_CHANGE
@@ -179,7 +183,7 @@ def _errors(plan: LatentPlan, shares: Array, unevenness: Array) -> tuple[Array, 
 def integrate(
     boxes: LatentBoxes, plan: LatentPlan, settings: Settings, key: int, units: Array, poll: Poll
 ) -> LatentTerms:
-    """Each of the numbers `units` (n,) has its own points under `key`."""
+    """The terms of n events. The numbers `units` (n,) select each one's points under `key`."""
     integrand, normal = _Integrand(boxes, plan.sites.tilt), normal_of(boxes, plan.sites)
     keys, (n, n_blocks, size, q) = _keys(plan, settings, key, units), boxes.loadings.shape
     log_probs, unevenness = np.empty(keys.shape), np.empty(n)
@@ -198,7 +202,7 @@ def integrate(
         derivatives[rows] += share[:, None, None] * (cloud.derivatives - derivatives[rows])
     std_error, reliable = _errors(plan, np.exp(log_probs - so_far[:, None]), unevenness)
 
-    # The nodes move with the normal. Were the sum exact, that would change nothing.
+    # The nodes move with the fitted normal, which adds to the derivatives since the sum is inexact.
     across, grad_loadings = flip(flat(boxes.loadings)), derivatives[:, :, 2 + size :]
     likelihood_derivative = -times(across, derivatives[:, :, 0])
     moment = across @ grad_loadings - likelihood_derivative[:, :, None] * normal.mean[:, None]
@@ -253,7 +257,8 @@ def log_given(
     """
     plan, q = plan_for(past, poll), past.n_latents
     levels, keys = plan.levels, _keys(plan, settings, key, units)
-    if levels[0] != _SIMULATED:  # the future may be steeper than the past
+    # The future event may vary faster in the latents, so it gets a finer rule.
+    if levels[0] != _SIMULATED:
         levels = np.minimum(levels + 2, len(rules.LADDERS[q][0]) - 1)
     before, after = _Integrand(past, plan.sites.tilt), np.full(len(future), -np.inf)
     log_past, coordinate = np.full(len(past), -np.inf), q + past.n_draws

@@ -14,7 +14,7 @@ from orthantsk._typing import Array
 
 # For each number of latents: the sizes of ever finer Gauss-Hermite rules, and the change in log P
 # at which to stop. The change is the coarser rule's error, and the finer one is used. A large
-# variance makes a cliff, which needs the last sizes.
+# variance makes the integrand nearly a step, which needs the last sizes.
 LADDERS = {
     1: ((8, 16, 32, 64, 160, 400, 1000, 2500, 6400), 1e-6),
     2: ((5, 8, 12, 20, 36, 72, 160), 5e-5),

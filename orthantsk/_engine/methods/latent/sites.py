@@ -26,7 +26,8 @@ from orthantsk._typing import Array, Poll
 
 _DAMPING = 0.8  # all the sites move at once, and would overshoot together
 _SETTLED = 0.02  # in posterior deviations; a better fit would not lower the error
-_LEAST_SHARE = 1e-6  # of a variance that a site may leave, so that its cavity keeps ten digits
+# A site leaves at least this share of a variance, so that its cavity keeps ten digits.
+_LEAST_SHARE = 1e-6
 _MOST_SWEEPS = 40
 
 
@@ -38,7 +39,7 @@ class Sites:
     """P: (n, b, m, m). The others are (n, b, m)."""
     pull: Array
     tilt: Array
-    """The mean to draw each standardised error about, for the sake of the later ones."""
+    """The mean of each standardised error's proposal, which leans towards the later limits."""
 
 
 class Normal(NamedTuple):

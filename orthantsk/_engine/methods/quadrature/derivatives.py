@@ -24,8 +24,9 @@ from orthantsk._engine.results.derivatives import COV, LOWER, UPPER, table_of
 from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._typing import Array, Poll
 
-# Narrower than this share of the length over which the density varies, an interval's two walls
-# cancel. Two such cost 1 / 0.03**2 in rounding, and the extrapolation errs by about 0.03**6.
+# The terms of an interval's two walls cancel if it is narrower than this share of the length over
+# which the density varies. Two intervals of that width multiply the rounding by 1 / 0.03**2, and
+# the extrapolation errs by about 0.03**6.
 _NARROW = 0.03
 _NO_NODES = np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0)
 
@@ -36,7 +37,7 @@ Tables = Callable[[Box], tuple[Array, Array]]
 
 
 class WallTerms(NamedTuple):
-    """As shares of P. The first two are (n, 2, d), and the sums of edges are (n, d, d)."""
+    """Faces and edges, divided by P. The first two are (n, 2, d), and the edges' sums (n, d, d)."""
 
     faces: Array
     stretches: Array
@@ -87,7 +88,10 @@ def tables_from_walls(corr: Array, terms: WallTerms) -> tuple[Array, Array]:
 
 
 def error_on_a_grid(sizes: Array, found: Exact) -> Array:
-    """Nodes that were placed for P resolve a derivative only beside the largest of its kind."""
+    """Errors for derivatives whose terms have these `sizes`, on nodes that were placed for P.
+
+    Such nodes resolve a derivative only relative to the largest of its kind.
+    """
     scale = np.zeros_like(sizes)
     scale[:, : UPPER + 1] = np.minimum(sizes[:, : UPPER + 1].max(axis=(1, 2), keepdims=True), 1e3)
     scale[:, COV] = np.minimum(sizes[:, COV].max(axis=(1, 2), keepdims=True), 1e6)
@@ -98,7 +102,8 @@ def _smooth_lengths(box: Box) -> Array:
     """(problems, d): a move over which the log density changes by at most about 1."""
     scale, precision = typical_scale(box)[:, None], np.linalg.inv(box.cov)
     own = precision.diagonal(0, 1, 2)
-    # Sweeps towards the box's likeliest point, at which the slope is about the radius.
+    # Coordinate descent towards the box's mode, where the slope of the log density is about the
+    # Mahalanobis radius.
     point = np.clip(0, box.lower, box.upper)
     for k in [*range(box.size)] * 3:
         pull = np.einsum("nj,nj->n", precision[:, k], point) / own[:, k]
@@ -122,7 +127,7 @@ def _extrapolated(tables: Tables, box: Box, steps: Array) -> tuple[Array, Array]
 
     (first, rounding), (second, _), (third, _) = (widened(multiple) for multiple in (1, 2, 3))
     table = 3 * (first - second) + third
-    # The next term of the series is smaller than this, the last one used.
+    # The last term used bounds the next term of the series.
     error = 7 * rounding + np.abs(first - 2 * second + third) / 10
     direct, direct_error = tables(box)
     for line in (LOWER, UPPER):

@@ -16,7 +16,7 @@ from orthantsk._typing import Array, Poll
 
 CORRELATION_ROUNDING = 1e-15  # dividing a covariance by two deviations rounds six times
 _FURTHEST = 1e14  # deviations
-_LEAST_WIDTH = 1e-300  # that far out, a narrower one changes no digit of log P
+_LEAST_WIDTH = 1e-300  # at that distance, a narrower width changes no digit of log P
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ class Form(ABC):
         return None
 
     def distance(self, complement: bool) -> Array:
-        """(n,): along one coordinate, from the centre to the box, or to its complement."""
+        """(n,): the distance from the centre to the box or its complement, along one coordinate."""
         outside = np.maximum(self.lower, -self.upper).max(axis=1)
         return np.maximum(-outside if complement else outside, 0)
 

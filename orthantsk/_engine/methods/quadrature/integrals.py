@@ -71,7 +71,7 @@ def scale_rule(
 
 
 def _has_volume(form: Form, complement: bool, poll: Poll) -> Array:
-    """If a region has any, it has some at every scale: here at the one that brings it near."""
+    """Which regions have any volume. That holds at all scales or none, so a near one is tried."""
     scales = 1 / np.maximum(_extent(form, complement).nearest, 1)
     return (
         _log_chances(form, np.maximum(scales, 1e-300)[:, None], complement, poll)[0, :, 0] > -np.inf
@@ -106,12 +106,12 @@ def _chance(form: Form, complement: bool, poll: Poll) -> Exact:
 
 
 def is_surely_inside(form: Form) -> Array:
-    """(n,): whether the complement underflows. A chain's grid out to such walls would be vast."""
+    """Which complements (n,) underflow. A chain's grid out to such walls would be vast."""
     return (form.distance(complement=True) > UNDERFLOW) & (not form.law.is_mixture)
 
 
 def integrate(form: Form, complement: bool, poll: Poll) -> Exact:
-    """Near P = 1 it is the complement that is integrated, whichever of the two is wanted."""
+    """log P or its complement. Near P = 1 the complement is integrated, whichever is wanted."""
     inside = _chance(form, False, poll)
     rows = (inside.log_prob > (tuning.NEAR_ONE if complement else tuning.NEARER_ONE)).nonzero()[0]
     result = inside.opposite() if complement else inside

@@ -22,7 +22,7 @@ class Quadrature(Method, Generic[F]):
 
     @abstractmethod
     def form(self, job: Job) -> F:
-        """Of problems to which it applies."""
+        """The job's boxes as a `Form`. The method applies to all of them."""
 
     @abstractmethod
     def differentiate(self, box: Box, form: F, poll: Poll) -> tuple[Array, Array]:

@@ -44,7 +44,7 @@ class _BothMoments:
     cov: Array
     cov_error: Array
     spread: Array
-    """(n, d): about a deviation or less, which is finite wherever the mean is."""
+    """(n, d): roughly the deviation or less. Unlike that, it is finite wherever the mean is."""
     mean_square_scale: Array
     """(n,): the mean of 1 / r**2."""
 
@@ -91,7 +91,7 @@ def _of_normal(differentiate: Differentiate, box: Box, form: Form, poll: Poll) -
 def _of_mixture(
     differentiate: Differentiate, box: Box, form: Form, power: Array, poll: Poll
 ) -> _BothMoments:
-    """The moments wanted grow as 1 / r**power (n,), so the scales are placed for that."""
+    """A mixture's moments. They grow as 1 / r**power (n,), so the scales are placed for that."""
 
     def log_growth(rows: Array, t: Array) -> Array:
         return np.logaddexp(0, -power[rows, None] * t)
@@ -109,7 +109,7 @@ def _of_mixture(
     )
 
     def mean_of(values: Array, order: int) -> Array:
-        """Of values / r**order, over each problem's scales."""
+        """Each problem's mean of values / r**order over its scales."""
         return sums_by_row(rows, len(box), values, np.exp(log_shares - order * t))
 
     mean, slack = mean_of(each.mean, 1), rule.error[rows, None]

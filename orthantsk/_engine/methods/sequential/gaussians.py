@@ -16,15 +16,21 @@ from orthantsk._kernels.ordering import explaining_orders
 from orthantsk._kernels.solver import Conditioner
 from orthantsk._typing import Array
 
-_LONG = 2000  # from here on, linear time outweighs any gain from reordering or moves; set by hand
+# From this many steps, linear time outweighs any gain from reordering or moves; set by hand.
+_LONG = 2000
 _MEMORIES = 10  # a shorter chain must be this many correlation lengths long; set by hand
-_AMPLE_MEMORIES = 50  # from here on, random chains gain nothing as matrices, even with moves
+# Correlation lengths, from which random chains gain nothing as matrices, even with moves.
+_AMPLE_MEMORIES = 50
 _LEAST_NOISE = 1e-4  # in deviations: with less, a correlation matrix would round too much away
 # Up to this size, random factor problems have several times less error as matrices, where the
 # limits can be reordered. The noise is in deviations: with less, a matrix would be singular.
 _FEW_NODES, _LEAST_FACTOR_NOISE = 100, 1e-6
-_MOST_EXPLAINED = 256  # nodes: a larger search leaves the cache, and costs more than it gains
-_DETERMINED = 0.15  # of a deviation; from 0.1 to 0.3 it made little difference
+# With more nodes, the search for the explaining order leaves the cache, and costs more than it
+# gains.
+_MOST_EXPLAINED = 256
+# A node is nearly determined if its noise is under this share of its cavity's deviation; from 0.1
+# to 0.3 it made little difference.
+_DETERMINED = 0.15
 
 
 def conditioner(gaussian: Gaussian) -> Conditioner:
@@ -42,7 +48,7 @@ def numbers_per_particle(gaussian: Gaussian, n_limits: int, n_moved: int) -> int
 
 
 def admits_sites(box: Box) -> bool:
-    """Not if some chain can run off to huge values between its two-sided limits.
+    """Whether sites can be used: not if a chain can reach huge values between two-sided limits.
 
     Sites cannot follow it there, and would settle on the paths that happen to stay.
     """
@@ -70,12 +76,12 @@ def informative_orders(box: Box, tau: Array) -> tuple[Array, Array] | None:
 
 
 def _n_correlation_lengths(rho: Array) -> float:
-    """Of a chain, from the correlations of neighbours."""
+    """A chain's length in correlation lengths, from the correlations of neighbours."""
     return float(-np.log(np.maximum(np.abs(rho), 0.1)).sum())
 
 
 def _is_better_as_chain(rho: Array, needs_moves: bool) -> bool:
-    """For these correlations of neighbours. A chain with a long memory is best reordered."""
+    """Whether to keep a chain with these lag-one correlations. A long memory needs reordering."""
     return len(rho) + 1 >= _LONG or (_n_correlation_lengths(rho) > _MEMORIES and not needs_moves)
 
 
@@ -104,7 +110,10 @@ def _is_better_as_matrix(gaussian: Sparse, needs_moves: bool) -> bool:
 
 
 def _as_matrices(gaussian: Sparse, needs_moves: bool) -> tuple[Gaussian, Array] | None:
-    """The problems of a batch share their Gaussian, so the first one speaks for all."""
+    """The dense Gaussian and its units (n, d), if that serves better.
+
+    The problems of a batch share their Gaussian, so only the first is examined.
+    """
     first = gaussian.process.take(np.zeros(1, dtype=np.intp))
     if not _is_better_as_matrix(Sparse(first), needs_moves):
         return None

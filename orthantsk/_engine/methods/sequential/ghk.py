@@ -21,7 +21,7 @@ from orthantsk._typing import Array, Poll
 
 
 def _n_coordinates(plan: Plan) -> int:
-    """The last step's mass is known without a draw."""
+    """How many uniforms a particle needs. The last step's mass is known without a draw."""
     return plan.size - plan.factor.n_noises - 1 + plan.scale.n_uniforms
 
 

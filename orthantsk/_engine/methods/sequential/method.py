@@ -32,8 +32,9 @@ from orthantsk._engine.stacks import gathered
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
 
-_LEAST_GROUPS = 10  # of particles, to judge a moment's error by
-_SINGLE_PARTICLES = 4096  # in each group, so that one problem has about as many as its draws would
+_LEAST_GROUPS = 10  # independent groups of particles, from whose spread a moment's error is judged
+# Per group for a single problem: in all, about as many as the draws that it would otherwise get.
+_SINGLE_PARTICLES = 4096
 
 
 def suited_box(job: Job) -> Box:
@@ -69,7 +70,7 @@ class Sequential(Method):
         return gathered(len(job), parts)
 
     def complement(self, job: Job) -> Answers:
-        """One less the estimate of P. The union sampler takes the boxes where that would cancel."""
+        """One minus the estimate of P. The union sampler takes boxes where that would cancel."""
         return self.log_prob(job)
 
     def gradient(self, job: Job) -> tuple[Answers, Derivatives]:

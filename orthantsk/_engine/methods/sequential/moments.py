@@ -53,7 +53,7 @@ class MomentSums:
         return np.asarray(self.total[0].ravel() ** 2 / self.squared_weights)
 
     def _least_error(self, error: Array) -> Array:
-        """A few groups can agree by chance, as when all of them miss a rare region."""
+        """A floor on the error: a few groups can agree by chance, as when all miss a rare event."""
         total = self.total[0]
         unit = np.sqrt(self.second / total.reshape(-1, 1))
         extreme = _EXTREME_SHARE[self.order] * self.extreme / total.reshape(-1, 1)

@@ -28,7 +28,7 @@ class ParticleFilter:
 
     @cached_property
     def paths(self) -> Paths:
-        """Made at the first resampling, like the arrays behind them."""
+        """The paths are made at the first resampling, like the arrays behind them."""
         plan, particles = self.plan, self.particles
         return paths_of(plan, particles.state, particles.scale, particles)
 
@@ -48,7 +48,7 @@ class ParticleFilter:
         return 0.0, 0
 
     def _ancestors(self, weights: Array, spared: Array) -> Array:
-        """Those that are spared are their own."""
+        """Each particle's ancestor. A particle that is `spared` from resampling is its own."""
         n, scale = len(weights), self.plan.scale
         scheme = partial(resample, n=n - len(spared), scheme=self.settings.resampling, rng=self.rng)
         picked = scale.resample(weights, scheme, self.particles)
@@ -82,7 +82,7 @@ class ParticleFilter:
             )
 
     def finish(self) -> tuple[float, float]:
-        """The largest sum of squared weights in the run, and the last one pooled by founder."""
+        """The run's `squares` and `concentration`, as `Runs` defines them."""
         weights = normalise(self.particles.log_weight)[0]
         answers = np.bincount(self.founders, weights)
         return max(self.largest_squares, np.dot(weights, weights)), float(answers @ answers) or 1.0

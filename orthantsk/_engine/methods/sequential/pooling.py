@@ -13,13 +13,14 @@ from orthantsk._engine.results.runs import Runs
 from orthantsk._kernels import errors
 from orthantsk._typing import Array
 
-# Stray weights have a heavy tail that few runs meet, and quasi-random points do not tame it. They
-# count with this share of their plain error, which was set on random nearly singular Students.
+# Weights from scales where the sites fit badly have a heavy tail that few runs meet, and
+# quasi-random points do not help with it. They count with this share of their plain Monte Carlo
+# error, which was set on random nearly singular Students.
 _STRAY_SHARE = 0.25
 
 
 def _log_tail_cap(law: ScaleLaw, level: Array) -> Array:
-    """The log chance that a coordinate exceeds `level`. A caller's law is taken for a Cauchy's."""
+    """The log chance that a coordinate exceeds `level`. A caller's law gets a Cauchy's tails."""
     return (law_for(1.0, None) if isinstance(law, Mixing) else law).log_tail_floor(level)
 
 

@@ -22,8 +22,8 @@ Attempt = Callable[[Plan, Array], Answers]
 def _is_coarse(plan: Plan, settings: Settings) -> bool:
     """Whether a lattice is worth a try in singles, as on `benchmarks/random_problems.py`.
 
-    Beyond its first size its error is mostly too small, and on few points a second try costs more
-    than the first can save.
+    Beyond the smallest lattice the error is mostly too small for singles. On few points, a second
+    try in doubles costs more than the first can save.
     """
     half = replace(settings, n_particles=settings.n_particles // 2)
     return settings.n_particles >= _FEW_POINTS and not is_periodised(plan, half)
@@ -41,7 +41,7 @@ def in_enough_precision(plan: Plan, settings: Settings, keys: Array, attempt: At
     if not len(rows):
         return attempt(plan, keys)
     found = attempt(replace(plan.take(rows), single_rounding=rounding[rows]), keys[rows])
-    error = found.std_error  # of log P, once it is turned round
+    error = found.std_error  # the test below needs the error of log P, not that of its complement
     if settings.complement:
         error = error * np.exp(found.log_prob - log_opposite(found.log_prob))
     done = rows[(error > _MARGIN * rounding[rows]) & (error < np.inf)]

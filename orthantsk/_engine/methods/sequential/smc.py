@@ -8,7 +8,7 @@ from orthantsk._engine.methods.sequential.paths.scale_move import move_scale
 # These three were set by hand, on the problems of `benchmarks/`.
 # A move costs the square of the coordinates it covers, at a tenth of the speed of the pass.
 MAX_WINDOW = 256
-# Good sites leave a move little to mend: one short one does, unless resampling is frequent.
+# Good sites leave a move little to mend, so one short move is enough unless resampling is frequent.
 _BRIEF_WINDOW = 32
 _CALM_SPACING = 20  # steps between resamplings
 

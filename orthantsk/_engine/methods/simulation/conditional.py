@@ -28,9 +28,9 @@ class Conditions(NamedTuple):
     """(conditions, 2): the limits at which they are held."""
     radius: Array
     power: int
-    """The scale has the weight `law.log_kernel` with this radius and power."""
+    """The law of the scale is weighted by `log_kernel` with this radius and power."""
     turn: Array
-    """Those that use a share of the points take turns, in this order."""
+    """A condition that uses only a slice of the points takes this slice, counted cyclically."""
 
 
 def _bias_bound(masses: Array) -> Array:
@@ -74,12 +74,12 @@ class PriorDraws:
         self.scales: dict[int, WallScales] = {}
 
     def _window(self, values: Array, rows: Array, turn: Array, n_points: int) -> Array:
-        """From values (keys, parts, points), those of some conditions' turns."""
+        """From values (keys, parts, points), the slice of n_points that each `turn` selects."""
         whole = values[:, :, : self.n_points // n_points * n_points]
         return whole.reshape(*values.shape[:2], -1, n_points)[self.source[rows], :, turn]
 
     def chances(self, conditions: Conditions, n_points: int, poll: Poll) -> tuple[Array, Array]:
-        """Each part's estimate (conditions, parts) from n_points, and the bias bound of all."""
+        """Each part's estimate (conditions, parts) from n_points, and their mean's bias bound."""
         n, power = len(conditions.rows), conditions.power
         if n and power not in self.scales:
             self.scales[power] = scales_at_walls(self.law, self.uniforms, power)

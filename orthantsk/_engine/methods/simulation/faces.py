@@ -24,10 +24,11 @@ from orthantsk._kernels.faces import LANES
 from orthantsk._typing import Array, Poll
 
 _ROUND = 1024  # points of each part at a time, so that memory does not grow with their number
-_CHUNK_NUMBERS = 2**21  # in the pool of some problems
+_CHUNK_NUMBERS = 2**21  # doubles in the prior draws of the problems that are handled at once
 _EDGE_EFFORT = 8  # an edge gets 8 / d of the points, so all edges cost four times all faces
-_SHARING = 16  # successive edges on the same draws, which so stay in cache
-_NEGLIGIBLE = 1e-6  # of the densest edge of its pair: such an edge is only bounded
+_SHARING = 16  # this many successive edges use the same draws, which then stay in cache
+# An edge with less than this share of its pair's largest density is only bounded.
+_NEGLIGIBLE = 1e-6
 
 
 class _Edges(NamedTuple):
@@ -35,7 +36,7 @@ class _Edges(NamedTuple):
 
     conditions: Conditions
     density: Array
-    """Over P, with the edge's sign."""
+    """The density at each edge, divided by P and with the edge's sign."""
 
 
 def _edges(box: Box, log_prob: Array, poll: Poll) -> tuple[list[_Edges], Array]:
@@ -90,7 +91,7 @@ class _Integrals:
         self.edges, self.skipped = _edges(box, log_prob, poll)
 
     def _cov_derivatives(self, pool: PriorDraws) -> tuple[Array, Array]:
-        """Off the diagonal: (problems, parts, d, d), and the bias bound without the parts."""
+        """The off-diagonal derivatives (problems, parts, d, d), and their mean's bias bound."""
         n, size, _ = self.corr.shape
         n_points = LANES * max(min(pool.n_points * _EDGE_EFFORT // size, pool.n_points) // LANES, 1)
         cov, bias_bound = np.zeros((n, pool.n_parts, size, size)), np.zeros_like(self.corr)
@@ -149,13 +150,14 @@ def _some_derivatives(
         bias_bound += doubt
         n_rounds += 1
     tables /= n_rounds
-    # What no point has hit shrinks with their number, so the rounds' mean is divided again.
+    # The bias bound falls as one over the number of points, so its mean over the rounds is divided
+    # by their number again.
     bias_bound = bias_bound / n_rounds**2 + integrals.skipped_error()
     return Derivatives.from_parts(tables, np.full((len(box), parts), 1 / parts), bias_bound)
 
 
 def face_derivatives(job: Job, answers: Answers) -> Derivatives:
-    """For regular problems, whose probabilities are the `answers`."""
+    """The derivatives of regular problems, whose probabilities are the `answers`."""
     box, settings, keys, poll = job.box, job.settings, job.keys, job.poll
     log_prob, std_error = answers.log_prob, answers.std_error
     parts = n_parts(settings)

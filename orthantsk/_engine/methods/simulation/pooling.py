@@ -18,7 +18,7 @@ def average(
 ) -> Answers:
     """Average the repeats' probabilities, not their logs. Where all found nothing, that is -inf.
 
-    If the draws are `inherited`, the later steps still depend on those of the founders.
+    `inherited` says that later steps still depend on the draws of a particle's first ancestor.
     """
     n_points = runs.n_points * runs.log_mean.shape[1]
     mean = errors.average(runs.log_mean, runs.squares, runs.concentration, n_points)

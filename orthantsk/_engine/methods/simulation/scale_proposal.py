@@ -30,7 +30,7 @@ class ScaleProposal:
     ahead: Array | None = None
     """(n, steps, knots): after each step and at each knot, the log weight that is still to come."""
     stray_variance: Array | float = 0.0
-    """(n,): what a weight's relative variance owes to scales at which the sites fit badly."""
+    """(n,): the part of a weight's relative variance due to scales where the sites fit badly."""
 
     def take(self, rows: Array) -> ScaleProposal:
         return self
@@ -87,7 +87,7 @@ class TabledScale(ScaleProposal):
     table: Table
     ahead: Array | None = None
     trusted: Array | None = None
-    """(n, 2): the first and last knots of the look-ahead. Particles beyond them are spared."""
+    """(n, 2): the first and last knots of the look-ahead. Particles beyond are not resampled."""
     stray_variance: Array | float = 0.0
     n_uniforms = 1
 
@@ -95,7 +95,7 @@ class TabledScale(ScaleProposal):
     def trusting(
         cls, law: Mixture, table: Table, ahead: Array, trusted: Array, stray_variance: Array
     ) -> TabledScale:
-        """With a look-ahead, which this overwrites where it is not trusted."""
+        """A proposal with the look-ahead `ahead`, which it overwrites where it is not trusted."""
         places = np.arange(table.knots.shape[1])
         beyond = (places < trusted[:, :1]) | (places > trusted[:, 1:])
         np.copyto(ahead, -1e300, where=beyond[:, None])

@@ -16,10 +16,10 @@ _PROBES = np.concatenate([_EDGE, np.linspace(1e-3, 1 - 1e-3, 1000), 1 - _EDGE])
 
 
 def thickened(knots: Array, values: Array, smooth: bool) -> Array:
-    """Relative log densities with more than their due in the tails, since they are approximate.
+    """Relative log densities with thickened tails, since they are only approximate.
 
-    Were that share smaller, the weights would fall off in a region too rare for the error to
-    reflect it.
+    With thinner tails, the weights could be far off in a region too rare for the error to reflect
+    it.
     """
     values = relative_to_bulk(knots, values, smooth)
     return np.logaddexp(values, values / 2 - 2)
@@ -57,7 +57,7 @@ class Table:
         return self.invert(levels[None].repeat(len(self.knots), axis=0))[0]
 
     def positions(self, levels: Array) -> Array:
-        """Of those quantiles, among the knots."""
+        """The fractional positions of those quantiles among the knots: (problems, levels)."""
         return self.invert(levels[None].repeat(len(self.knots), axis=0))[1]
 
     def log_bound(self, log_density: LogDensity) -> Array:

@@ -22,9 +22,9 @@ class Stack(Protocol):
 
 AnyPlan = TypeVar("AnyPlan", bound=Stack)
 
-# Without rtol, a complement whose points each have a relative spread above this gets half as many
-# again, up to a limit. With the default points that keeps its error under 0.6%, where 1% is
-# promised, and nearly always for less than twice the cost.
+# Without rtol, a complement gets 50% more points at a time while the relative deviation for one
+# point is above the first number, up to the second times the points. With the default points that
+# keeps its error under 0.6%, where 1% is promised, and nearly always for less than twice the cost.
 _COMPLEMENT_SPREAD = 0.6
 _COMPLEMENT_GROWTH = 4
 
@@ -66,6 +66,7 @@ def run_to_tolerance(
         more = runner(plan, keys[rows], range(runs.n_points, runs.n_points + n_more))
         runs = runs.take(left).extended(more)
         latest = pool(plan, runs)
-        # Stopping at the first small estimate would favour lucky ones, so it may at most halve.
+        # Stopping at the first small error would favour lucky runs, so the error may at most halve
+        # in a round.
         np.maximum(latest.std_error, before / 2, out=latest.std_error)
         result.put(rows, latest)

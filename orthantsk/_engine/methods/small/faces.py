@@ -20,11 +20,11 @@ from orthantsk._kernels import small
 from orthantsk._kernels.normal import match_moments
 from orthantsk._typing import Array, Poll
 
-_FAR_TAIL = 30.0  # deviations: from here a density over P has lost three digits
+_FAR_TAIL = 30.0  # deviations: further out, the ratio of a density to P has lost three digits
 
 
 def _log_faces(box: Box, poll: Poll) -> Array:
-    """(problems, 2, d), for the lower limits and then the upper."""
+    """The log faces (problems, 2, d), for the lower limits and then the upper."""
     limits = walls.limits_of(box)
     if box.size == 1:
         return walls.log_face_density(box.law, limits, poll)
@@ -51,7 +51,7 @@ def _log_faces(box: Box, poll: Poll) -> Array:
 
 
 def _log_edges(box: Box, i: int, j: int, poll: Poll) -> Array:
-    """(problems, 2, 2), for each limit of coordinate i with each of j."""
+    """The log edges (problems, 2, 2), for each limit of coordinate i with each of j."""
     limits, rho = walls.limits_of(box), box.cov[:, i, j]
     radius = walls.edge_radius(limits[:, :, None, i], limits[:, None, :, j], rho[:, None, None])
     if box.size == 2:
@@ -99,7 +99,8 @@ def _far_interval(box: Box) -> tuple[Array, Array]:
     """Tables for one normal coordinate, from its truncated moments, and their errors."""
     zeros = np.zeros_like(box.lower)
     mean, variance = match_moments(box.lower, box.upper, box.width, zeros, zeros + 1)
-    fall = box.width * np.abs(box.lower + box.upper) / 2  # of the log density across the interval
+    # The fall of the log density across the interval.
+    fall = box.width * np.abs(box.lower + box.upper) / 2
     near = mean / np.expm1(-fall)
     far = -near * np.exp(-fall)
     lower, upper = np.where(mean > 0, near, far), np.where(mean > 0, far, near)

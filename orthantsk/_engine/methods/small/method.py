@@ -18,7 +18,8 @@ from orthantsk._engine.settings import QUADRATURE, Settings
 from orthantsk._engine.stacks import gathered
 from orthantsk._typing import Array, Poll
 
-_FAINT_NOISE = 1e-3  # in deviations: a correlation keeps only ten digits of its square
+# In deviations. A correlation keeps only ten digits of the variance of such a noise.
+_FAINT_NOISE = 1e-3
 
 
 def _without_free_nodes(job: Job) -> Iterator[tuple[Array, Array, Job]]:

@@ -25,7 +25,7 @@ _PILOT = Settings(n_particles=tuning.UNION_PILOT, n_repeats=1)
 
 @dataclass(frozen=True)
 class NearOne:
-    """Which boxes of a stack (n,) are `chosen`, and the plan for those."""
+    """A mask (n,) of the `chosen` boxes of a stack, and the plan for those alone."""
 
     chosen: Array
     plan: UnionPlan
@@ -45,7 +45,10 @@ def _relative_cond_sds(gaussian: Gaussian, poll: Poll) -> Array:
 
 
 def _by_nearest_wall(job: Job, equal_points: bool) -> tuple[Array, Array]:
-    """The boxes that may be near 1, by quick tests, and a log threshold (n,) on each complement."""
+    """The positions of the boxes that may be near 1, by quick tests, and log thresholds (n,).
+
+    The union sampler is the better method where the log complement is below its threshold.
+    """
     box = job.once(suited_box)
     nearest, n_limited = nearest_walls(box.lower, box.upper, box.gaussian.deviations())
     least = tuning.UNION_NEAREST_AT_EQUAL_POINTS if equal_points else tuning.UNION_NEAREST

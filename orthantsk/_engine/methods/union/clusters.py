@@ -25,7 +25,7 @@ class Lines:
 
 @dataclass(frozen=True, kw_only=True)
 class Clusters(ABC):
-    """A guide to how the nodes leave a box together."""
+    """An approximation to how the nodes leave a box together."""
 
     size: Array
     """(n, d): how many nodes are outside, on average, when this one is."""

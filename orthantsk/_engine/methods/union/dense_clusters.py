@@ -21,7 +21,7 @@ def _company(corr: Array, level: Array, poll: Poll) -> Array:
     n, size = corr.shape[:2]
     upper, lower = np.split(np.minimum(level, 1e100), 2, axis=1)
     nearer = np.minimum(upper, lower)
-    # Each coordinate fails at its nearer wall, by about the mean excess.
+    # Each coordinate is put beyond its nearer wall by about the mean overshoot of a normal tail.
     failed = np.where(upper <= lower, 1, -1) * (nearer + 1 / (nearer + 0.8))
     company, step = np.empty_like(corr), max(_PAIRS_AT_ONCE // (n * size), 1)
     for first in range(0, size, step):
@@ -31,7 +31,7 @@ def _company(corr: Array, level: Array, poll: Poll) -> Array:
         pushed = rho * failed[:, rows, None]
         wall = np.where(pushed > 0, upper[:, None], lower[:, None])
         spread = np.sqrt(np.maximum(1 - rho * rho, 1e-12))
-        # Nine deviations out nothing counts any more, and tiny products would be slow.
+        # Beyond nine deviations the chance is negligible, and tiny products would be slow.
         company[:, rows] = np.sign(rho) * ndtr(np.maximum((np.abs(pushed) - wall) / spread, -9))
     company[:, np.arange(size), np.arange(size)] = 1
     return company
@@ -46,14 +46,14 @@ class DenseLines(Lines):
     corr: Array
     """(n, d, d), like the next two."""
     gauge: Array
-    """Row k times Z is the standard normal height of the line for a peak at k."""
+    """Row k times Z is the standard normal position of Z along the line for a peak at k."""
     direction: Array
-    """Row k is the change in Z for a unit of that height."""
+    """Row k is the change in Z for a unit move along that line."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class DenseClusters(Clusters):
-    """From the chances that pairs fail together."""
+    """Clusters that are measured by the chances that pairs of coordinates fail together."""
 
     corr: Array
     company: Array

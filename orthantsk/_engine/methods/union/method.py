@@ -20,7 +20,7 @@ from orthantsk._typing import Array
 
 
 def _pool_inside(plan: UnionPlan, runs: Runs) -> Answers:
-    """P is at most the chance of being inside the nearest wall."""
+    """The answers for P itself, which is at most the chance that the nearest wall holds."""
     nearest = plan.law.log_tail_floor(plan.wall_level.min(axis=1)) + plan.log_factor
     return replace(pool_union(plan, runs).opposite(), log_bound=log_opposite(nearest))
 
@@ -36,7 +36,8 @@ class Union(Method):
     is_exact = False
 
     def applies(self, job: Job) -> Array:
-        # Without a tilt, the estimate of P is the paper's algorithm.
+        # With tilt=None the caller wants the paper's algorithm for P, so only a complement comes
+        # here.
         is_wanted = job.settings.complement or job.settings.tilt is not None
         found = job.once(near_one) if is_wanted else None
         return np.zeros(len(job), dtype=bool) if found is None else found.chosen

@@ -14,9 +14,9 @@ from orthantsk._engine.model.laws.interface import ScaleLaw
 from orthantsk._engine.stacks import take_rows
 from orthantsk._typing import Array, Poll
 
-# A wall weighs its cluster's size to this power. At -1 every cluster is drawn as often as it fails,
-# which is best if clusters have fixed sizes. Their sizes vary, and on random factor, tree and chain
-# problems -0.75 had the least variance in the worst case.
+# A wall's weight is its cluster's size to this power. At -1 every cluster is drawn as often as it
+# fails, which is best if clusters have fixed sizes. Their sizes vary, and on random factor, tree
+# and chain problems -0.75 had the least variance in the worst case.
 _WEIGHT_POWER = -0.75
 
 
@@ -43,7 +43,7 @@ class UnionPlan:
 
 
 def union_plan(walls: Walls, log_factor: Array, poll: Poll) -> UnionPlan:
-    """For the walls of boxes that were `drawn_in` at the cost of `log_factor`."""
+    """The plan for the walls of boxes that `drawn_in` returned, with its `log_factor`."""
     lines = walls.clusters.lines(poll)
     upper, lower, weight = (
         np.take_along_axis(x, lines.order, axis=1)

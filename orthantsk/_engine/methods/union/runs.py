@@ -12,7 +12,7 @@ from orthantsk._kernels.union import N_LEADING, UnionSampler
 from orthantsk._typing import Array, Poll
 
 _BLOCK = 1024  # points at a time, which stay in cache
-_HARMLESS = 7.0  # in the log chance of a wall: the weights and their spread still show that much
+_HARMLESS = 7.0  # an error up to this in a wall's log chance still shows in the weights' spread
 
 
 def run_union(
@@ -52,8 +52,10 @@ def pool_union(plan: UnionPlan, runs: Runs) -> Answers:
         # Walls that fail together too rarely for any point to have shown it make the truth smaller.
         depth = -np.maximum(log_prob, -1e300)
         error = several * 0.5 / n_points + 1e-15 * (10 + depth)
-        error += (not plan.law.is_smooth) / n_points  # as in the pass
-        # So far out that an error in a variance counts, a wall that no point picked may decide all.
+        # For a jump in the scale's law, as in the pass.
+        error += (not plan.law.is_smooth) / n_points
+        # Far out, an error in a variance distorts the walls' chances so much that a wall which no
+        # point picked may dominate.
         return error + np.maximum(plan.lines.variance_error * depth - _HARMLESS, 0)
 
     return average(runs, bias_bound, np.full(n, "union", "U7"), np.full(n, np.inf), False)

@@ -13,7 +13,9 @@ from orthantsk._engine.model.laws.mixture import Mixture
 from orthantsk._kernels.tables import log_moments, relative
 from orthantsk._typing import Array
 
-_RANK_STEP = 1.25  # walls are pooled in groups of this ratio, which bounds the error in their sum
+# Walls are sorted by distance and grouped at ranks that grow by this ratio, which bounds the error
+# in their sum.
+_RANK_STEP = 1.25
 
 
 def _scale_given_failure(law: Mixture, level: Array, weight: Array) -> LogDensity:

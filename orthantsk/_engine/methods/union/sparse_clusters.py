@@ -16,7 +16,7 @@ _N_PROBES = 16
 
 
 def _along_a_band(gaussian: Autoregression, nearer: Array) -> Array:
-    """From a first-order chain whose correlations are the chances of failing together.
+    """The cluster sizes, from a first-order chain whose correlations are chances of joint failure.
 
     Near a high wall c, such a chain stays outside for about 4 / (c^2 (1 - rho)) steps.
     """
@@ -33,7 +33,7 @@ def _along_a_band(gaussian: Autoregression, nearer: Array) -> Array:
 
 
 def _on_a_field(gaussian: Autoregression, nearer: Array) -> Array:
-    """One size for all the nodes, from a few that are picked by their chances of failing."""
+    """One cluster size for all nodes, from a few that are picked by their chances of failing."""
     nearer, sd = np.minimum(nearer, 1e100), np.sqrt(gaussian.marginal_variances())
     chances, rows = softmax(log_ndtr(-nearer), axis=1).cumsum(axis=1), np.arange(len(nearer))
     inverse = np.zeros(len(nearer))
@@ -43,7 +43,7 @@ def _on_a_field(gaussian: Autoregression, nearer: Array) -> Array:
         unit_vectors[rows, node] = 1 / sd[rows, node]
         rho = np.minimum(np.abs(gaussian.times(unit_vectors)) / sd, 1)
         wall = nearer[rows, node, None]
-        failed = wall + 1 / (np.abs(wall) + 0.8)  # by about the mean excess
+        failed = wall + 1 / (np.abs(wall) + 0.8)  # the wall plus about the mean overshoot
         company = ndtr((rho * failed - nearer) / np.sqrt(1 - rho * rho + 1e-12))
         inverse += 1 / np.maximum(company.sum(axis=1), 1) / _N_PROBES
     return np.broadcast_to(1 / inverse[:, None], nearer.shape)

@@ -46,7 +46,7 @@ class Walls:
     clusters: Clusters
     law: ScaleLaw
     knots: Array
-    """From the law's `locate_failures`."""
+    """Knots in t that cover the scales at which walls fail, from `locate_failures`."""
 
     @classmethod
     def of(cls, box: Box, poll: Poll) -> Walls:
@@ -59,5 +59,5 @@ class Walls:
         return self if len(rows) == len(self.level) else take_rows(self, rows)
 
     def log_complement(self) -> Array:
-        """The expected number of clusters: de Caen's lower bound, if their sizes are right."""
+        """The log mean number of failing clusters: de Caen's lower bound, if sizes are right."""
         return log_failures(self.law, self.level, np.tile(1 / self.clusters.size, 2), self.knots)

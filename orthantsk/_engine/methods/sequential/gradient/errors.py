@@ -113,7 +113,10 @@ def _missed(box: Box, cond_sds: Array, value: Array, answers: Answers, poll: Pol
 
 
 def _rounding(value: Array, log_prob: Array) -> Array:
-    """Derivatives are differences of terms as large as the largest, with log P's rounding."""
+    """The rounding of each derivative in a table.
+
+    Each is a difference of terms as large as the largest derivative, with the rounding of log P.
+    """
     size = np.abs(value)
     size[:, LOWER] = np.maximum(size[:, LOWER], size[:, UPPER])
     size = np.maximum(size, size[:, SHIFT].max(axis=1)[:, None, None])

@@ -50,7 +50,7 @@ class Frozen:
 
 
 class PathDerivatives(NamedTuple):
-    """Of log P: (n, d, d), (n, d) and (n, d). `shift` moves both limits of a node together."""
+    """Derivatives of log P: (n, d, d), (n, d) and (n, d). `shift` moves both limits of a node."""
 
     cov: Array
     shift: Array

@@ -11,7 +11,7 @@ def hmc(target: Polytope, rng: np.random.Generator, poll: Poll) -> Chain:
     """Each move follows one trajectory of random duration, which bounces off the walls."""
     start, walls, unwhiten = target.whiten()
     offset = np.ascontiguousarray((target.slack - walls @ start).T)
-    if not len(walls):  # a wall that nothing reaches
+    if not len(walls):  # the kernel needs a wall, so it gets one that is never reached
         walls, offset = np.ones((1, len(start))), np.full((len(offset), 1), 1e9)
     position, gram = np.ascontiguousarray(start.T), walls @ walls.T
     max_bounces = 1000 + 50 * len(start)  # narrow intervals would otherwise take for ever

@@ -12,7 +12,8 @@ from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._kernels.sweeps import sweep
 from orthantsk._typing import Array
 
-_CANCELLED = 1e-12  # a smaller partial correlation is what rounding left of a factor's fill-in
+# A smaller partial correlation is only rounding, where a factor's fill-in cancels.
+_CANCELLED = 1e-12
 
 
 def on_slots(matrix: sparse.csr_array, slots: Array) -> sparse.csr_array:
@@ -30,7 +31,7 @@ class Conditionals:
 
     @classmethod
     def of(cls, precision: sparse.csr_array, nodes: Array, scales: Array) -> Conditionals:
-        """From their rows of a precision. `scales` (d,) are near the root of its diagonal."""
+        """From the `nodes`' rows of a precision. `scales` (d,) are near its diagonal's root."""
         rows = np.repeat(np.arange(len(nodes)), np.diff(precision.indptr))
         is_own = precision.indices == nodes[rows]
         diagonal, slopes = precision.data[is_own], -precision

@@ -17,7 +17,7 @@ from orthantsk._typing import Array, Poll
 
 
 class BandPaths(SparsePaths):
-    """`sums` are the pass's `scale_sums`, if it keeps those."""
+    """`sums` are the pass's `scale_sums`, if it keeps those: the coefficients of `Rescaling`."""
 
     def __init__(
         self,
@@ -36,7 +36,7 @@ class BandPaths(SparsePaths):
         return BandPaths(self.plan, state, scale, self.tilted, sums=None, whole=True)
 
     def inherit(self, n_steps: int, weights: Array, ancestors: Array, old_scale: Array) -> None:
-        """Of whole paths only the latest nodes are passed on. `finish` traces the rest back."""
+        """With whole paths, only the latest nodes are copied. `finish` traces the rest back."""
         if self.sums is not None:
             self.sums[:] = self.sums[:, ancestors]
         if not self.whole:

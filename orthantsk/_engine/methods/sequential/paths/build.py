@@ -14,7 +14,7 @@ from orthantsk._typing import Array
 
 
 def paths_of(plan: Plan, state: Array, scale: Array, particles: Pass | None = None) -> Paths:
-    """Those of the `particles` of a pass that is under way, or else whole ones."""
+    """The `Paths` of the `particles` of a pass under way or, without those, of complete paths."""
     factor = plan.factor
     if not isinstance(factor, SparseFactor):
         return DensePaths(plan, state, scale, cast(DenseFactor, factor).matrix)

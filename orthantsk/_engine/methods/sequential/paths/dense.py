@@ -92,7 +92,7 @@ class DensePaths(Paths):
         return mover.apply(self._polytope(row, n_steps, window), self._zeta(n_steps), once)
 
     def finish(self, rng: np.random.Generator, poll: Poll) -> None:
-        """Resampling has kept them whole."""
+        """Nothing is left to do, since each resampling copied the whole paths."""
 
     def refresh(self, prior: Gaussian, mover: Mover) -> None:
         n_steps = self.plan.factor.n_steps()

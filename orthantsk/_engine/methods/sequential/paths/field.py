@@ -19,14 +19,14 @@ from orthantsk._kernels.field import Field
 from orthantsk._kernels.sweeps import quadratic_form
 from orthantsk._typing import Array, Poll
 
-# Nodes that have come through fewer resamplings, on average, gain less than a move costs. Both
-# numbers were set by hand.
+# Nodes are moved only once they have come through more resamplings than this, on average. Before
+# that a move gains less than it costs. Both numbers were set by hand.
 _STALE = 2.5
 _LEAD = 2  # resamplings: how long before it is read a node starts to be moved
 
 
 class FieldPaths(SparsePaths):
-    """`field` is the pass's, while that runs. `prior` is given if `tilted` is inexact."""
+    """`field` is the running pass's `Field`, if any. `prior` is given if `tilted` is inexact."""
 
     def __init__(
         self,
@@ -59,12 +59,16 @@ class FieldPaths(SparsePaths):
     def _misfit_form(
         self, row: int, n_steps: int, nodes: Array, tilted: sparse.csr_array
     ) -> sparse.csr_array:
-        """The terms of the misfit that involve `nodes`, whose precision rows are `tilted`."""
+        """The terms of the `Field`'s misfit that involve `nodes`, as a quadratic form.
+
+        `tilted` holds those nodes' rows of the tilted precision.
+        """
         assert self.prior is not None
         own = self.plan.tau[row, nodes], nodes, np.arange(len(nodes) + 1)
         form = tilted - self.prior.precision_rows(row, nodes, n_steps)
         form -= sparse.csr_array(own, form.shape)
-        form.data[np.isin(form.indices, nodes)] /= 2  # these stand in two rows
+        # A pair of these nodes appears in both their rows.
+        form.data[np.isin(form.indices, nodes)] /= 2
         return on_slots(form, self.field.slots)
 
     def _value_of(self, form: sparse.csr_array, nodes: Array) -> Array:

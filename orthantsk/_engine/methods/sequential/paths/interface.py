@@ -61,7 +61,7 @@ class Paths(ABC):
         """Called at the first resampling of each run."""
 
     def rescaling(self, row: int, n_steps: int) -> Rescaling | None:
-        """For the move on r, if these paths have one."""
+        """What the move on r needs, or None if these paths have no such move."""
         return None
 
     @abstractmethod

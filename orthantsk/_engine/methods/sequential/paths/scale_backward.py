@@ -19,7 +19,8 @@ from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.methods.simulation.scale_proposal import TabledScale
 from orthantsk._typing import Array, Poll
 
-# Metropolis steps among fewer pasts than this would overuse each of them. It was set by hand.
+# A band of scales holds at least this many effective particles, or the Metropolis steps would pick
+# each of them too often. It was set by hand.
 _LEAST_PASTS = 32
 
 
@@ -61,7 +62,8 @@ def _backward_law(
         noise, t = r * (from_past[:, pasts] + from_future) - origin, np.log(r)
         value = r * (sums[0] + r * sums[1]) - np.square(noise).sum(axis=0) / 2
         value += (len(y) - start) * t
-        return value - proposal.ahead_at(0, start, t)  # the pasts' weights include it
+        # The pasts' weights already include the look-ahead.
+        return value - proposal.ahead_at(0, start, t)
 
     return log_weight
 

@@ -32,7 +32,7 @@ def random_walk(
 
 
 def move_scale(paths: Paths, row: int, n_steps: int, rng: np.random.Generator) -> None:
-    """Multiply each particle's r and Z by a factor rho, in place. A spared particle stays."""
+    """Multiply each particle's r and Z by a factor rho, in place, unless it is `spared`."""
     proposal = paths.plan.scale
     if not isinstance(proposal, TabledScale):  # the normal's r is 1
         return

@@ -22,7 +22,7 @@ _SWEEPS = 2  # unless a number is asked for; on a band, backward sampling has do
 
 
 class SparsePaths(Paths):
-    """What bands and fields share. `tilted` proposed the particles."""
+    """What bands and fields share. `tilted` is the Gaussian that proposed the particles."""
 
     def __init__(self, plan: Plan, state: Array, scale: Array, tilted: Autoregression) -> None:
         super().__init__(plan, state, scale)
@@ -32,7 +32,7 @@ class SparsePaths(Paths):
         out[:] = self.state[:, : len(self.scale)].T
 
     def _move_scale(self, prior: Autoregression, rng: np.random.Generator) -> None:
-        """With the values of X held fixed."""
+        """A Metropolis move on each r, with the values of X held fixed."""
         plan, scale = self.plan, self.scale
         x = self.values().T
         energy = np.square(prior.whitening(0)[0] @ x).sum(axis=0) / 2

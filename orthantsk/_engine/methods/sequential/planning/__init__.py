@@ -1,1 +1,1 @@
-"""From a box to a plan: solving for the sites, and choosing the order. `choice.py` leads."""
+"""From a box to a plan: solving for the sites, and choosing the order. Start at `choice.py`."""

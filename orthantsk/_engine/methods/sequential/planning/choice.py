@@ -26,11 +26,11 @@ from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._typing import Array, Poll
 
-# Weak sites do better in Gibson's order. Fainter still, minimax tilting beats them. Both strengths
-# were set by hand, on the problems of `benchmarks/`.
+# Sites with a strength under the first do better in Gibson's order, and under the second minimax
+# tilting beats them. Both were set by hand, on the problems of `benchmarks/`.
 _WEAK = 0.33
 _FAINT = 0.25
-_NEARLY_DETERMINED = 0.1  # a deviation, given the steps before
+_NEARLY_DETERMINED = 0.1  # a step with a smaller conditional deviation is nearly determined
 _TINY = 7  # up to this size, a mild problem does as well in Gibson's order
 _LARGE = 128  # beyond this size, faint sites gain less from the explaining order than it costs
 # Above this P, sites gain nothing over none on `benchmarks/random_problems.py`, and the weights
@@ -113,7 +113,7 @@ def _minimax(box: Box, scale: Array, reorder: bool, poll: Poll) -> Proposal:
 
 
 def _ep_on_field(box: Box, first: Sites, poll: Poll) -> Proposal:
-    """There is one order, and minimax tilting is only the fallback."""
+    """EP on a field, whose order is fixed. Minimax tilting is only the fallback."""
     prior = _gibson_prior(box, first.scale, False, poll)
     sites = field_sites(box, prior, first, poll)
     proposal = Proposal(prior=prior, sites=sites, tilt=_names(sites.usable))
@@ -129,7 +129,9 @@ def _ep(box: Box, first: Sites, reorder: bool, may_switch: bool, poll: Poll) -> 
     switch = full.strength < (_FAINT if may_switch else 0)
     if not prior.regular:
         switch &= prior.leading().all(axis=1)
-    if box.law.is_mixture:  # nor does its tilt carry over to other scales if nearly singular
+    # A nearly singular mixture keeps them too, since a minimax tilt would not carry over to other
+    # scales.
+    if box.law.is_mixture:
         switch &= prior.cond_sds().min(axis=1) > _NEARLY_DETERMINED
     proposal = Proposal(prior=prior, sites=sites, tilt=_names(sites.usable))
     return _with_minimax(box, proposal, (switch | ~sites.usable).nonzero()[0], poll)
@@ -171,7 +173,7 @@ def _is_mild(box: Box, first: Sites) -> Array:
 
 
 def _mild_plan(box: Box, first: Sites, reorder: bool, poll: Poll) -> Plan:
-    """EP has only chosen the order."""
+    """A plan without sites. EP's sites serve only to choose the order."""
     if box.size > _TINY:
         return Plan.without_sites(box, _ordered_prior(box, first, reorder, poll))
     return Plan.without_sites(box, _gibson_prior(box, first.scale, reorder, poll))
@@ -187,7 +189,10 @@ def first_look(box: Box, settings: Settings, poll: Poll) -> Sites | None:
 def plans_for(
     box: Box, settings: Settings, first: Sites | None, poll: Poll
 ) -> list[tuple[Array, Plan]]:
-    """As `plan_for`, from `first_look`. Mild problems get a separate plan, so each has rows."""
+    """As `plan_for`, from the sites of `first_look`, as pairs of rows and their plan.
+
+    Mild problems, whose P is large enough to need no sites, get a plan of their own.
+    """
     if first is None:
         return [(np.arange(len(box)), plan_for(box, settings, poll))]
     plans, mild = [], _is_mild(box, first)

@@ -38,10 +38,12 @@ def is_empty(plan: Plan, row: int) -> bool:
     found = _widest_margin(walls, limits, np.minimum(np.tile(plan.width[row], 2)[finite], 1))
     if not (found.status == 2 or (found.status == 0 and found.x[-1] < 1e-12)):
         return False
-    if found.status == 2:  # equal limits disagree, and only with equal units is there a dual
+    # Equal limits disagree. With a unit margin for every wall the program is feasible, and so has a
+    # dual.
+    if found.status == 2:
         found = _widest_margin(walls, limits, np.ones(len(walls)))
     if found.status != 0:
         return False
-    # The dual names walls of which any one depends on the others.
+    # The walls with nonzero dual values are linearly dependent, so all but one should not be.
     others = walls[found.ineqlin.marginals != 0][1:]
     return has_clear_rank(others @ others.T)

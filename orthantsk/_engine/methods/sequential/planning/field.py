@@ -23,11 +23,14 @@ _LEAST_CHANGE = 0.08  # in the slack: a smaller one gains less than its solve co
 _MOST_SLACK = 1.5
 _N_SOLVES = 3
 _PILOT = 256  # particles: they need only show how far off EP is
-_SHORTFALL = 0.5  # in a pilot's log P: less may be its noise
+_SHORTFALL = 0.5  # a pilot's log P may fall this far short of another estimate by noise alone
 
 
 def _loosened(box: Box, sites: Sites, slack: Array) -> Box:
-    """A narrow interval grows by a share of its width, and equal limits stay equal."""
+    """The box with its limits moved out by `slack` (n,) cavity deviations.
+
+    A narrow interval grows by a share of its width instead, and equal limits stay equal.
+    """
     unit = np.minimum(np.sqrt(sites.variance) / sites.scale[:, None], box.width / 4)
     step = slack[:, None] * np.where(box.width > PINNED_WIDTH, unit, 0)
     return replace(box, lower=box.lower - step, upper=box.upper + step, width=box.width + 2 * step)

@@ -24,8 +24,10 @@ _MOST_COORDINATES, _MOST_RANK = 64, 10
 _FAINT = 3e-3  # the largest eigenvalue of the correlations that may count as noise
 _GAP = 50  # the next one must be this many times larger
 _ROUNDING = 1e-15  # in an eigenvalue
-_MOST_INFORMATION = 0.1  # that the limits carry about the noise, which is drawn before they are met
-_MOST_SHIFT = 0.1  # of a coordinate's deviation, by the noise
+# The most information that the limits may carry about the noise, since it is drawn without regard
+# to them.
+_MOST_INFORMATION = 0.1
+_MOST_SHIFT = 0.1  # the most that the noise may shift a coordinate, in deviations
 
 
 def _candidates(box: Box) -> Array:
@@ -38,7 +40,7 @@ def _candidates(box: Box) -> Array:
 
 
 def _n_noises(eigenvalues: Array) -> Array:
-    """For ascending eigenvalues (n, d), the most that are faint and end at a gap, or else 0."""
+    """From ascending eigenvalues (n, d): the most that are faint and end at a gap, or else 0."""
     below, above = eigenvalues[:, :-1], eigenvalues[:, 1:]
     counts = np.arange(1, eigenvalues.shape[1])
     ends = (below < _FAINT) & (above > _GAP * below) & (len(counts) - counts < _MOST_RANK)
@@ -75,7 +77,11 @@ def _with_noises(box: Box, root: Array, n_noises: int) -> Box:
 
 
 def _stays_faint(plan: Plan) -> Array:
-    """On a smooth curve, the tiny difference of two neighbours says much about the far points."""
+    """Which problems' noises shift the coordinates only a little, in the plan's order.
+
+    They may not on a smooth curve, where two neighbours' tiny difference says much about far
+    points.
+    """
     k, matrix = plan.factor.n_noises, cast(DenseFactor, plan.factor).matrix
     from_noise = (matrix[:, k:, :k] ** 2).sum(axis=2)
     return np.asarray(from_noise.max(axis=1) < _MOST_SHIFT**2 * plan.variances[:, k:].max(axis=1))

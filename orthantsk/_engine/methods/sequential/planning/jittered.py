@@ -24,8 +24,8 @@ from orthantsk._typing import Array, Poll
 class Jittered(Dense):
     """A free node for each noise, and then the d coordinates.
 
-    Which directions the noises are depends on the order, so only the factor links them to the
-    coordinates. `cov` need not, since no site acts on a free node.
+    Which directions count as noise depends on the order, so only the factor links the noises to the
+    coordinates. `cov` can leave those links out, since no site acts on a free node.
     """
 
     root: Array
@@ -49,7 +49,7 @@ class Jittered(Dense):
         preset = nodes[:, :size] if preset is None else preset[preset >= k].reshape(n, size) - k
 
         # The order is that of the singular problem. Rounding blurs which constraints are dependent,
-        # but no whole direction can hide in what is ignored.
+        # so variances up to `ignored` count as 0. That is too small to drop a whole direction.
         eigenvalues = (self.root**2).sum(axis=1)
         ignored = np.minimum(eigenvalues[:, k - 1], eigenvalues[:, k] / (2 * size))
         own_limits = tuple(np.ascontiguousarray(x[:, k:]) for x in limits)

@@ -22,7 +22,8 @@ from orthantsk._kernels.sequential import Pass
 from orthantsk._typing import Array, Poll
 
 _ESS_THRESHOLD = 0.5  # the estimators' default
-_DIED_OUT = 0.3  # a sum of squared weights: about three effective particles
+# A run has died out above this sum of squared weights: about three effective particles.
+_DIED_OUT = 0.3
 
 
 class Reading(NamedTuple):
@@ -48,7 +49,10 @@ class _Watcher:
         self.parents = np.arange(n)
 
     def _concentration(self, weights: Array) -> float:
-        """Copies of one particle count once, since a step that they determine weighs them alike."""
+        """The sum of squared weights, pooled by parent.
+
+        Copies of a particle count once, since a step that the past determines weighs them alike.
+        """
         if self.particles.n_renewals and self.particles.field is None:
             weights = np.bincount(self.parents, weights)
         return float(weights @ weights)
@@ -67,7 +71,7 @@ class _Watcher:
         particles.log_weight[:] = log_sum - np.log(n)
 
     def _renew_field(self, row: int, n_steps: int, weights: Array, ancestors: Array) -> None:
-        """With moves, since a later step could otherwise find only bad values to read."""
+        """Resample a field and move it, or a later step could find only bad values to depend on."""
         particles = self.particles
         if particles.n_renewals == 0:
             self.paths = paths_of(self.plan, particles.state, particles.scale, particles)

@@ -1,6 +1,6 @@
 """Plans with bounded weights that are quick to make, for dense problems that need few draws.
 
-Their bounds are looser than that of `planning.bounded_plan`, and infinite where they fail.
+Their bounds are looser than that of `choice.bounded_plan`, and infinite where they fail.
 """
 
 import numpy as np
@@ -13,12 +13,14 @@ from orthantsk._engine.methods.walls import log_mass_cap
 from orthantsk._engine.model.box import Box
 from orthantsk._typing import Array, Poll
 
-_SLACK = 0.5  # that a rough tilt may add to the log of its bound
-_REACH = 8.0  # deviations from the saddle point. The truncated law is no wider than the prior
+_SLACK = 0.5  # the most that a rough tilt should add to the log of its bound
+# How far a draw can lie from the saddle point, in deviations. The truncated law is no wider than
+# the prior.
+_REACH = 8.0
 
 
 def plain_plan(box: Box, poll: Poll) -> Plan:
-    """Without a tilt."""
+    """A bounded plan without a tilt."""
     prior = box.gaussian.factorise(box.limits, np.ones(len(box), dtype=bool), poll)
     plan = Plan.without_sites(box, prior)
     # The first interval stays where it is. A later one has the most mass when it is centred.

@@ -15,8 +15,9 @@ from orthantsk._kernels.solver import solve
 from orthantsk._typing import Array, Poll
 
 _EP_TOLERANCE = 0.02  # a closer solve changes the variance by less than it costs; set by hand
-_THINNING_ROUNDS = 2  # of giving sites back to redundant nodes; set by hand
-_LOG_LIKELY = -0.2  # sites alone leave a node's cavity inside its limits about this often
+_THINNING_ROUNDS = 2  # rounds of giving sites back to redundant nodes; set by hand
+# A node without a site gets one if the log chance of its interval, under its cavity, is lower.
+_LOG_LIKELY = -0.2
 
 
 def _solve(minimax: bool, tolerance: float, poll: Poll, box: Box, start: Sites) -> Sites:
@@ -26,7 +27,7 @@ def _solve(minimax: bool, tolerance: float, poll: Poll, box: Box, start: Sites) 
 
 
 def ep_from(box: Box, start: Sites, poll: Poll) -> Sites:
-    """The sites of EP at the scale of `start`, and from there."""
+    """The sites of EP, solved at the scale of `start` and starting from it."""
     return _solve(False, _EP_TOLERANCE, poll, box, start)
 
 
@@ -66,7 +67,7 @@ def minimax_sites(
 ) -> Sites:
     """Botev's tilt for the order of this factor, starting from other sites."""
     start = replace(guess, variance=factor.restore(factor.cond_sds()) ** 2)
-    if not factor.regular:  # the guess may lean on constraints that are now left out
+    if not factor.regular:  # the guess may depend on constraints that are now left out
         warm = np.reshape(factor.leading().all(axis=1), (-1, 1, 1))
         start = replace(start, mean=warm * guess.mean, beta=warm * guess.beta)
     box, solver = leading_box(box, factor), partial(_solve, True, tolerance, poll)

@@ -29,9 +29,9 @@ class Plan:
     cond_sds: Array
     """The prior's conditional standard deviations."""
     deviations: Array
-    """Its marginal ones."""
+    """The prior's marginal standard deviations."""
     variances: Array
-    """The marginal ones of `factor`."""
+    """The marginal variances of `factor`."""
     lower: Array
     upper: Array
     width: Array

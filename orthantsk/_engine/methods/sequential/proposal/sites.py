@@ -31,13 +31,13 @@ class Sites:
     beta: Array
     tau: Array
     variance: Array
-    """Of the cavities, whose means are mean - variance * beta."""
+    """The variances of the cavities, whose means are mean - variance * beta."""
     scale: Array
     """The r (n,) at which each problem was solved."""
     error: Array
     """(n,): the largest mismatch in standard deviations; infinite on failure."""
     shared: Array
-    """(n,), like `cost`: what `strength.py` weighs, for the sites of EP."""
+    """(n,), like `cost`. `strength.py` defines both, for the sites of EP."""
     cost: Array
     guess: Array
     """(n,): EP's approximation to log P at `scale`."""

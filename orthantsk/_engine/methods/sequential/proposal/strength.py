@@ -20,11 +20,14 @@ from orthantsk._typing import Array
 
 # Both were set on `benchmarks/random_problems.py`.
 LOG_RARE = -6.0  # above this log P a problem counts as moderate
-_RAISED = 0.17, 0.3  # a moderate problem's strength between these becomes the second
+_RAISED = 0.17, 0.3  # a moderate problem's strength in this range is raised to its upper end
 
 
 class Balance(NamedTuple):
-    """The expansion puts the optimum at 1 - 6 shared / cost; this keeps it sensible further out.
+    """The constants of the formula for the strength.
+
+    The expansion puts the optimum at 1 - 6 shared / cost. The formula agrees with that near 1, and
+    stays sensible further from it.
 
     `cost` counts the directions that the sites shrink. With one or two, weak sites lose little and
     the tail is all that matters. With many, the loss compounds, so the sites keep some strength.
@@ -55,7 +58,7 @@ class Balance(NamedTuple):
 
 
 def on_a_field(strength: Array, cost: Array, slack: Array) -> Array:
-    """Stronger where the sites shrink many directions, unless EP needed much `slack`.
+    """A field's strength: higher where sites shrink many directions, unless EP needed much `slack`.
 
     Weak sites then cost a little in every region. The constants were set on
     `benchmarks/random_fields.py`.

@@ -1,4 +1,4 @@
-"""The defensive part of a table: a fixed share of the scales, which no estimate of P has placed.
+"""The defensive part of a table: a fixed share of the scales, placed without any estimate of P.
 
 Sites and pilots can both be wrong about a range of scales, and a table that trusted them would
 never visit it. So some scales are spread over all that a rigorous bound on P leaves possible. Their
@@ -20,13 +20,14 @@ from orthantsk._kernels.tables import log_moments, relative
 from orthantsk._typing import Array
 
 _SHARE = 0.04
-_OCTAVES = 2.0 ** np.arange(-1, 9)  # the extra knots, in widths of the table from its mode
+# The extra knots' distances from the table's mode, in widths of the table.
+_OCTAVES = 2.0 ** np.arange(-1, 9)
 _OFFSETS = np.r_[-_OCTAVES, _OCTAVES]
 _TAIL = 1e-4  # the share of a density's mass, on each side, in which resampling does not trust it
 
 
 def rigorous_bound(box: Box) -> LogDensity:
-    """log P is at most that of one constraint. The furthest and the narrowest are tried."""
+    """A bound on log P at each t: the log chance of the furthest or the narrowest interval."""
     inverse = box.gaussian.variances() ** -0.5
     lower, upper, width = (x * inverse for x in box.limits)
     chosen = np.column_stack([np.maximum(lower, -upper).argmax(axis=1), width.argmin(axis=1)])
@@ -57,7 +58,8 @@ def defended(law: Mixture, box: Box, log_density: LogDensity, table: Table) -> t
     bound = law.log_density(knots) + rigorous_bound(box)(knots)
     bound -= estimate.max(axis=1, keepdims=True)
     spread = np.fmax(np.fmin(bound, -np.log1p(np.abs(knots - mode) / width)), -1e300)
-    # A cell must not be thin only because the bound has plunged by its far end.
+    # Each knot keeps within 3 of its neighbour nearer the mode, so that a cell is not starved only
+    # because the bound has plunged at its far end.
     padded = np.pad(spread, [(0, 0), (1, 1)], mode="edge")
     spread = np.maximum(spread, np.where(knots > mode, padded[:, :-2], padded[:, 2:]) - 3)
 

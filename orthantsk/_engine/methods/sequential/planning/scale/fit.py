@@ -32,18 +32,21 @@ from orthantsk._typing import Array, Poll
 _LEVELS = ndtr(np.linspace(-3.3, 3.3, 9))
 _PROBES = (np.arange(64) + 0.5) / 64  # quantiles at which a table is compared with its readings
 # The rest were set by hand.
-_PARTICLES = (32, 64, 128, 128, 256, 512)  # in each round; most problems need only the first
+# The pilot's particles in each round; most problems need only the first.
+_PARTICLES = (32, 64, 128, 128, 256, 512)
 _FIELD_PARTICLES = (128,) * 4
 _ENOUGH_PARTICLES = 128  # from here, noise alone is no reason for another round
-_MAX_NOISE = 0.5  # in a reading: a table that is off by this much costs a quarter of the points
+# The noise allowed in a reading of log P. A table that is off by this much wastes a quarter of the
+# points.
+_MAX_NOISE = 0.5
 _MAX_BEYOND = 0.04  # the share of a table's mass that may lie outside its readings
 _MAX_CROWDING = 0.85  # the share that may lie between three neighbouring readings
 _MAX_UNREAD = 0.02  # the share that may lie nearest to readings that failed
-_STRAY = 30.0  # times the least variance among the readings
+_STRAY = 30.0  # a reading is stray if its variance is this many times the least among the readings
 # In a nearly singular problem, sites that are followed to large scales overshoot the region. The
 # weights there have a tail that neither the pilot nor most runs meet, so a smaller rise in the
 # variance counts, and many times over. These were set on random polygons.
-_NEARLY_SINGULAR = 0.1  # a deviation, given the steps before
+_NEARLY_SINGULAR = 0.1  # a problem is nearly singular if a step's conditional deviation is smaller
 _OVERSHOOT, _LEAST_OVERSHOOT, _OVERSHOOT_WEIGHT = 8.0, 0.7, 16.0
 
 
@@ -56,12 +59,12 @@ class _Curves:
     to_come: Array
     failed: Array
     variance: Array
-    """Of one particle's weight, relative to its mean."""
+    """The variance of one particle's weight, relative to its squared mean."""
     ceiling: Array
 
     @classmethod
     def of(cls, reading: Reading, n: int, size: int) -> _Curves:
-        """A failed reading gets the others' ceiling, and the look-ahead of the nearest of them."""
+        """A failed reading takes the others' upper bound, and the nearest good one's look-ahead."""
         log_scale, log_prob, noise, to_come = reading
         failed = (noise == np.inf) | too_low(log_scale, log_prob, noise, size)
         if failed.any():
@@ -89,14 +92,14 @@ class _Curves:
         return log_prob_at(self.log_scale, self.log_prob, self.ceiling, t)
 
     def _mean(self, values: Array, probes: Array) -> Array:
-        """Over the probes, of the value at the nearest reading."""
+        """The mean over the probes of the value at the reading nearest to each."""
         if not values.any():
             return np.zeros(len(probes))
         nearest = np.abs(probes[:, :, None] - self.log_scale[:, None]).argmin(axis=2)
         return np.take_along_axis(values, nearest, axis=1).mean(axis=1)
 
     def stray_variance(self, table: Table, nearly_singular: Array) -> Array:
-        """What the weights' variance owes to scales where the sites fit far worse than at best."""
+        """The weights' variance (n,) due to scales where the sites fit far worse than at best."""
         least = self.variance.min(axis=1, keepdims=True)
         stray = self.variance > np.maximum(_STRAY * least, 1)
         above_best = np.arange(stray.shape[1]) > self.variance.argmin(axis=1, keepdims=True)
@@ -114,7 +117,7 @@ class _Curves:
 
 
 def _capped(log_prob: LogDensity, box: Box) -> LogDensity:
-    """Beyond its readings a curve is a guess, which must not exceed what is possible."""
+    """`log_prob`, capped by `rigorous_bound`, since beyond its readings a curve is a guess."""
     bound = rigorous_bound(box)
     return lambda t: np.fmin(log_prob(t), bound(t))
 
@@ -149,10 +152,10 @@ def _read(law: Mixture, box: Box, plan: Plan, guide: Table, poll: Poll) -> tuple
 
 
 def fitted_scale(law: Mixture, box: Box, proposal: Proposal, plan: Plan, poll: Poll) -> TabledScale:
-    """A proposal for r from pilots of the plan, which as yet has none.
+    """A proposal for r, from pilot runs of a plan that does not have one yet.
 
-    The sites are right at one scale only, and elsewhere their own table can be far too thin. It
-    serves as the first guide, and where every pilot failed.
+    The sites are right at one scale only, and elsewhere the table that they suggest can be far too
+    thin. That table serves as the first guide, and as the fallback where every pilot failed.
     """
     curves, table = _read(law, box, plan, sites.first_table(law, box, proposal), poll)
     own_sds = np.where(plan.factor.leading(), plan.cond_sds, 0)

@@ -21,7 +21,7 @@ from orthantsk._typing import Array, Poll
 
 
 def first_proposal(box: Box, proposal: Proposal) -> ScaleProposal:
-    """As the sites suggest. Resampling gets no look-ahead from it."""
+    """The proposal for r that the sites suggest. It gives resampling no look-ahead."""
     law = box.law
     if not isinstance(law, Mixture):
         return ScaleProposal()
@@ -31,7 +31,7 @@ def first_proposal(box: Box, proposal: Proposal) -> ScaleProposal:
 
 
 def fitted_proposal(box: Box, proposal: Proposal, plan: Plan, poll: Poll) -> ScaleProposal:
-    """From pilots of what the plan's pass really does."""
+    """The proposal for r that is fitted to pilot runs of the plan."""
     if not isinstance(box.law, Mixture):
         return ScaleProposal()
     return fitted_scale(box.law, box, proposal, plan, poll)

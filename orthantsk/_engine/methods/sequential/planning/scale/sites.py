@@ -23,9 +23,9 @@ from orthantsk._typing import Array
 
 _NUDGE = 1e-5  # the relative step of a central difference in r: the cube root of the rounding
 # These three were set by hand.
-_ROUNDS = 6  # of moving r to its mean and solving again
+_ROUNDS = 6  # rounds of moving r to its mean and solving again
 _TAIL = 12.0  # scales whose log density is within this of the peak count as plausible
-_OVERSHOOT = 9.0  # squared standard deviations
+_OVERSHOOT = 9.0  # the extra misfit, in squared deviations, from which sites stop following r
 
 
 def frozen(sites: Sites) -> Sites:
@@ -60,7 +60,7 @@ def _scale_density(law: Mixture, box: Box, sites: Sites) -> LogDensity:
 def _restrained(box: Box, sites: Sites, far: Array) -> Sites:
     """Stop following r where that overshoots at a plausible large scale `far`.
 
-    Limits around the origin cease to matter as r grows, so a tilt that grows with it goes astray.
+    Limits around the origin cease to matter as r grows, so a tilt that grows with r pushes too far.
     """
     still = replace(frozen(sites), tau=np.zeros(sites.tau.shape))
     following, staying = (misfit(box.limits, far, x.arrays) for x in (sites, still))
