@@ -1,4 +1,4 @@
-"""Draws from a field, whose particles soon have their early regions from a few ancestors.
+"""Draws from a field, whose particles soon inherit their early nodes from a few ancestors.
 
 Where the range is short, Gibbs sweeps make such relatives independent again, so a run can give many
 draws. Where it is long they cannot, and a run gives only as many draws as it has ancestors.
@@ -17,10 +17,11 @@ from orthantsk._engine.sampling.smc import SMCSampler
 from orthantsk._engine.settings import Settings
 from orthantsk._typing import Array, Poll
 
-_N_PAIRS = 8  # of chains that measure the mixing
+_N_PAIRS = 8  # pairs of Gibbs chains that measure the mixing
 _FORGOTTEN = 0.05  # the correlation with the start at which chains count as independent
 _MOST_SWEEPS = 256  # about the cost of a run for each draw
-_AMPLE_SHARE = 1 / 16  # draws for each particle: with so many, sweeps would not be cheaper
+# Draws for each particle. From this yield on, sweeps would not be cheaper than more runs.
+_AMPLE_SHARE = 1 / 16
 _FEW_FOUNDERS = 3.0  # with fewer, and no sweeps to mend it, a run cannot correct its proposal
 
 
@@ -51,14 +52,17 @@ class FieldSampler(SMCSampler):
     def _sweeps_to_forget(
         self, chains: list[Paths], rng: np.random.Generator, poll: Poll
     ) -> int | None:
-        """None if that takes too many. Pairs from different runs need no mean to be compared."""
+        """How many sweeps make the chains forget their start, or None if that takes too many.
+
+        It compares differences between chains from two runs, so the mean need not be known.
+        """
         gaussian = self.box.gaussian
         sd, process = gaussian.deviations(), cast(Sparse, gaussian).process
 
         def differences() -> Array:
             return chains[0].values() - chains[1].values()
 
-        # The prior's covariance picks out the large patterns, which are the last to go.
+        # The prior's covariance picks out the large-scale patterns, which decorrelate last.
         start = differences()
         patterns = np.vstack([process.times(one / sd**2) for one in start]) / sd**2
         size, n_sweeps, step = np.vdot(patterns, start), 0, 4

@@ -17,7 +17,7 @@ _MAX_STATE = 2**25  # numbers held by one run
 
 
 def largest_run(box: Box, wanted: int) -> int:
-    """The most whole particles that a run may have. A field needs some to choose among."""
+    """The most whole particles that a run may have. A field needs more, to resample among."""
     return max(min(wanted, _MAX_STATE // box.size), 256 if box.gaussian.is_field else 64)
 
 

@@ -13,12 +13,14 @@ from orthantsk._engine.sampling.grow import grow, largest_run
 from orthantsk._engine.settings import Settings
 from orthantsk._typing import Array, Poll
 
-BROKEN_BOUND = 1.01  # a chance of acceptance that rounding can give, at absurdly remote limits
+# A chance of acceptance above this breaks the bound. Up to it, rounding at very remote limits can
+# be the cause.
+BROKEN_BOUND = 1.01
 
 _INDEPENDENT = Settings(qmc=False)
 _PILOT = 256  # proposals: enough to tell a rate of 10% from one of 5%
 _MAX_WORK = 3e9  # coordinates proposed: about a minute
-_PATIENCE = 20  # times the predicted number of proposals
+_PATIENCE = 20  # it gives up after this many times the predicted number of proposals
 
 
 class RejectionSampler:

@@ -39,10 +39,11 @@ class SMCSampler:
     def _calibrate(self, key: int, poll: Poll) -> None:
         """Set the `least` particles of a run, the `share` that become draws, and their moves."""
         box, self.least, ancestry_matters = self.box, self.settings.n_particles, True
-        if self.plan.factor.forgets:  # then only a scale is inherited, and whole paths are costly
+        # Then only r is inherited from afar, and whole paths are costly.
+        if self.plan.factor.forgets:
             self.least, ancestry_matters = min(self.least, self.most), box.law.is_mixture
-        # A pilot fixes the yield. If each run set its own, those with rare heavy particles
-        # would count for less.
+        # A pilot fixes the number of draws for each particle. If each run set its own, runs with
+        # rare heavy particles would count for less.
         runs = self._grow(key, self.least, poll).runs
         squares = runs.concentration if ancestry_matters else runs.squares
         share = 0.5 / (squares[0, 0] * self.least)
@@ -73,9 +74,9 @@ class SMCSampler:
         n = min(n, max(int(size * self.share), 1))
         # Shuffled, so that neighbours among the draws are not relatives.
         paths = paths.take(rng.permutation(resample(weights, n, "systematic", rng)))
-        # The yield counts on the sampler's own moves, so a caller can only add to them.
+        # The yield assumes the sampler's own number of moves, so a caller can only raise that.
         n_moves = max(self.settings.n_moves or 0, self.n_moves or 0) or None
-        # Only a Gibbs sweep is sure to part every duplicate.
+        # Only a Gibbs sweep is sure to separate every duplicate.
         paths.refresh(self.box.gaussian, Mover(Settings(n_moves=n_moves), rng, poll))
         return paths, _has_collapsed(runs)
 

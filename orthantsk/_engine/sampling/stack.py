@@ -21,9 +21,10 @@ _PLAIN_BUDGET = 32
 _PLAIN_BUDGET_WITH_SCALE = 1000
 _ROUGH_BUDGET = 100
 _TILTED_BUDGET = 20_000
-_PROPOSALS_FOR_A_DRAW = 20  # beyond its set-up, the sampler of one problem costs as much as these
+# After its set-up, a draw from the sampler of one problem costs as much as this many proposals.
+_PROPOSALS_FOR_A_DRAW = 20
 _MARGIN = 4  # a plain plan is tried if its budget should give this many times the draws
-_FAIR_TRIAL = 0.1  # of a budget: enough to predict whether the rest of it will do
+_FAIR_TRIAL = 0.1  # this share of a budget is enough to predict whether the rest of it will do
 _LANES = 8  # fewer proposals take as long as these
 
 
@@ -46,7 +47,7 @@ class StackDraws:
         self.n, self.keys, self.poll = n, keys, poll
         self.values = np.zeros((len(box), n, box.size))
         self.filled = np.zeros(len(box), dtype=np.intp)
-        self.n_points = 0  # that any problem has used so far
+        self.n_points = 0  # the most points that any problem has used so far
         budget = _PLAIN_BUDGET_WITH_SCALE if box.law.is_mixture else _PLAIN_BUDGET
         if len(rows := np.flatnonzero(_MARGIN * n < budget * _plain_acceptance(box))):
             self._reject(rows, plain_plan(box.take(rows), poll), budget)
@@ -86,7 +87,8 @@ class StackDraws:
         keys, points = self.keys[rows], streams.points(False, 0, self.n_points, m)
         values, log_weight = particles_of(plan, keys, points, m, self.poll)
         chances = np.exp(log_weight - plan.log_bound[:, None])
-        accepted = points.uniforms(keys, plan.size + 1, m) < chances  # the pass reads the others
+        # The pass uses the earlier coordinates.
+        accepted = points.uniforms(keys, plan.size + 1, m) < chances
         slots = accepted.cumsum(axis=1) + self.filled[rows, None]
         own, proposal = np.nonzero(accepted & (slots <= self.n))
         self.values[rows[own], slots[own, proposal] - 1] = values[own, :, proposal]

@@ -36,5 +36,6 @@ def weighted_particles(
         raise ValueError("No particle reached the region: it is empty, or needs more n_particles.")
     weights = np.concatenate([run.weights * share for run, share in zip(found, softmax(log_means))])
     values = np.vstack([run.paths.values() for run in found])
-    values[weights == 0] = values[weights.argmax()]  # those that met no interval are outside
+    # Particles without weight may lie outside the box.
+    values[weights == 0] = values[weights.argmax()]
     return frame.restore(values, streams.subkey(key, streams.Branch.NARROW)), weights

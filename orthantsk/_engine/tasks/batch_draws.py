@@ -22,7 +22,7 @@ _TASK_ROWS_WITH_SCALE = 1024  # each may need a table, which is probed at a thou
 
 
 def n_nodes(event: Event) -> int:
-    """In the matrices of a box that is standardised `with_values`."""
+    """How many nodes the event's box has, if it is standardised `with_values`."""
     return event.dim + (0 if event.constraints is None else event.n_limits)
 
 
@@ -91,14 +91,17 @@ def draw_rows(
 
 
 class BatchSampler:
-    """It keeps no plans, which would outweigh the draws. `collapsed` is of the latest ones."""
+    """Keeps no plans, which would take more memory than the draws.
+
+    `collapsed` refers to the latest draws.
+    """
 
     def __init__(self, event: Event, method: str, settings: Settings) -> None:
         self.event, self.method, self.settings = event, method, settings
         self.collapsed = False
 
     def check(self, n: int) -> None:
-        """Only a problem that has been tried can be found too costly."""
+        """Refuses nothing, since a problem's cost is only known once it has been tried."""
 
     def draw(self, n: int, key: int, workers: Workers) -> Array:
         """An array (n, *batch, dim)."""

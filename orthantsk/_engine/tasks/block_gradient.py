@@ -34,7 +34,7 @@ def _link_blocks(derivatives: Derivatives, labels: Array) -> None:
         for table in tables:
             change = np.outer(table[SHIFT], factor)
             table[COV] += between * (change + change.T)
-    # Where both derivatives are 0 within their errors, the product of the errors is all there is.
+    # Where both derivatives are 0 within their errors, only the product of the errors remains.
     error = np.hypot(
         length(derivatives.deviations[0, :, SHIFT], axis=0), derivatives.bias_bound[0, SHIFT]
     )
@@ -44,7 +44,10 @@ def _link_blocks(derivatives: Derivatives, labels: Array) -> None:
 def differentiate_box(
     box: Box, settings: Settings, key: int, poll: Poll
 ) -> tuple[Answers, Derivatives]:
-    """For one problem, block by block. Without a tilt, only if that makes all of it exact."""
+    """The answer and the derivatives of one problem, from its independent blocks.
+
+    With tilt=None it is split only if every block is then small enough to be exact.
+    """
     repeats = range(settings.n_repeats)
     groups = independent_blocks(box, np.flatnonzero(~box.free[0]))
     largest = max((members.shape[1] for members in groups), default=0)

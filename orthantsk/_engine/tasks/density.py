@@ -11,7 +11,7 @@ from orthantsk._engine.model.laws.interface import to_scale
 from orthantsk._engine.model.standardise import Standardised
 from orthantsk._typing import Array, Poll
 
-_ROUNDING = 1e-8  # of a constraint's terms: what a draw that lies on its wall may be off by
+_ROUNDING = 1e-8  # how far a draw on a wall may be off, relative to the constraint's terms
 _CHUNK = 512  # integrals over the scale at a time
 
 
@@ -50,7 +50,7 @@ def _noncentral_kernel(event: Event, x: Array, distance: Array, rank: int, poll:
 
 
 def log_density(event: Event, standard: Standardised, x: Array, poll: Poll) -> Array:
-    """Of one problem at the points x (k, dim), before it is divided by the probability.
+    """One problem's log density at the points x (k, dim), before it is divided by the probability.
 
     Equal limits count as intervals of the width that the box gives them.
     """

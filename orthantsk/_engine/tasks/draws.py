@@ -36,7 +36,7 @@ def _draw(n: int, key: int, source: BoxSampler, poll: Poll) -> tuple[Array, bool
 
 
 class EventSampler:
-    """Draws from one problem, in the caller's coordinates. `collapsed` is of the latest ones."""
+    """Draws from one problem, in the caller's coordinates. `collapsed` is for the last call."""
 
     def __init__(self, event: Event, method: str, settings: Settings, key: int, poll: Poll) -> None:
         self.frame = Frame(event.dense('method="hmc"') if method == "hmc" else event)

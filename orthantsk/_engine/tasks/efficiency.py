@@ -34,7 +34,8 @@ def _squared_error(found: Answers, reference: Answers) -> Array:
 def efficiency(event: Event | Groups, settings: Settings, key: int) -> Array:
     """One score for each problem of a batch. It runs in this thread, whose CPU time it counts."""
     first = event if isinstance(event, Event) else event.members[0].event
-    streams.points(settings.qmc, first.n_limits + 1, 0, settings.n_particles)  # a one-off
+    # Fills the cache of Sobol's directions, which is not timed.
+    streams.points(settings.qmc, first.n_limits + 1, 0, settings.n_particles)
     start = time.thread_time()
     found = jobs.estimate(event, settings, key, Workers())[0]
     seconds = max(time.thread_time() - start, 1e-6) / len(found.log_prob)

@@ -26,7 +26,7 @@ from orthantsk._engine.stacks import gathered, replace
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
 
-_PROGRESS_TASKS = 20  # at most, so that a progress bar moves
+_PROGRESS_TASKS = 20  # with a progress bar, the repeats are cut into up to this many tasks
 
 
 def _batch_chunks(event: Event, settings: Settings) -> list[range]:
@@ -35,7 +35,8 @@ def _batch_chunks(event: Event, settings: Settings) -> list[range]:
         numbers = max(numbers, event.n_limits**2)
     if event.n_limits <= tuning.largest_small(settings):
         settings = replace(settings, n_particles=1, n_repeats=1)
-    elif not event.gaussian.has_matrices and event.dim < 2000:  # it may become its matrix
+    # The pass may turn it into a dense matrix.
+    elif not event.gaussian.has_matrices and event.dim < 2000:
         numbers = max(numbers, event.dim**2)
     return chunks(event.n_problems, numbers, settings, event.law)
 
@@ -98,7 +99,7 @@ def _blocks(box: Box, groups: list[Array]) -> Iterator[Box]:
 def evaluate_box(
     box: Box, settings: Settings, key: int, workers: Workers
 ) -> tuple[Answers, Runs | None]:
-    """One problem's result, and the first runs of its largest block."""
+    """One problem's result, and the first runs of its largest block that is alone in its size."""
     keys = streams.spawn(key, range(settings.n_repeats))
     limited = (~box.free[0]).nonzero()[0]
     if not len(limited):
@@ -107,7 +108,8 @@ def evaluate_box(
     n_random = sum(
         len(members) for members in groups if members.shape[1] > tuning.largest_small(settings)
     )
-    # The relative errors of a product add up, while that of a union is at most its worst part's.
+    # The relative errors of a product add in quadrature, while a union's is at most its worst
+    # part's.
     if settings.rtol and n_random and not settings.complement:
         settings = replace(settings, rtol=settings.rtol / math.sqrt(n_random))
     parts, runs = [], None

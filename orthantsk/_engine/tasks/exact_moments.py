@@ -23,7 +23,7 @@ def _on_marginals(job: MomentJob, rows: Array, members: Array) -> MomentJob:
 
 
 def _of_limited(job: MomentJob) -> Moments:
-    """For problems without free nodes. A single one may consist of independent blocks."""
+    """The moments of problems without free nodes. A single problem is split into its blocks."""
     box = job.box
     groups = independent_blocks(box, np.arange(box.size)) if len(box) == 1 else []
     if sum(map(len, groups)) < 2:
@@ -59,7 +59,7 @@ def _with_free_nodes(
 
 
 def by_exact_methods(job: MomentJob) -> Moments:
-    """For dense problems whose moment is finite. Those that no method takes stay unresolved."""
+    """The moments of dense problems, which must be finite. Those no method takes are unresolved."""
     box = job.box
     result, counts = Moments.unknown(len(box), box.size, job.order), np.maximum(box.n_limited, 1)
     for count in np.unique(counts[counts**2 <= tuning.MOST_MOMENT_ENTRIES]):

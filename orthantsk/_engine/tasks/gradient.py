@@ -27,7 +27,7 @@ class Differentiated(NamedTuple):
     """Those of `Gradient` and their errors, by the names of its fields."""
     answers: Answers
     noise: Array
-    """Of each problem's derivatives, as `derivatives.noise` defines it."""
+    """The noise of each problem's derivatives, as `results/derivatives.py` defines it."""
 
 
 def _in_callers_terms(tables: Array, unit: Array, mapping: Array | None) -> dict[str, Array]:
@@ -49,7 +49,7 @@ def _rows(
     key: int,
     poll: Poll,
 ) -> tuple[Answers, Array, dict[str, Array]]:
-    """Some problems' estimates, the noise of their derivatives, and those with their errors."""
+    """Some problems' estimates, their derivatives' noise, and the derivatives with their errors."""
     box, unit = problem_rows
     if single:
         answers, derivatives = differentiate_box(box, settings, key, poll)

@@ -1,4 +1,4 @@
-"""The tasks of a batch that is in groups: each group's own, put back in the batch's order."""
+"""The tasks on a batch that is in groups: each group runs alone, and the order is then restored."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Sampler(Protocol):
 
 
 def own_key(key: int, index: int) -> int:
-    """For the group at this index, where the groups must be independent."""
+    """The key of the group at this index, for tasks whose groups must be independent."""
     return streams.subkey(key, streams.Branch.LIST + index)
 
 
@@ -43,7 +43,7 @@ def _in_this_thread(task: Task[T], group: Group, settings: Settings, key: int, p
 
 
 def _each(task: Task[T], groups: Groups, settings: Settings, key: int, workers: Workers) -> list[T]:
-    """The groups share the key, as the rows of any batch do."""
+    """Run the task on each group. They share the key, as the rows of any batch do."""
     if len(groups.members) > workers.n_jobs:
         tasks = (partial(_in_this_thread, task, group, settings, key) for group in groups.members)
         return workers.map(tasks, len(groups.members), "Groups")

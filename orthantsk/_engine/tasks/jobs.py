@@ -62,7 +62,7 @@ def sampler(
 
 
 def particles(event: Event, settings: Settings, key: int, workers: Workers) -> tuple[Array, Array]:
-    """Of one problem, as rows, and weights that sum to 1."""
+    """One problem's particles as rows, and weights that sum to 1."""
     if event.shift is None:
         return weighted_particles(event, settings, key, workers)
     n = settings.n_particles * settings.n_repeats

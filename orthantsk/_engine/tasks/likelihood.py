@@ -87,7 +87,7 @@ class Boxes:
     def evaluate(
         self, frozen: Any, settings: Settings, key: int, units: Array, poll: Poll
     ) -> Terms:
-        """Each of the numbers `units` (n,) has its own points under `key`.
+        """The likelihood's terms. The numbers `units` (n,) select each box's points under `key`.
 
         Raises `SingularError` if a covariance is singular.
         """

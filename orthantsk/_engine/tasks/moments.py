@@ -28,9 +28,11 @@ DrawGroups = Callable[[int, int, int], Iterator[Array]]
 _DRAWS = 40_000  # a mean is then good to 0.005 deviations
 _DRAWN_NUMBERS = 2**26  # fewer draws in thousands of dimensions
 _NONCENTRAL_NUMBERS, _LEAST_DRAWS = 100_000, 400  # far fewer where each draw needs its own plan
-# Times the order. The table of the scale has thick tails, and from 4/3 on the variance is finite.
+# A simulated moment is trusted if the tail index is at least this times its order. The table of the
+# scale has thick tails, so the estimate's variance is finite from 4/3 times the order.
 _SAFE_INDEX = 1.5
-_EXACT = 1e-5  # a relative error that no simulation of such tails reaches
+# A smaller relative error must be a quadrature's, since no simulation of such tails reaches it.
+_EXACT = 1e-5
 
 
 def _tail_index(event: Event) -> Array:

@@ -1,7 +1,8 @@
 """Root finding for the equicoordinate quantile.
 
-The search works on log(-log P), against the value that independent coordinates would give it. The
-one is nearly linear in the other, from P = 1e-300 to 1 - 1e-15 and for any degrees of freedom.
+The search treats log(-log P) as a function of the value that it would have for independent
+coordinates. That function is nearly linear, from P = 1e-300 to 1 - 1e-15 and for any degrees of
+freedom.
 """
 
 from __future__ import annotations
@@ -24,13 +25,15 @@ from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 
 _ROUGH = replace(DEFAULT_SMC, n_particles=256, equal_points=True, policy=AUTO)
-_REACHES = (3.0, 30.0, 700.0)  # of log c or asinh c: the last is about the range of the doubles
+# The ranges of log c or asinh c that are searched in turn. The last is about that of the doubles.
+_REACHES = (3.0, 30.0, 700.0)
 _STEP_ERRORS = 30  # the slope is taken over this many rough errors on each side...
 _SLOPE_ERROR = 0.03  # ...which leaves it about this relative error
 
-# The default effort, in standard deviations. It aims at _AIM, with the points that about _BUDGET
-# ordinary estimates would cost. Only to reach _RELATIVE of the quantile does it go on to _WORK.
-# They give an error within 0.1%, at typically under 15 times the cost of an estimate.
+# The default effort. The search aims at an error of _AIM standard deviations, with the points that
+# about _BUDGET ordinary estimates would cost. It goes on to _WORK only if the error is still above
+# _RELATIVE times the quantile. That gives an error within 0.1%, at typically under 15 times the
+# cost of an estimate.
 _AIM = 1e-4
 _BUDGET = 14
 _SET_UP = 4  # an estimate's set-up costs as much as the points of this many more coordinates
@@ -98,7 +101,7 @@ class Margins:
 
 
 class QuantileSearch:
-    """For the correlations and law in `box`, with deviations `sd` of which the largest is 1."""
+    """The search for a quantile. `box` has the correlations and law, and the largest `sd` is 1."""
 
     def __init__(
         self, box: Box, mean: Array, sd: Array, two_sided: bool, key: int, workers: Workers

@@ -54,7 +54,7 @@ class NoncentralSampler:
         self.collapsed = bool(found.verdict.any())
 
     def check(self, n: int) -> None:
-        """Only a problem that has been tried can be found too costly."""
+        """Refuses nothing, since a problem's cost is only known once it has been tried."""
 
     def _draw_part(
         self, part: Event, integral: ScaleIntegral, n: int, key: int, workers: Workers

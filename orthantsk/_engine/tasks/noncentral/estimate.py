@@ -20,11 +20,14 @@ from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
 
 _READINGS = 100  # about how many values of r a problem takes
-_RTOL_SHARE = 0.7  # for each reading, since some have negative weights
+_RTOL_SHARE = 0.7  # each reading gets this share of rtol, since some have negative weights
 
 
 def origin_of(event: Event) -> Array:
-    """A point (n, dim) from which to scale. At a narrow interval's end, it spares the width."""
+    """The point (n, dim) about which r scales the limits.
+
+    It is the mean, or the lower end of a narrow interval, whose width then escapes rounding.
+    """
     if event.constraints is not None:
         return event.mean
     narrow = event.upper - event.lower < 1e-3 * np.abs(event.lower - event.mean)

@@ -56,7 +56,7 @@ def _gradient(event: Event, settings: Settings, key: int, workers: Workers) -> D
     ones = np.ones(integral.t.shape)
     fields, noise = _mean_derivatives(event, rows, integral, ones, settings, key, workers)
     for rows, outside in near_one:
-        # The derivative of P is that of the complement Q, which is made at other scales.
+        # The derivative of P is minus that of the complement Q, whose mass lies at other scales.
         if len(found := np.flatnonzero(outside.log_prob > -np.inf)):
             log_q = outside.panels.readings.log_prob
             log_whole = (outside.log_prob - answers.log_prob[rows])[outside.rows, None]

@@ -24,14 +24,15 @@ Read = Callable[[Array, Array], Answers]
 """The chances of some problems (p,) at values of t (p, k), flattened."""
 
 _DEGREE, _FINE_DEGREE = 12, 144
-_TOLERANCE = 1e-12  # of a panel, relative to the whole
+_TOLERANCE = 1e-12  # a panel's error, relative to the whole integral
 _NOISE_SHARE = 0.05  # a panel may also err by this share of the noise in the whole
 _LOG_BULK = -7.0  # panels with more of the law's mass are read at once, and others when they matter
-_MAX_ROUNDS = 60  # of halving, which leave a panel as narrow as the rounding
-_MAX_PANELS = 200  # for each problem, so that a chance that is all rounding noise ends too
+_MAX_ROUNDS = 60  # rounds of halving, which leave a panel as narrow as the rounding
+# For each problem, so that the loop ends even if the chance is all rounding noise.
+_MAX_PANELS = 200
 _RESOLVED = 1e-5  # an interpolation with more error, and more than the noise, has failed
 _OVER_SCALES = "This is an integral of normal problems over the scale. At the likeliest scale: "
-_COUNTS = 1e-3  # the weight from which a reading's verdict is that of the whole
+_COUNTS = 1e-3  # a reading with more weight than this passes its verdict on to the integral
 
 
 def _points(degree: int) -> Array:
@@ -49,7 +50,7 @@ def _clenshaw_curtis(degree: int) -> Array:
 
 
 class _Grids:
-    """On [-1, 1]."""
+    """The Chebyshev nodes and the fine grid on [-1, 1], and the maps between them."""
 
     def __init__(self) -> None:
         self.nodes, self.fine = _points(_DEGREE), _points(_FINE_DEGREE)
@@ -90,12 +91,12 @@ class _Panels(_Spans):
 
     readings: Answers
     log_part: Array
-    """Each panel's part of the integral."""
+    """The log of each panel's part of the integral."""
     log_misfit: Array
-    """What the rule may miss of it, beyond the noise."""
+    """The log of the rule's possible error in that part, beyond the noise."""
     log_noise: Array
     shares: Array
-    """(p, fine points): how that part is spread."""
+    """(p, fine points): each fine point's share of that part."""
 
 
 class ScaleIntegral:
@@ -128,7 +129,7 @@ class ScaleIntegral:
         shares = panels.shares * _ratio(panels.log_part, self.log_prob[panels.rows])[:, None]
         self.rows, self.t = panels.rows, panels.at(self.grids.nodes)
         self.weights = shares @ self.grids.to_fine
-        """(p, nodes): with these, a smooth function of t has its mean given the event."""
+        """(p, nodes): the weights that give a smooth function of t its mean given the event."""
         self.doubtful_weights = shares @ self.grids.last_to_fine
         """The part of them that is due to the polynomials' last two terms."""
 
@@ -199,11 +200,12 @@ class ScaleIntegral:
         """A problem whose readings were all 0 is `EXTINCT`, since it need not be empty."""
         readings, (ratios, noise) = self.panels.readings, self._errors()
         missed, extinct = _ratio(self.log_missed, self.log_prob), self.log_prob == -np.inf
-        # Whether a tolerance was met is for the whole to say.
+        # A reading that missed its tolerance is ignored, since only the integral's own error
+        # matters.
         counts = (np.abs(self.weights) > _COUNTS) & (readings.verdict != Verdict.CAPPED)
         verdict = np.where(missed > np.maximum(noise, _RESOLVED), Verdict.UNRESOLVED, 0)
         np.maximum.at(verdict, self.rows, np.where(counts, readings.verdict, 0).max(axis=1))
-        # Each problem's heaviest reading speaks for the rest.
+        # Each problem reports the method, tilt and sizes of its reading with the largest weight.
         by_weight = np.lexsort([self.weights.max(axis=1), self.rows])
         panel = by_weight[np.bincount(self.rows).cumsum() - 1]
         heaviest = readings.take((panel, self.weights[panel].argmax(axis=1)))
@@ -220,7 +222,7 @@ class ScaleIntegral:
         )
 
     def quantiles(self, row: int, levels: Array) -> Array:
-        """Of t, given one problem's event."""
+        """The quantiles of t, given one problem's event."""
         panels = take_rows(self.panels, (self.rows == row) & (self.panels.log_part > -np.inf))
         t = panels.at(self.grids.fine)
         density = panels.shares / self.grids.weights
