@@ -44,9 +44,9 @@ T = TypeVar("T")
 class Line(NamedTuple):
     method: Method
     policies: set[str]
-    """Of the estimators that may take it."""
+    """The policies under which this method may be chosen."""
     in_fits: set[str] | None = None
-    """Those that may take it in the likelihood of a fit, if they are fewer."""
+    """The policies under which it may be chosen for a fit's likelihood, if those are fewer."""
 
 
 METHODS = (
@@ -54,7 +54,7 @@ METHODS = (
     # A fit with a Monte Carlo estimator simulates throughout.
     Line(Small(), {AUTO, QUADRATURE, SIMULATION}, in_fits={AUTO, QUADRATURE}),
     Line(Factors(), {AUTO, QUADRATURE}),
-    # A fit takes so few points that they cost far less than a chain's derivatives.
+    # A fit simulates with so few points that this costs far less than a chain's derivatives.
     Line(Chain(), {AUTO, QUADRATURE}, in_fits={QUADRATURE}),
     Line(Union(), {AUTO, SIMULATION}),
     Line(Sequential(), {AUTO, SIMULATION}),
@@ -91,7 +91,7 @@ class _Choice(Generic[J]):
         self.notes = np.full(len(job), "", dtype=object)
 
     def _affordable(self, method: Method, rows: Array) -> Array:
-        """Of these rows of the job that is left."""
+        """Those `rows` of the remaining job that the method can answer within the work allowed."""
         job = self.job
         cost = method.cost(job.take(rows))
         if cost is None:
@@ -103,7 +103,11 @@ class _Choice(Generic[J]):
     def parts(
         self, methods: list[Method], ask: Callable[[Method, J], tuple[T, Array | None]]
     ) -> Iterator[tuple[Array, Method, T]]:
-        """Positions with their method and result. `ask` also says which rows were given up."""
+        """Yields positions in the original job, the method that took them, and its result.
+
+        `ask` runs a method, and returns its result and a mask of the rows that it gave up on. Those
+        rows may be yielded again with a later method.
+        """
         for method in methods:
             rows = method.applies(self.job).nonzero()[0]
             if not len(rows) or not len(rows := self._affordable(method, rows)):
@@ -129,7 +133,10 @@ class _Choice(Generic[J]):
 
 
 def _complete(n: int, parts: list[tuple[Array, T]]) -> T:
-    """Where a method gave up and no other applied, its answer stands, with its warning."""
+    """Merge the parts into n rows, or raise if no method took some problem.
+
+    Where a method gave up and no later one applied, its answer stands, with its warning.
+    """
     if not parts or len(parts[0][0]) < n:
         answered = np.zeros(n, dtype=bool)
         for rows, _ in parts:
@@ -153,7 +160,10 @@ def estimate(job: Job) -> Answers:
 
 
 def gradient(job: Job) -> tuple[Answers, Derivatives]:
-    """For dense boxes. `rtol` takes part in the choice as for a value, but adds no points."""
+    """log P and its derivatives, for dense boxes.
+
+    `rtol` affects which method is chosen, as it does in `estimate`, but adds no points.
+    """
     job = replace(job, settings=replace(job.settings, ess_threshold=0.0, equal_points=True))
     once_through = replace(job.settings, rtol=None)
 
@@ -175,11 +185,11 @@ def gradient(job: Job) -> tuple[Answers, Derivatives]:
 
 
 def moments(job: MomentJob, exact: bool) -> Moments:
-    """By the exact methods, or else by the others. Some problems may stay unresolved.
+    """Moments by the exact methods, or by the simulations. Some problems may stay unresolved.
 
-    The two are asked apart, since the exact ones are given only the limited coordinates.
+    The two kinds are called separately, since the exact ones get only the limited coordinates.
     """
-    if exact:  # whatever the sampler's own settings
+    if exact:  # the sampler's own settings have no say in which exact methods are affordable
         job = replace(job, settings=Settings(n_particles=tuning.MOMENT_POINTS, policy=AUTO))
 
     def ask(method: Method, job: MomentJob) -> tuple[Moments, Array]:
@@ -194,13 +204,13 @@ def moments(job: MomentJob, exact: bool) -> Moments:
 
 
 def freeze(box: Box, settings: Settings, poll: Poll) -> Any:
-    """The choices that `likelihood` holds fixed, or None if no method that it may take has any."""
+    """The choices that `likelihood` holds fixed, or None if no allowed method needs any."""
     methods = _for_a_fit("freeze", box.law, settings)
     return methods[0].freeze(box, settings, poll) if methods else None
 
 
 def likelihood(job: FitJob) -> Terms:
-    """No method gives up here, since a change of method would be a jump."""
+    """The terms of a fit's likelihood. No method gives up, since switching would make it jump."""
     methods = _for_a_fit("likelihood", job.box.law, job.settings)
     parts = _Choice(job).parts(methods, lambda method, job: (method.likelihood(job), None))
     return _complete(len(job), [(rows, terms) for rows, _, terms in parts])

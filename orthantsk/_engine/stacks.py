@@ -11,7 +11,7 @@ Record = TypeVar("Record", bound=Any)
 
 
 def replace(record: Record, **changes: Any) -> Record:
-    """`dataclasses.replace` without its checks, which were a tenth of a small problem's time."""
+    """`dataclasses.replace` without its checks, which cost a tenth of a small problem's time."""
     result, values = object.__new__(type(record)), record.__dict__ | changes
     for cached in values.keys() - record.__dataclass_fields__.keys():
         del values[cached]

@@ -10,7 +10,7 @@ from orthantsk._typing import Array
 
 
 class Branch(IntEnum):
-    """Where each use of a key starts its indices. Repeats and coordinates count up from 0."""
+    """The first index of each family of subkeys. Repeats and coordinates count up from 0."""
 
     BLOCKS = 2**32
     LIST = 2**33
@@ -19,13 +19,13 @@ class Branch(IntEnum):
     MOMENTS = 2**36
     NARROW = 2**37
     REFERENCE = 2**40
-    FACES = MOMENTS  # under a repeat's key, where there are no moments
+    FACES = MOMENTS  # no clash: faces branch off a repeat's key, and moments never do
 
 
 PILOT_KEY = 0x5CA1E  # any fixed key: a plan must depend on its problem alone
 _MAX_DIMENSIONS = 4096  # later coordinates use these again, under other scrambles
-# For each number of coordinates, the least points with which a periodised lattice beats Sobol's,
-# and its generator. `tools/search_lattices.py` found the generators.
+# For each number of coordinates: the fewest points with which a periodised lattice beats Sobol's
+# points, and the lattice's generator. `tools/search_lattices.py` found the generators.
 _LATTICES = {
     1: (16, (1,)),
     2: (16, (1, 114025)),
