@@ -24,7 +24,7 @@ class Library(NamedTuple):
     """What `prepare` needs to know of JAX or PyTorch."""
 
     module: Any
-    """It has NumPy's `stack`, `diag` and `broadcast_to`."""
+    """The array module, which has NumPy's `stack`, `diag` and `broadcast_to`."""
     tensor: type
     widened: Callable[[Any], Any]
     """From a tensor or an array to a tensor of the widest real type."""
@@ -98,14 +98,14 @@ def prepare(
     """The function that the static arguments fix, and its arrays under the problem's names.
 
     The arrays are reshaped by the library, which thus takes their gradients back to the caller's
-    shapes. They all get as many batch axes, so that `vmap` can put another in front.
+    shapes. They all get the same number of batch axes, so that `vmap` can put another in front.
     """
     for name, value in static.items():
         if tensors_in(value, library):
             raise TypeError(
                 f"{name} is static and has no derivative: pass plain numbers, not a tensor."
             )
-    options = dict(static)  # the estimator's, once those of the problem are taken out
+    options = dict(static)  # what remains after the pops below is the estimator's options
     repair = parameters.flag("repair", options.pop("repair", False))
     cov, mean, df = unpack(1.0 if cov is None else cov, mean, options.pop("df", None))
     lower = -math.inf if lower_limit is None else lower_limit

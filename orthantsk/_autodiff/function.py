@@ -17,10 +17,10 @@ from orthantsk.problem import OrthantProblem
 
 DIFFERENTIABLE = ("upper", "lower", "mean", "cov")
 
-# In a correlation. Single precision and the steps of gradient checkers stay below this, while a
-# Cholesky factor or a half-filled matrix does not.
+# The asymmetry in a correlation that is averaged away. Single precision and the steps of gradient
+# checkers stay below this, while a Cholesky factor or a half-filled matrix does not.
 _ASYMMETRY = 1e-3
-_ALWAYS_EXACT = 2  # coordinates, whatever the options
+_ALWAYS_EXACT = 2  # a block of up to this many coordinates is exact, whatever the options
 
 
 def n_own_axes(name: str) -> int:
@@ -29,13 +29,13 @@ def n_own_axes(name: str) -> int:
 
 
 def batch_shape(given: dict[str, Any]) -> tuple[int, ...]:
-    """Of arguments that `prepare` returned."""
+    """The batch shape of the arguments that `prepare` returned."""
     shapes = {name: tuple(x.shape[: x.ndim - n_own_axes(name)]) for name, x in given.items()}
     return arrays.batch_shape(shapes)
 
 
 def _symmetric(cov: Array) -> Array:
-    """Entries near their mirror images are averaged. The rest are left for the problem to name."""
+    """Average the entries that are near their mirror images. `OrthantProblem` reports the rest."""
     with np.errstate(all="ignore"):
         sd, mirror = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1)), cov.swapaxes(-1, -2)
         near = np.abs(cov - mirror) <= _ASYMMETRY * sd[..., None] * sd[..., None, :]
@@ -66,7 +66,7 @@ class _Blocks(NamedTuple):
     members: Array
     """(blocks, size): their coordinates."""
     place: int
-    """Among the blocks of a row that may be simulated. Each place has its own points."""
+    """Their index among a row's `n_places` blocks that may be simulated. Each has its own seed."""
     n_places: int
 
     def take(self, chosen: Array) -> _Blocks:
@@ -105,8 +105,8 @@ def _split(labels: Array) -> Iterator[_Blocks]:
 class _Rows:
     """Checked problems along one axis, split into independent blocks.
 
-    The estimators split a single problem, which often makes it exact, but not the rows of a
-    batch. Splitting here, and always passing a batch, gives a row one value in any company.
+    The estimators split a single problem, which often makes it exact, but not the rows of a batch.
+    Splitting here, and always passing a batch, makes a row's value independent of the other rows.
     """
 
     def __init__(self, function: LogCdf, given: dict[str, Array]) -> None:
@@ -142,7 +142,7 @@ class _Rows:
         return AutoEstimator(**options, random_state=self.function.seed + blocks.place)
 
     def log_prob(self) -> Array:
-        """Of each row."""
+        """The log probability of each row."""
         log_prob = np.zeros(len(self.labels))
         for blocks in _split(self.labels):
             found = self._estimator(blocks).estimate(self._problem(blocks))
@@ -150,7 +150,7 @@ class _Rows:
         return log_prob
 
     def derivatives(self, possible: Array) -> dict[str, Array]:
-        """Those of log P, which are left at 0 in the rows that are not `possible`."""
+        """The derivatives of log P, which are left at 0 in the rows that are not `possible`."""
         derivatives = {name: np.zeros(self.arrays[name].shape) for name in DIFFERENTIABLE}
         for blocks in _split(self.labels):
             some = blocks.take(possible[blocks.rows])
@@ -178,7 +178,7 @@ class LogCdf:
     """log P as a function of arrays of doubles. Equal ones share what JAX has compiled."""
 
     df: float | None
-    """Of every row. One for each row comes among the arrays instead."""
+    """The df that all rows share. If each row has its own, they come among the arrays instead."""
     repair: bool
     seed: int
     options: tuple[tuple[str, Any], ...]

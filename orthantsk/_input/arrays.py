@@ -56,7 +56,7 @@ def numbers(
     finite: bool = True,
     absent: str = "use -inf or inf for an absent limit",
 ) -> Array:
-    """A private copy in double precision. Unless it must be `finite`, `absent` advises on NaN."""
+    """A private copy in double precision. Unless `finite`, the error for a NaN advises `absent`."""
     plain = type(value) is np.ndarray and value.dtype == float and value.size < _FEW
     array = value.copy() if plain else _converted(name, value)
     if not all_are_numbers(array.ravel(), finite):

@@ -10,12 +10,13 @@ from orthantsk._engine.model.gaussians.sparse.stored import from_arrays
 from orthantsk._input.variables import Variables
 from orthantsk._typing import Array
 
-_N_PROBES = 16  # of each kind
-_LEAST_VARIANCE = 1e-7  # of the prior's: errors in a smaller posterior one are judged against this
+_N_PROBES = 16  # probes of each of the three kinds in `probes_among`
+# Errors in a posterior variance are judged against at least this share of the prior's.
+_LEAST_VARIANCE = 1e-7
 
 
 class Errors(NamedTuple):
-    """In correlations."""
+    """The errors of an approximation, in correlations."""
 
     largest: float = 0.0
     typical: float = 0.0
@@ -36,7 +37,7 @@ def probes_among(variances: Array, limited: Array) -> Array:
 
 
 def covariances(graph: dict[str, Array], probes: Array) -> Array:
-    """Of some of a graph's coordinates with all of them: (probes, coordinates)."""
+    """The covariances of some of a graph's coordinates with all of them: (probes, coordinates)."""
     gaussian, nodes = from_arrays(graph), graph["coordinates"]
     rows = np.empty((len(probes), len(nodes)))
     for row, node in zip(rows, nodes[probes]):
@@ -50,7 +51,7 @@ def deviations(variances: Array, prior: Array) -> Array:
 
 
 def errors_between(found: Array, right: Array, probes: Array, sd: Array) -> Errors:
-    """From two sets of `covariances`, of variables with the deviations `sd`."""
+    """The errors of `found` against `right`, both from `covariances`, for the deviations `sd`."""
     units = sd[probes, None] * sd
     error = np.nan_to_num(np.abs(found - right) / units, nan=np.inf)
     squares = np.square(right / units)
@@ -59,7 +60,7 @@ def errors_between(found: Array, right: Array, probes: Array, sd: Array) -> Erro
 
 
 def errors_of(graph: dict[str, Array], variables: Variables, limited: Array) -> Errors:
-    """Against the variables' own covariances."""
+    """The graph's errors against the variables' exact covariances."""
     probes = probes_among(variables.variances, limited)
     right = variables.between(probes, np.arange(len(variables)))
     right[np.arange(len(probes)), probes] += variables.nugget[probes]

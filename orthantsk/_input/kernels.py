@@ -15,7 +15,7 @@ _BLOCK = 64  # points whose diagonal is read at once: a call then costs about as
 
 
 def checked_nugget(value: Any, size: int) -> Array:
-    """(size,)."""
+    """The nugget as a vector (size,) of variances."""
     nugget = arrays.single_vector("nugget", value, size)
     if (nugget < 0).any():
         raise ValueError(f"{arrays.place('nugget', nugget < 0)} is a variance, and is negative.")
@@ -52,11 +52,11 @@ class Kernel:
         return values
 
     def between(self, first: Array, second: Array) -> Array:
-        """Without white noise."""
+        """The covariances between two sets of points, without white noise."""
         return self._call(first, second)
 
     def variances(self, points: Array) -> tuple[Array, Array]:
-        """The smooth part's (d,) and the white noise's."""
+        """The variances (d,) of the smooth part, and those of the white noise."""
         smooth, white = np.zeros((2, len(points)))
         has_white = _accepts(self.function, 1)
         for start in range(0, len(points), _BLOCK):

@@ -18,18 +18,18 @@ _MOST_ENTRIES = 6 * 10**7  # of a matrix with a row for each variable
 
 _N_CANDIDATES = 2000  # variables among which a basis is sought
 _N_SEARCHES = 4
-_NEGLIGIBLE = 1e-6  # of the observations' noise: the variance that a basis may leave out
-_ROUNDING = 2e-14  # of a variance
+_NEGLIGIBLE = 1e-6  # the variance that a basis may leave out, as a share of the observations' noise
+_ROUNDING = 2e-14  # the rounding of a variance, relative to it
 
 
 class Kriged(NamedTuple):
-    """For k sets of observed values."""
+    """The law of the unobserved variables, for k sets of observed values."""
 
     others: Variables
     means: Array
     """(k, others)."""
     distances: Array
-    """(k,): Mahalanobis's, of the values from 0."""
+    """(k,): the Mahalanobis distance of each set of values from 0."""
 
 
 def _by_cholesky(variables: Variables, observed: Array, values: Array) -> Kriged:
@@ -49,7 +49,7 @@ def _by_cholesky(variables: Variables, observed: Array, values: Array) -> Kriged
 
 
 def _loadings(variables: Variables, tolerance: float) -> Array | None:
-    """A matrix (n, rank) whose product with its transpose is the smooth covariance, if one is thin.
+    """A matrix (n, rank) whose product with its transpose is the smooth covariance, if rank is low.
 
     A pivoted Cholesky factorisation picks a basis. The variables that it explains worst join it.
     """
@@ -83,7 +83,7 @@ def _by_loadings(variables: Variables, observed: Array, values: Array, loadings:
 
 
 def kriged(variables: Variables, observed: Array, values: Array) -> Kriged | None:
-    """Given centred `values` (k, observed), or None if it would cost too much.
+    """The law given centred `values` (k, observed), or None if it would cost too much.
 
     Any number of observations is affordable if the kernel is smooth enough to have a low rank.
     """

@@ -58,8 +58,8 @@ def _only_counts(names: list[Any]) -> bool:
 class Labels:
     """The names of some coordinates. The first labelled argument gives them, and the rest follow.
 
-    Pandas' 0, 1, 2, ... must match as well beside other pandas arguments. Elsewhere they stand
-    for no labels at all.
+    Pandas' default labels 0, 1, 2, ... count as labels beside other pandas arguments, and must then
+    match too. Elsewhere they stand for no labels at all.
     """
 
     def __init__(self, names: Any = None, source: str = "") -> None:

@@ -20,7 +20,7 @@ from orthantsk._input import vecchia
 from orthantsk._input.variables import Variables
 from orthantsk._typing import Array
 
-_LEAST_NOISE = 1e-3  # of the jitter: the noise of an observation that has none
+_LEAST_NOISE = 1e-3  # an observation without noise gets this share of the jitter
 _SETTLED = 1e-8  # the squared error of a mean, summed over the nodes, in posterior deviations
 _MOST_ITERATIONS = 200
 
@@ -36,7 +36,7 @@ class LatentPosterior(NamedTuple):
 def _solve(
     precision: Callable[[Array], Array], guide: Callable[[Array], Array], force: Array
 ) -> Array:
-    """Conjugate gradients, with a `guide` that is close to the inverse of the `precision`.
+    """Conjugate gradients, preconditioned by a `guide` that is near the inverse of `precision`.
 
     SciPy's stops by the residual's plain norm, which says little when noises differ so widely.
     """
@@ -62,12 +62,14 @@ def _sparse(regressions: vecchia.Regressions) -> Autoregression:
 def latent_posterior(
     variables: Variables, observed: Array, values: Array, n_neighbors: int
 ) -> LatentPosterior:
-    """Given centred `values` (k, observed).
+    """The posterior given centred `values` (k, observed).
 
     The incomplete factor is stable only if the observed nodes come first. The means are several
-    times closer in the plain order, so they are solved for in that, with the factor as a guide.
+    times more accurate in the plain maximin order, so they are solved for in that order, with the
+    factor as a preconditioner.
     """
-    # The noise that a node keeps hides the field, so it must fall as the neighbours grow.
+    # The share of the nugget that stays in a latent node blurs the field, so it must fall as the
+    # number of neighbours grows.
     kept = vecchia.KEPT * min(30 / n_neighbors, 1) ** 3
     prior, plain = (
         vecchia.regressions(variables, n_neighbors, first, kept, all_latent=True)

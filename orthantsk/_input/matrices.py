@@ -18,9 +18,9 @@ from orthantsk._kernels.screening import screen
 from orthantsk._runtime import memory
 from orthantsk._typing import Array
 
-_REPAIR_COPIES = 12  # of the matrices under repair, at the peak of a Newton step
-_DOUBTFUL = 0.05  # of a variance: more rounding than this moves a probability by about 1%
-_REACH = 5.0  # deviations
+_REPAIR_COPIES = 12  # copies of the matrices under repair, at the peak of a Newton step
+_DOUBTFUL = 0.05  # rounding above this share of a variance moves a probability by about 1%
+_REACH = 5.0  # a limit within this many deviations of the mean is within reach
 
 
 class Accepted(NamedTuple):
@@ -31,7 +31,7 @@ class Accepted(NamedTuple):
     """If rounding was undone, its size at each coordinate as a share of the variance."""
 
     def warn_of_limits(self, lower: Array, upper: Array, mean: Array) -> None:
-        """If a limit is within reach of a coordinate whose variance is largely rounding."""
+        """Warn if a limit is within reach of a coordinate whose variance is largely rounding."""
         if self.doubt is None:
             return
         variance = np.diagonal(self.cov, axis1=-2, axis2=-1)
@@ -49,7 +49,7 @@ class Accepted(NamedTuple):
 
 
 def _correlations(cov: Array) -> Array:
-    """Of shape (..., d, d). A coordinate without a positive variance keeps its units."""
+    """The correlations (..., d, d). A coordinate without a positive variance keeps its units."""
     variance = np.diagonal(cov, axis1=-2, axis2=-1)
     inverse = np.where(variance > 0, variance, 1) ** -0.5
     with np.errstate(over="ignore", invalid="ignore"):
@@ -174,7 +174,8 @@ def invert_precision(value: Any) -> Array:
     given = square("precision", value)
     precision, valid = _screen(given)
     if not valid.all():
-        accept("precision", given)  # names a fault beyond rounding; the rest is asymmetry or rank
+        # Raises for a fault beyond rounding. What remains is slight asymmetry or a low rank.
+        accept("precision", given)
     try:
         if precision.ndim == 2:
             cov = cho_solve(cho_factor(precision), np.eye(len(precision)))

@@ -13,11 +13,12 @@ from orthantsk._typing import Array
 
 _N_GROUPS = 12
 _GROUP_SIZE = 24  # near points, all of whose pairs are used
-_CLEAR_GAIN = 0.5  # in the squared misfit: otherwise the caller's own units stay
+# Fitted units replace the caller's only if they cut the squared misfit by this factor.
+_CLEAR_GAIN = 0.5
 
 
 def _pairs(kernel: Kernel, points: Array, extent: Array) -> tuple[Array, Array]:
-    """Squared offsets (pairs, p) over `extent`, and how far the correlation has fallen."""
+    """Squared offsets (pairs, p) in units of `extent`, and log(-log |correlation|) of each pair."""
     anchors = points[np.random.default_rng(0).permutation(len(points))[:_N_GROUPS]]
     groups = cKDTree(points / extent).query(anchors / extent, _GROUP_SIZE)[1]
     first, second = np.triu_indices(_GROUP_SIZE, 1)
@@ -34,7 +35,7 @@ def _pairs(kernel: Kernel, points: Array, extent: Array) -> tuple[Array, Array]:
 
 
 def isotropic(kernel: Kernel, points: Array) -> Array:
-    """The points (d, p) in those units."""
+    """The points (d, p), in units that make the kernel as nearly isotropic as possible."""
     extent = np.ptp(points, axis=0)
     shifted, extent = points - points.min(axis=0), np.where(extent > 0, extent, extent.max() or 1)
     if points.shape[1] == 1 or len(points) < _GROUP_SIZE:
@@ -44,7 +45,7 @@ def isotropic(kernel: Kernel, points: Array) -> Array:
         return shifted / extent.max()
 
     def misfit(log_weights: Array) -> Array:
-        """What a smooth function of the distance leaves of the falls."""
+        """The residuals of `falls` from a cubic in the log distance."""
         log_distance = np.log(squares @ np.exp(2 * log_weights) + 1e-300)
         basis = np.vander(log_distance - log_distance.mean(), 4)
         return falls - basis @ np.linalg.lstsq(basis, falls, rcond=None)[0]

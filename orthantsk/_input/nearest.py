@@ -13,9 +13,9 @@ import numpy as np
 
 from orthantsk._typing import Array
 
-_TOLERANCE = 1e-9  # in the diagonal, which the last rescaling makes exact
+_TOLERANCE = 1e-9  # the error allowed in the diagonal, which the last rescaling makes exact
 _MAX_STEPS = 200  # under ten are usual; entries in the hundreds take dozens
-_MAX_HALVINGS = 40  # of a step, which is then lost in rounding
+_MAX_HALVINGS = 40  # halvings of a step, after which it is lost in rounding
 _MAX_INNER_STEPS = 200  # a safeguard, set by hand
 _RIDGE = 1e-10  # keeps the Newton system regular where a coordinate has no positive part
 _LARGEST = 1e4  # a larger "correlation" pulls its entry to 1 all the same, and costs digits
@@ -50,7 +50,7 @@ def _evaluate(target: Array, shift: Array) -> _Point:
 
 
 def _divided_differences(values: Array) -> Array:
-    """Of max(x, 0), between each pair of eigenvalues."""
+    """The divided differences of max(x, 0), between each pair of eigenvalues."""
     positive, size = np.maximum(values, 0), np.abs(values) + 1e-300
     return (positive[:, :, None] + positive[:, None]) / (size[:, :, None] + size[:, None])
 
@@ -73,7 +73,7 @@ def _newton_step(point: _Point) -> Array:
 
     diagonal = (vectors**2 @ weights * last**2).sum(axis=2) + _RIDGE
     step, residual = np.zeros_like(diagonal), -point.gradient
-    # A solve as close as the gradient is small keeps the convergence quadratic.
+    # Solving to a relative error as small as the gradient keeps the convergence quadratic.
     enough = dot(residual, residual) * np.clip(dot(residual, residual), 1e-8, 1e-3)
     direction = residual / diagonal
     energy = dot(residual, direction)
@@ -104,7 +104,7 @@ def _descend(target: Array, point: _Point) -> None:
 
 
 def nearest_correlation(target: Array) -> Array:
-    """For symmetric matrices with a unit diagonal."""
+    """The nearest correlation matrices to symmetric matrices with a unit diagonal."""
     target = np.clip(target, -_LARGEST, _LARGEST)
     point = _evaluate(target, np.zeros(target.shape[:2]))
     for _ in range(_MAX_STEPS):

@@ -9,8 +9,9 @@ from scipy.spatial import cKDTree
 from orthantsk._kernels.graphs import parents_first
 from orthantsk._typing import Array
 
-_FINER = 2.0  # times a point's resolution, for the points around its hole
-_GROWTH = 1.25  # a tree serves the points that enlarge it by this factor
+# A point's neighbours around a hole may have gaps this many times smaller than its own.
+_FINER = 2.0
+_GROWTH = 1.25  # one k-d tree serves the next points until their number has grown by this factor
 
 
 def _maximin(points: Array, distance: Array) -> tuple[list[int], list[float]]:
@@ -81,8 +82,9 @@ def nearest_earlier(points: Array, n_neighbors: int) -> sparse.csr_array:
 def across_holes(points: Array, gaps: Array, n_first: int, n_neighbors: int) -> sparse.csr_array:
     """More neighbours for the points after the first `n_first`, as in `nearest_earlier`.
 
-    A point in a hole among those has its nearest ones bunched on one side. These are the nearest
-    at its own resolution, so they lie all round it.
+    A point in a hole among the first points has its nearest neighbours bunched on one side. The
+    extra ones are the nearest among points that are about as widely spaced as itself, so they lie
+    all round it.
     """
     is_first = np.arange(len(points)) < n_first
     by_gap = np.argsort(-gaps * np.where(is_first, _FINER, 1), kind="stable")

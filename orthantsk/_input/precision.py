@@ -14,7 +14,9 @@ from orthantsk._runtime import memory
 from orthantsk._typing import Array
 
 _THIN = 8  # so narrow a band is taken without a search for a better order
-_BAND_ALLOWANCE = 1.5  # times the least fill-in: a band needs no moves, and its draws no sweeps
+# A band is taken up to this many times the least fill-in, since it needs no moves, and its draws no
+# sweeps.
+_BAND_ALLOWANCE = 1.5
 _SLOW = 2e10  # products in a factorisation. Each round of EP then takes about a minute
 
 

@@ -24,8 +24,9 @@ from orthantsk._input.variables import Variables, lower_factor
 from orthantsk._runtime import memory
 from orthantsk._typing import Array
 
-_EXACT_GIVEN_DATA = 3000  # points: up to so many, a problem with observations is a matrix
-_NARROW = 0.1  # of a deviation: a narrower interval is as good as an observation
+# Points: up to this many, a problem with observations is stored as an exact matrix.
+_EXACT_GIVEN_DATA = 3000
+_NARROW = 0.1  # an interval narrower than this many deviations is as good as an observation
 _POOR = 0.05  # an error in a correlation that deserves a warning
 _POOR_MEAN = 0.1  # the same in a posterior mean, in posterior deviations
 _NEGLIGIBLE = 1e-6  # in a correlation
@@ -33,7 +34,7 @@ _MOST_WORK = 1.5e8  # variables times neighbours squared, up to which neighbours
 
 
 class Limits(NamedTuple):
-    """Those of a problem, with its mean and noncentrality. The last axis is over the points."""
+    """A problem's limits, mean and noncentrality. The last axis is over the points."""
 
     lower: Array
     upper: Array
@@ -43,7 +44,7 @@ class Limits(NamedTuple):
 
 
 class _Law(NamedTuple):
-    """Of the variables that are not observed."""
+    """The law of the variables that are not observed."""
 
     arrays: dict[str, Array]
     """`cov`, or those of `from_arrays`. Either way `coordinates` holds each variable's node."""
@@ -70,7 +71,7 @@ def _may_double(n_neighbors: int, size: int) -> bool:
 
 
 def _refined(variables: Variables, limited: Array, n_neighbors: int) -> _Law:
-    """With more neighbours if need be: a posterior's correlations may be harder than a prior's."""
+    """`_approximate`, with more neighbours if need be, since a posterior may be harder to match."""
     law = _approximate(variables, limited, n_neighbors)
     most = 4 * n_neighbors
     while (
@@ -92,8 +93,8 @@ def _by_latent_field(
 ) -> tuple[_Law, Array, Array]:
     """The law, and the means and distances of `Kriged`.
 
-    No exact posterior is at hand, so each is judged by one with twice the neighbours. The means
-    cost nothing later on, so they are always the finer one's.
+    No exact posterior is at hand, so each approximation is judged against one with twice the
+    neighbours. The means cost nothing later on, so they always come from the finer one.
     """
     coarse = latent_posterior(variables, observed, values, n_neighbors)
     while True:
@@ -122,7 +123,7 @@ def _by_latent_field(
 
 
 def _with_observed(arrays: dict[str, Array], observed: Array, sd: Array) -> dict[str, Array]:
-    """With an independent node in front for each of the `observed` variables, which have `sd`."""
+    """Put an independent node in front for each `observed` variable, with the deviations `sd`."""
     n = len(sd)
     coordinates = np.empty(len(observed), dtype=np.intp)
     coordinates[observed], coordinates[~observed] = np.arange(n), n + arrays["coordinates"]
@@ -207,7 +208,7 @@ def described(
 ) -> tuple[dict[str, Array], int, float]:
     """The arrays of `gaussian_from`, their number of neighbours, and their largest error.
 
-    Each point is a `variable` (d,). Up to `small` points it is always exact.
+    `variable` (d,) gives each point's variable. Up to `small` points the law is always exact.
     """
     dim = len(variable)
     lower, upper = (x.reshape(-1, dim) for x in np.broadcast_arrays(limits.lower, limits.upper))
@@ -239,7 +240,10 @@ def described(
 
 
 def gaussian_from(arrays: dict[str, Array]) -> Gaussian:
-    """Those of `from_arrays`, or a `cov` that may follow independent nodes with a `noise`."""
+    """The Gaussian of stored arrays: those of `from_arrays`, or a dense `cov`.
+
+    A `cov` may come after independent nodes whose deviations are `noise`.
+    """
     if "cov" not in arrays:
         return Sparse(from_arrays(arrays))
     cov, nodes = arrays["cov"], arrays["coordinates"]

@@ -14,13 +14,17 @@ import numpy as np
 from orthantsk._kernels.screening import is_positive_definite
 from orthantsk._typing import Array
 
-ARITHMETIC = 1e-11  # of a variance: what a few operations in double precision can leave
+# The relative error in a variance that a few operations in double precision leave.
+ARITHMETIC = 1e-11
 _SIX_DIGITS = 5e-6  # the most that six significant digits change an entry by, relative to it
 _SIX_DECIMALS = 5e-7  # the most that six decimals change a correlation by
 _COARSEST_STEP = 1e-6  # six decimals, or single precision. People type coarser numbers on purpose
-_FEWEST_STEPS = 1000  # in a variance. Correlations typed with two decimals have 100
-_SUBTRACTION = 32  # steps of error in prior - explained, whose second term is a long sum
-_VANISHED = 1e-12  # of the largest variance: the most that is left of a row that should be 0
+# A variance must hold this many steps to count as rounded. Correlations typed with two decimals
+# have 100.
+_FEWEST_STEPS = 1000
+# The steps of error in a difference prior - explained, whose second term is a long sum.
+_SUBTRACTION = 32
+_VANISHED = 1e-12  # a row that should be 0 keeps at most this share of the largest variance
 _N_PROBES = 8  # coordinates whose entries are searched for a common step
 
 
@@ -32,7 +36,7 @@ class Unrounded(NamedTuple):
 
 
 def _is_whole(values: Array) -> Array:
-    """Up to the few roundings that scaling a number takes."""
+    """Which values are integers, up to the few roundings that scaling a number takes."""
     return np.abs(values - np.rint(values)) <= 1e-15 * np.abs(values)
 
 
@@ -49,7 +53,7 @@ def _decimal_step(cov: Array) -> float:
 
 
 def _least(sizes: Array) -> Array:
-    """Where the few smallest positive sizes are. Any step would fit a much larger one."""
+    """The positions of the few smallest positive sizes. Any step would divide a much larger one."""
     order = np.argsort(np.where(sizes > 0, sizes, np.inf))[:_N_PROBES]
     return order[(sizes[order] > 0) & (sizes[order] < 1e3 * sizes[order[0]])]
 
@@ -69,7 +73,10 @@ def _is_shared(cov: Array, step: float) -> bool:
 
 
 def _binary_step(cov: Array) -> float:
-    """The last bit of the variances, or 0. A difference keeps that of the numbers it came from."""
+    """The value of the variances' last nonzero bit, or 0 if that shows no rounding.
+
+    A difference keeps the last bit of the numbers that it came from.
+    """
     values = np.diag(cov) if np.diag(cov).any() else cov
     fractions, exponents = np.frexp(np.abs(values[values != 0]))
     mantissas = np.ldexp(fractions, 53).astype(np.int64)
@@ -78,7 +85,7 @@ def _binary_step(cov: Array) -> float:
 
 
 def _rescaled_step(cov: Array) -> float:
-    """The same for differences that were since multiplied by a constant, as by `normalize_y`."""
+    """As `_binary_step`, for differences that were scaled by a constant, as by `normalize_y`."""
     sizes = np.abs(np.diag(cov))
     if not sizes.any():
         return 0.0
@@ -100,7 +107,8 @@ def _rescaled_step(cov: Array) -> float:
     telling = sizes[sizes < 1e13 * step]
     while _is_whole(telling / (2 * step)).all():
         step *= 2
-    # Short correlations times round deviations have a step too, but their variances skip it.
+    # Correlations with few decimals times round deviations have a step too, but then the variances
+    # are multiples of 10 or 25 steps.
     skipped = any(_is_whole(sizes[probes] / step / skip).all() for skip in (10, 25))
     fine = step <= _COARSEST_STEP or count >= _FEWEST_STEPS
     return step if fine and not skipped and _is_shared(cov, step) else 0.0

@@ -13,7 +13,8 @@ from orthantsk._input.kernels import Kernel
 from orthantsk._input.metric import isotropic
 from orthantsk._typing import Array
 
-_JITTER = 1e-10  # of a variance: the least white noise, which keeps the regressions regular
+# The least white noise, as a share of the variance. It keeps the regressions regular.
+_JITTER = 1e-10
 _ENTRIES_AT_ONCE = 2**20  # a kernel makes several temporary arrays of the size that it returns
 
 
@@ -46,7 +47,7 @@ class Variables:
 
     @classmethod
     def at(cls, kernel: Kernel, points: Array, extra: Array) -> tuple[Variables, Array]:
-        """For points (d, p) with `extra` white noise (d,). Also each point's variable (d,).
+        """The variables at points (d, p) with `extra` white noise (d,), and the variable of each.
 
         Equal points without a nugget are one variable.
         """
@@ -83,7 +84,7 @@ class Variables:
 
     @cached_property
     def variances(self) -> Array:
-        """(n,), with the nugget."""
+        """The variances (n,) given any observations, with the nugget."""
         lowered = self.smooth - np.einsum("ik,ik->i", self.explained, self.explained)
         return np.maximum(lowered, 0) + self.nugget
 

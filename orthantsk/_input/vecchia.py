@@ -22,9 +22,9 @@ from orthantsk._kernels.regression import regress
 from orthantsk._runtime import memory
 from orthantsk._typing import Array
 
-KEPT = 0.01  # of its nugget, a latent node keeps this share, which steadies very smooth kernels
-_NODES_AT_ONCE = 24  # they share most of their neighbours, and so one call of the kernel
-_COPIES = 12  # of the coefficients, at the peak of an estimate
+KEPT = 0.01  # a latent node keeps this share of its nugget, which steadies very smooth kernels
+_NODES_AT_ONCE = 24  # so many nodes share most of their neighbours, and so one call of the kernel
+_COPIES = 12  # copies of the coefficients, at the peak of an estimate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,7 @@ class Regressions:
     variance: Array
     rest: Array
     level: Array
-    """(n,): about the deviations of the nodes."""
+    """(n,): approximate marginal deviations of the nodes."""
 
     def graph(self, shown: Array | None = None) -> dict[str, Array]:
         """The arrays of `from_arrays`, for all the variables or those marked in `shown` (n,).
@@ -87,7 +87,7 @@ def regressions(
     kept: float = KEPT,
     all_latent: bool = False,
 ) -> Regressions:
-    """The variables marked in `first` (n,) come before the others.
+    """Each variable's regression on its neighbours. Those marked in `first` (n,) come first.
 
     Unless `all_latent`, a node includes its nugget where that is too small to hide the field.
     """

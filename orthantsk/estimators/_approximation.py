@@ -42,7 +42,10 @@ def _warn(problem: OrthantProblem, effect: str, stacklevel: int) -> None:
 def _warn_if_beyond(
     problem: OrthantProblem, name: str, bias: Array, std_error: Array, stacklevel: int
 ) -> bool:
-    """Whether it warned. An error of 0 is that of a value which the limits fix."""
+    """Warn if a bias exceeds its error, and return whether it did.
+
+    An error of 0 belongs to a value that the limits fix, and is skipped.
+    """
     bias, std_error = np.broadcast_arrays(bias, std_error)
     beyond = (bias > std_error) & (std_error > 0)
     if not beyond.any():
@@ -68,7 +71,7 @@ def _log_prob_bias(error: float, log_prob: Array, complement: bool) -> Array:
 
 
 def _approximated(problems: Problems) -> Iterator[tuple[OrthantProblem, float, slice]]:
-    """Those that are, with their typical errors and their rows among all the results."""
+    """The problems that are approximated, their typical errors, and their rows in the results."""
     end = 0
     for problem in problems if isinstance(problems, list) else [problems]:
         start, end = end, end + math.prod(problem.batch_shape)
@@ -97,7 +100,7 @@ def check_gradient(problem: OrthantProblem, gradient: Gradient) -> None:
 
 
 def check_moment(problems: Problems, value: Array, std_error: Array) -> None:
-    """With a row for each problem. A mean is off in proportion to how far the limits move it."""
+    """The arrays have a row for each problem. A mean's bias grows with the limits' effect on it."""
     for problem, error, rows in _approximated(problems):
         assert problem._graph is not None
         if value.ndim == 2:

@@ -79,7 +79,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
 
     # So that a Pipeline can be asked to route them here.
     __metadata_request__fit: ClassVar = dict.fromkeys(_KEYWORDS)
-    # Its `score` passes sample_weight=None in any case, and fails unless some step knows the name.
+    # A Pipeline's `score` always passes sample_weight=None, and fails unless a step knows the name.
     __metadata_request__score: ClassVar = dict.fromkeys([*_KEYWORDS, "sample_weight"])
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
@@ -109,7 +109,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         return estimate
 
     def _estimate_quietly(self, problems: Problems) -> Estimate:
-        """Without a warning. A warnings filter would silence the other threads too."""
+        """Estimate without warnings. A warnings filter would silence the other threads too."""
         settings, key = self._checked_settings(), key_from(self.random_state)
         return self._estimate(problems, settings, key, warn=False)
 

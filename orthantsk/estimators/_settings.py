@@ -9,7 +9,7 @@ from orthantsk._input import parameters
 
 
 def settings_of(estimator: Any) -> Settings:
-    """Check the parameters. One that the estimator's class lacks switches its part off."""
+    """Check the parameters. If the estimator's class lacks one, that feature is switched off."""
     given = vars(estimator)
     checked: dict[str, Any] = {
         name: parameters.count(name, given[name])
