@@ -1,5 +1,6 @@
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 from threadpoolctl import threadpool_limits
 
 from orthantsk._kernels import dispatch
@@ -13,6 +14,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+# Hypothesis mixes in constants from whatever local modules are loaded, so its examples would
+# change with every edit of the package, and with the order of the tests.
+if hasattr(providers, "_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
 threadpool_limits(1)  # the tests run in parallel processes
 
 

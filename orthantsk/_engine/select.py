@@ -48,6 +48,10 @@ class Line(NamedTuple):
     in_fits: set[str] | None = None
     """The policies under which it may be chosen for a fit's likelihood, if those are fewer."""
 
+    @property
+    def policies_in_fits(self) -> set[str]:
+        return self.policies if self.in_fits is None else self.in_fits
+
 
 METHODS = (
     Line(Trivial(), {AUTO, QUADRATURE, SIMULATION}),
@@ -77,7 +81,7 @@ def _offering(task: str, settings: Settings) -> list[Method]:
 
 
 def _for_a_fit(task: str, law: ScaleLaw, settings: Settings) -> list[Method]:
-    allowed = [x.method for x in METHODS if settings.policy in (x.in_fits or x.policies)]
+    allowed = [x.method for x in METHODS if settings.policy in x.policies_in_fits]
     if law.is_mixture and settings.policy == AUTO:  # a quadrature would be repeated at each scale
         allowed = [method for method in allowed if not method.is_exact]
     return [method for method in allowed if method.offers(task)]
@@ -210,7 +214,11 @@ def freeze(box: Box, settings: Settings, poll: Poll) -> Any:
 
 
 def likelihood(job: FitJob) -> Terms:
-    """The terms of a fit's likelihood. No method gives up, since switching would make it jump."""
+    """The terms of a fit's likelihood. No method gives up, since switching would make it jump.
+
+    Which method applies is still asked each time. So at a covariance with an exact structure, such
+    as the identity, the value is exact, and it differs from its neighbours' by their noise.
+    """
     methods = _for_a_fit("likelihood", job.box.law, job.settings)
     parts = _Choice(job).parts(methods, lambda method, job: (method.likelihood(job), None))
     return _complete(len(job), [(rows, terms) for rows, _, terms in parts])

@@ -20,6 +20,7 @@ from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._storage import Stored
 from orthantsk._typing import Array, Seed
 from orthantsk.estimators._base import BaseOrthantEstimator
+from orthantsk.estimators.probability import SMCEstimator
 from orthantsk.probit._data.columns import Columns, dummies_in
 from orthantsk.probit._data.features import FeatureReader, columns_seen_by
 from orthantsk.probit._data.labels import columns_in
@@ -85,7 +86,8 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         """Set parameters. Those of the default `estimator` can be set, and searched, too."""
         nested = any(name.startswith("estimator__") for name in params)
         if nested and params.get("estimator", self.estimator) is None:
-            params["estimator"] = default_estimator()
+            # It simulates throughout, so that its parameters always matter.
+            params["estimator"] = SMCEstimator(**default_estimator().get_params())
         return super().set_params(**params)
 
     def __sklearn_tags__(self) -> Tags:

@@ -196,3 +196,11 @@ def test_the_manual_has_the_same_table():
         re.findall(r'^\| `"(\w+)"` \| .* \| (.*) \| (.*) \| (.*) \|$', text, re.MULTILINE)
         == expected
     )
+
+
+def test_a_stated_structure_keeps_noise_that_its_matrix_would_lose():
+    # Two coordinates differ by their noise alone, whose deviation is sqrt(2e-18).
+    problem = OrthantProblem.from_factors(np.ones(2), 1e-18, [0, -inf], [inf, 0])
+    found = AutoEstimator().estimate(problem)
+    assert found.method == "factors"
+    assert found.prob == pytest.approx(np.sqrt(2e-18) / (2 * np.pi), rel=1e-4)

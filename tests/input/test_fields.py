@@ -37,7 +37,7 @@ def always_sparse(monkeypatch):
 
 def cov_of(problem):
     """For a kernel, that of the approximation."""
-    return problem._event().gaussian.dense("").cov[0]
+    return problem._event().gaussian.matrices("")[0]
 
 
 def as_dense(problem):

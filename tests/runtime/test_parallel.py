@@ -54,7 +54,7 @@ def answers(n_jobs=None):
             .fit(X, y)
             .params_,
             MultivariateProbit(random_state=0, n_jobs=n_jobs, random=["intercept"])
-            .fit(None, y[:1200, :2], groups=np.sqrt(np.arange(1200)).astype(int))
+            .fit(None, y[:200, :2], groups=np.sqrt(np.arange(200)).astype(int))
             .random_effects_.ravel(),
         ]
     )

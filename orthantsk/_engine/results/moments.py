@@ -16,14 +16,14 @@ class Moments:
     value: Array
     error: Array
     """Infinite for a problem that was not resolved."""
-    mean_square_scale: Array
+    mean_inverse_square: Array
     """(n,): the mean of 1 / r**2 given the event. Only the exact methods find it."""
 
     @classmethod
     def unknown(cls, n: int, size: int, order: int) -> Moments:
         shape = (n,) + (size,) * order
         return cls(
-            value=np.zeros(shape), error=np.full(shape, np.inf), mean_square_scale=np.ones(n)
+            value=np.zeros(shape), error=np.full(shape, np.inf), mean_inverse_square=np.ones(n)
         )
 
     @property

@@ -52,7 +52,7 @@ def _with_free_nodes(
     coef[rows, members] = np.eye(members.shape[1])
     if order == 1:
         return times(coef, found.value), times(np.abs(coef), found.error)
-    rest = (prior - coef @ cross) * found.mean_square_scale[:, None, None]
+    rest = (prior - coef @ cross) * found.mean_inverse_square[:, None, None]
     rest[rows, members] = rest[rows, :, members] = 0
     error = sandwich(np.abs(coef), found.error) + 1e-10 * np.abs(rest)
     return rest + sandwich(coef, found.value), error

@@ -92,17 +92,17 @@ class Boxes:
         Raises `SingularError` if a covariance is singular.
         """
         original = self._box()
-        gaussian, unit = original.gaussian.standardised()
-        if not unit.all():
+        gaussian, deviations = original.gaussian.standardised()
+        if not deviations.all():
             raise SingularError("the covariance is singular")
-        lower, upper, width = (x / unit for x in original.limits)
+        lower, upper, width = (x / deviations for x in original.limits)
         job = FitJob(
             box=replace(original, gaussian=gaussian, lower=lower, upper=upper, width=width),
             settings=settings,
             keys=streams.spawn(streams.spawn(key, units)[0], range(settings.n_repeats)),
             poll=poll,
             original=original,
-            unit=unit,
+            unit=deviations,
             frozen=frozen,
         )
         return select.likelihood(job)

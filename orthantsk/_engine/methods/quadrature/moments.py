@@ -45,7 +45,7 @@ class _BothMoments:
     cov_error: Array
     spread: Array
     """(n, d): roughly the deviation or less. Unlike that, it is finite wherever the mean is."""
-    mean_square_scale: Array
+    mean_inverse_square: Array
     """(n,): the mean of 1 / r**2."""
 
     @classmethod
@@ -56,7 +56,7 @@ class _BothMoments:
             cov=np.zeros((n, size, size)),
             cov_error=np.full((n, size, size), np.inf),
             spread=np.zeros((n, size)),
-            mean_square_scale=np.ones(n),
+            mean_inverse_square=np.ones(n),
         )
 
 
@@ -84,7 +84,7 @@ def _of_normal(differentiate: Differentiate, box: Box, form: Form, poll: Poll) -
         cov=cov,
         cov_error=cov_error,
         spread=np.sqrt(np.maximum((cov - cov_error).diagonal(0, 1, 2), 0)),
-        mean_square_scale=np.ones(len(box)),
+        mean_inverse_square=np.ones(len(box)),
     )
 
 
@@ -123,7 +123,7 @@ def _of_mixture(
         cov=mean_of(about_mean, 2),
         cov_error=mean_of(cov_error + 2 * slack[:, None] * np.abs(about_mean), 2),
         spread=mean_of(each.spread, 1),
-        mean_square_scale=mean_of(np.ones(len(rows)), 2),
+        mean_inverse_square=mean_of(np.ones(len(rows)), 2),
     )
 
 
@@ -164,4 +164,4 @@ def exact_moments(differentiate: Differentiate, job: MomentJob, form: Form) -> M
         (found.mean, found.mean_error) if job.order == 1 else (found.cov, found.cov_error)
     )
     error[~resolved] = np.inf
-    return Moments(value=value, error=error, mean_square_scale=found.mean_square_scale)
+    return Moments(value=value, error=error, mean_inverse_square=found.mean_inverse_square)

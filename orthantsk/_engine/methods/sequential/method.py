@@ -102,7 +102,7 @@ class Sequential(Method):
         value, error, share = weighted_moments(box, job.order, keys, m, job.poll)
         least = tuning.PARTICLE_SHARE if job.alone else tuning.PARTICLE_SHARE_IN_A_BATCH
         error[~(share >= least)] = np.inf
-        return Moments(value=value, error=error, mean_square_scale=np.full(len(job), np.nan))
+        return Moments(value=value, error=error, mean_inverse_square=np.full(len(job), np.nan))
 
     def freeze(self, box: Box, settings: Settings, poll: Poll) -> pathwise.Frozen:
         return pathwise.freeze(box, settings, poll)

@@ -84,5 +84,7 @@ class ParticleFilter:
     def finish(self) -> tuple[float, float]:
         """The run's `squares` and `concentration`, as `Runs` defines them."""
         weights = normalise(self.particles.log_weight)[0]
-        answers = np.bincount(self.founders, weights)
-        return max(self.largest_squares, np.dot(weights, weights)), float(answers @ answers) or 1.0
+        by_founder = np.bincount(self.founders, weights)
+        return max(self.largest_squares, np.dot(weights, weights)), float(
+            by_founder @ by_founder
+        ) or 1.0

@@ -14,7 +14,7 @@ from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.gaussians.links import chain_links, factor_links
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import Derivatives
-from orthantsk._engine.settings import QUADRATURE, Settings
+from orthantsk._engine.settings import SIMULATION, Settings
 from orthantsk._engine.stacks import gathered
 from orthantsk._typing import Array, Poll
 
@@ -72,7 +72,7 @@ class Small(Quadrature[SmallForm]):
 def with_small_matrices(event: Event, settings: Settings) -> Event:
     """A small event gets its matrices, unless they would round away the noise that it states."""
     gaussian, size = event.gaussian, tuning.largest_small(settings)
-    if settings.policy == QUADRATURE and event.dim <= size and not gaussian.has_matrices:
+    if settings.policy != SIMULATION and event.dim <= size and not gaussian.has_matrices:
         links = factor_links(gaussian) or chain_links(gaussian)
         if links and links.misfit.max() < np.inf and links.noise.min() < _FAINT_NOISE:
             return event

@@ -44,17 +44,18 @@ def _relative_cond_sds(gaussian: Gaussian, poll: Poll) -> Array:
     return largest_variance_first(cov + 1e-10 * np.eye(gaussian.size), poll).cond_sds()
 
 
-def _by_nearest_wall(job: Job, equal_points: bool) -> tuple[Array, Array]:
+def _by_nearest_wall(job: Job) -> tuple[Array, Array]:
     """The positions of the boxes that may be near 1, by quick tests, and log thresholds (n,).
 
     The union sampler is the better method where the log complement is below its threshold.
     """
     box = job.once(suited_box)
+    equal_points = job.settings.equal_points or job.settings.complement
     nearest, n_limited = nearest_walls(box.lower, box.upper, box.gaussian.deviations())
     least = tuning.UNION_NEAREST_AT_EQUAL_POINTS if equal_points else tuning.UNION_NEAREST
     is_far = nearest > least
     if not np.count_nonzero(is_far):
-        return np.zeros(0, dtype=np.intp), nearest
+        return np.zeros(0, dtype=np.intp), np.full(len(box), -np.inf)
     log_nearest = box.law.log_tail_floor(nearest)
 
     def within(threshold: Array, overcount: Array) -> Array:
@@ -82,7 +83,7 @@ def near_one(job: Job) -> NearOne | None:
 
     The choice depends on the box alone, never on a seed, so both simulations stay unbiased.
     """
-    rows, threshold = _by_nearest_wall(job, job.settings.complement or job.settings.equal_points)
+    rows, threshold = _by_nearest_wall(job)
     if not len(rows):
         return None
 

@@ -13,6 +13,7 @@ from orthantsk._engine.methods.sequential.planning.choice import plan_for
 from orthantsk._engine.methods.sequential.planning.pilot import Reading
 from orthantsk._engine.methods.sequential.planning.scale.fit import _Curves
 from orthantsk._engine.model.gaussians.sparse.cholesky import Analysis
+from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.gaussians.sparse.stored import from_arrays
 from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.sampling.grow import grow
@@ -54,7 +55,7 @@ def test_with_every_neighbour_it_is_exact(seed, d, n_features, white, some_first
     variables, variable = Variables.at(Kernel(kernel), points, nugget)
     first = rng.random(len(variables)) < 0.3 * some_first
     graph = regressions(variables, 50, first, all_latent=seed % 2 == 0).graph()
-    cov = from_arrays(graph).dense("").cov[0][np.ix_(variable, variable)]
+    cov = Sparse(from_arrays(graph)).matrices("")[0][np.ix_(variable, variable)]
     np.testing.assert_allclose(cov, kernel(points) + np.diag(nugget), atol=1e-6)
     assert graph["starts"].dtype == graph["coordinates"].dtype == np.intp
 
@@ -67,8 +68,10 @@ def test_any_precision_becomes_a_closed_graph(seed, d, density, has_hub):
     precision = links + links.T
     precision += np.diag(np.abs(precision).sum(axis=1) + 0.1)
     gaussian = from_arrays(Analysis.of(sparse.csr_array(precision)).factorise())
-    np.testing.assert_allclose(gaussian.dense("").cov[0], np.linalg.inv(precision), atol=1e-10)
-    variances = gaussian.marginal_variances()[0, gaussian.coordinates]
+    np.testing.assert_allclose(
+        Sparse(gaussian).matrices("")[0], np.linalg.inv(precision), atol=1e-10
+    )
+    variances = gaussian.marginal_variances()[0, gaussian.graph.coordinates]
     np.testing.assert_allclose(variances, np.diag(np.linalg.inv(precision)))
 
 

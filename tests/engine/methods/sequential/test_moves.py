@@ -8,6 +8,8 @@ from oracles import assert_same_moments, random_covariance, reject
 
 from orthantsk import OrthantProblem
 from orthantsk._engine.methods.sequential.moves.repeat import MOVES, Mover
+from orthantsk._engine.methods.sequential.paths.build import paths_of
+from orthantsk._engine.methods.sequential.paths.scale_move import move_scale
 from orthantsk._engine.methods.sequential.planning.choice import plan_for
 from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.settings import Settings
@@ -32,7 +34,7 @@ def exact_paths(tilt, df, rng):
     zeta = np.linalg.solve(
         plan.factor.matrix[0], z - plan.mean[0].T @ np.stack([np.ones_like(r), r])
     )
-    return plan.factor.paths(plan, zeta, r), reject(problem, 400_000, rng)
+    return paths_of(plan, zeta, r), reject(problem, 400_000, rng)
 
 
 @pytest.mark.parametrize("df", [None, 4])
@@ -56,7 +58,7 @@ def test_scale_move_is_invariant(tilt):
     paths = exact_paths(tilt, 4, rng)[0]
     values, scale = paths.values(), paths.scale.copy()
     for _ in range(5):
-        paths.plan.scale.move(paths, 0, 4, rng)
+        move_scale(paths, 0, 4, rng)
     np.testing.assert_allclose(paths.values(), values, atol=1e-9)
     assert (paths.scale != scale).mean() > 0.9
     assert_same_moments(*(np.column_stack([r, r * values[:, 0]]) for r in (paths.scale, scale)))
@@ -68,9 +70,7 @@ def test_a_chains_sums_follow_its_rescaling(whole):
     plan = plan_for(standardise(problem._event()).box, Settings(), poll)
     rng = np.random.default_rng(0)
     state, sums = rng.standard_normal((6, 5)), rng.standard_normal((2, 5))
-    paths = plan.factor.paths(
-        plan, state, np.ones(5), SimpleNamespace(scale_sums=sums.copy(), keep=whole)
-    )
+    paths = paths_of(plan, state, np.ones(5), SimpleNamespace(scale_sums=sums.copy(), keep=whole))
     first, second = rng.uniform(0.5, 2, (2, 5))
     row, mean = 3 if whole else 0, plan.mean[0, 0, 3]
     expected = first * (state[row] + mean) - mean
