@@ -1,6 +1,6 @@
 """The speed-up at equal error on everyday problems: the best peer's time over ours.
 
-Ours is SMCEstimator(n_particles=n), timed from the raw covariance, for the least power of two n
+Ours is AutoEstimator(n_particles=n), timed from the raw covariance, for the least power of two n
 whose error over the seeds is no larger than the peer's. Nothing is extrapolated. The peer's time is
 its recorded multiple of SciPy's, which runs live. Set ORTHANTSK_SIMD=avx2 for those kernels.
 """
@@ -9,13 +9,13 @@ import numpy as np
 from common import arguments, header, paired_times, raw, rmse, row, scipy_prob
 from everyday_cases import EVERYDAY
 
-from orthantsk import SMCEstimator
+from orthantsk import AutoEstimator
 
 PARTICLES = [2**power for power in range(4, 19)]
 
 
 def estimate(problem, n_particles, seed=0):
-    estimator = SMCEstimator(n_particles=n_particles, random_state=seed)
+    estimator = AutoEstimator(n_particles=n_particles, random_state=seed)
     return estimator.estimate(problem.cov, **raw(problem)).log_prob
 
 

@@ -6,7 +6,7 @@ offers the task, that applies, and that is affordable. If that method gives up, 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -74,10 +74,11 @@ _WHY_SIMULATED = {
     AUTO: "No exact method applies. ",
     SIMULATION: "This estimator simulates wherever it has no formula. ",
 }
+_NO_NOTES = np.zeros(0, dtype=object)
 
 
-def _offering(task: str, settings: Settings) -> list[Method]:
-    return [x.method for x in METHODS if settings.policy in x.policies and x.method.offers(task)]
+def _offering(task: str, settings: Settings) -> Iterator[Method]:
+    return (x.method for x in METHODS if settings.policy in x.policies and x.method.offers(task))
 
 
 def _for_a_fit(task: str, law: ScaleLaw, settings: Settings) -> list[Method]:
@@ -92,7 +93,12 @@ class _Choice(Generic[J]):
 
     def __init__(self, job: J) -> None:
         self.job, self.left = job, np.arange(len(job))
-        self.notes = np.full(len(job), "", dtype=object)
+        self.n_problems, self.notes = len(self.left), _NO_NOTES
+
+    def _note(self, rows: Array, note: str) -> None:
+        if self.notes is _NO_NOTES:  # most jobs have none, and a small one would feel the array
+            self.notes = np.full(self.n_problems, "", dtype=object)
+        self.notes[self.left[rows]] += note
 
     def _affordable(self, method: Method, rows: Array) -> Array:
         """Those `rows` of the remaining job that the method can answer within the work allowed."""
@@ -100,12 +106,13 @@ class _Choice(Generic[J]):
         cost = method.cost(job.take(rows))
         if cost is None:
             return rows
-        dear = ~(cost <= tuning.work_allowed(job.box.size, job.box.law.n_nodes, job.settings))
-        self.notes[self.left[rows[dear]]] += f"The {method.name} method would cost more. "
-        return rows[~dear]
+        cheap = cost <= tuning.work_allowed(job.box.size, job.box.law.n_nodes, job.settings)
+        if np.count_nonzero(cheap) < len(rows):
+            self._note(rows[~cheap], f"The {method.name} method would cost more. ")
+        return rows[cheap]
 
     def parts(
-        self, methods: list[Method], ask: Callable[[Method, J], tuple[T, Array | None]]
+        self, methods: Iterable[Method], ask: Callable[[Method, J], tuple[T, Array | None]]
     ) -> Iterator[tuple[Array, Method, T]]:
         """Yields positions in the original job, the method that took them, and its result.
 
@@ -119,8 +126,7 @@ class _Choice(Generic[J]):
             result, given_up = ask(method, self.job.take(rows))
             yield self.left[rows], method, result
             if given_up is not None and np.count_nonzero(given_up):
-                note = f"The {method.name} method could not resolve it. "
-                self.notes[self.left[rows[given_up]]] += note
+                self._note(rows[given_up], f"The {method.name} method could not resolve it. ")
                 rows = rows[~given_up]
             if len(rows) == len(self.left):
                 return
@@ -131,7 +137,7 @@ class _Choice(Generic[J]):
         """The answers with their method and reason. Rows with no note share one string."""
         usual = "" if method.is_exact else _WHY_SIMULATED[self.job.settings.policy]
         answers.labelled(method.name, usual + method.reason)
-        if len(noted := self.notes[rows].nonzero()[0]):
+        if len(self.notes) and len(noted := self.notes[rows].nonzero()[0]):
             answers.reason[noted] = self.notes[rows[noted]] + method.reason
         return answers
 

@@ -45,11 +45,11 @@ class Job:
     _known: dict[Callable[..., Any], Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
-        return len(self.box)
+        return len(self.keys)
 
     def take(self, rows: Array) -> Self:
         """The problems at increasing, distinct positions."""
-        if len(rows) == len(self):
+        if len(rows) == len(self.keys):
             return self
         known = {key: None if x is None else x.take(rows) for key, x in self._known.items()}
         return replace(take_rows(self, rows), _known=known)

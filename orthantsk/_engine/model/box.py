@@ -49,7 +49,7 @@ class Box:
     @cached_property
     def n_limited(self) -> Array:
         """How many nodes (n,) have a limit."""
-        return self.size - self.free.sum(axis=1)
+        return np.add.reduce(~self.free, axis=1)
 
     @property
     def cov(self) -> Array:

@@ -50,5 +50,7 @@ class Quadrature(Method, Generic[F]):
     def moments(self, job: MomentJob) -> Moments:
         return exact_moments(self.differentiate, job, self.form(job))
 
-    def gives_up(self, answers: Answers) -> Array:
+    def gives_up(self, answers: Answers) -> Array | None:
+        if not np.count_nonzero(answers.verdict):
+            return None
         return (answers.verdict == Verdict.UNRESOLVED) & (answers.std_error > tuning.ABANDONED)

@@ -41,8 +41,8 @@ class Small(Quadrature[SmallForm]):
     reason = "So few coordinates have limits that a formula or a short integral gives the answer."
 
     def applies(self, job: Job) -> Array:
-        few = job.box.n_limited <= tuning.largest_small(job.settings)
-        return few & job.box.gaussian.has_matrices
+        most = tuning.largest_small(job.settings) if job.box.gaussian.has_matrices else -1
+        return job.box.n_limited <= most
 
     def form(self, job: Job) -> SmallForm:
         return SmallForm.of(job.box)

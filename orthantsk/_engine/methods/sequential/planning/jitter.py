@@ -34,6 +34,8 @@ def _candidates(box: Box) -> Array:
     """The rows that pass two quick tests. A low rank needs large correlations."""
     if not box.gaussian.has_matrices or box.size > _MOST_COORDINATES:
         return np.zeros(0, dtype=np.intp)
+    if box.size <= _MOST_RANK:  # then any rank is low enough
+        return (~is_positive_definite(box.cov, -_FAINT)).nonzero()[0]
     squares = np.einsum("nij,nij->n", box.cov, box.cov)
     rows = np.flatnonzero(squares * (_MOST_RANK + 1) > box.size**2)
     return rows[~is_positive_definite(box.cov[rows], -_FAINT)]
@@ -91,7 +93,7 @@ def _noise_first(
     box: Box, settings: Settings, first: Sites, poll: Poll
 ) -> Iterator[tuple[Array, Plan]]:
     rows = _candidates(box)
-    if not len(rows := rows[first.usable[rows]]):
+    if not len(rows) or not len(rows := rows[first.usable[rows]]):
         return
     eigenvalues, vectors = np.linalg.eigh(box.cov[rows])
     eigenvalues = np.maximum(eigenvalues, _ROUNDING)
