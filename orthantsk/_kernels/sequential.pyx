@@ -3,7 +3,7 @@
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, exp, log, sqrt
+from libc.math cimport INFINITY, NAN, exp, log, sqrt
 from libc.stdint cimport int32_t, uint64_t, uintptr_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy
@@ -26,6 +26,8 @@ TILE_SIZE = TILE
 # Sharp limits give the factors a law with exponential tails, and a normal proposal would leave the
 # weights unbounded there. The stretch is shared among them; it was set by hand.
 cdef double STRETCH = 0.25
+# A log weight this far below the largest keeps only four decimals in single precision.
+cdef double FAR_BELOW = 512.0
 
 
 def particle_array(Py_ssize_t n_rows, Py_ssize_t n, Py_ssize_t item_size=8):
@@ -104,7 +106,7 @@ cdef class Pass:
     cdef double[:, ::1] shown
     cdef Block tile, whole, now
     cdef readonly bint keep
-    cdef bint sparse, single, looks_ahead, summing, periodised
+    cdef bint sparse, single, looks_ahead, summing, periodised, scaled, lost_digits
     cdef Py_ssize_t m, n_factors, n_noises, n_stored, n_partial, n_steps
     cdef Py_ssize_t row, count, outer, inner, base, work
     cdef double offset  # what has been taken out of the log weights
@@ -307,7 +309,20 @@ cdef class Pass:
             self.store_node(k)
         if self.single and k % INNER == INNER - 1:
             self.offset += self.precision.recentre(self.at(LOG_WEIGHT), self.count)
+            self.check_digits()
         self.work += self.count * n_rows + 64
+
+    cdef void check_digits(self) noexcept nogil:
+        # At an extreme scale, a log weight can be huge until later steps cancel it. Singles that
+        # were centred on such a particle have rounded away the weights of the rest.
+        cdef float* log_weight = <float*>self.at(LOG_WEIGHT)
+        cdef Py_ssize_t i, near = 0, far = 0
+        if not (self.single and self.scaled):
+            return
+        for i in range(0, self.count, 15):  # an odd stride, as the points have patterns in twos
+            near += log_weight[i] >= -FAR_BELOW
+            far += -INFINITY < log_weight[i] < -FAR_BELOW
+        self.lost_digits |= far > near
 
     cdef double effective_share(self, Py_ssize_t k) noexcept nogil:
         # The first tile decides on the first renewal, so that the others need not wait for it.
@@ -358,6 +373,7 @@ cdef class Pass:
         with gil:
             watcher.renew(self.row, n_done)
         self.exchange(min(n_done, self.n_stored), False)
+        self.check_digits()
         self.n_renewals += 1
         return 0
 
@@ -378,6 +394,7 @@ cdef class Pass:
             for i in range(0, self.count, 16):  # one near the largest will do
                 self.offset = max(self.offset, start[i])
         self.precision.from_doubles(start, self.offset, self.at(LOG_WEIGHT), self.count)
+        self.check_digits()
         self.precision.from_doubles(start + apart, 0.0, self.at(SCALE), self.count)
         self.precision.from_doubles(start + 2 * apart, 0.0, self.at(POSITION), self.count)
         if self.periodised:  # for the jacobian of the scale's coordinate
@@ -390,15 +407,15 @@ cdef class Pass:
             return self.n_steps - 2 - k
         return k - self.n_noises if k + 1 < self.n_steps else k
 
-    cdef int walk(self, Points points, bint scaled, Py_ssize_t skip, double threshold,
-                  double* trace, double* progress, object watcher) except -1 nogil:
+    cdef int walk(self, Points points, Py_ssize_t skip, double threshold, double* trace,
+                  double* progress, object watcher) except -1 nogil:
         # Returns 0 if it stopped because this tile alone cannot be renewed.
         cdef Py_ssize_t k
         cdef Weights found
         cdef double share
         cdef bint stale = True
         for k in range(self.n_steps):
-            self.step(k, stale, points, scaled + self.coordinate_of(k), skip)
+            self.step(k, stale, points, self.scaled + self.coordinate_of(k), skip)
             if progress != NULL:
                 found = self.weights()
                 progress[k] = found.top + log(found.sum / self.n)
@@ -441,12 +458,13 @@ cdef class Pass:
         cdef Py_ssize_t skip = 0
         cdef Weights found
         cdef bint tiled = self.tile.start != NULL
+        self.scaled, self.lost_digits = start != NULL, False
         total[0] = Weights(top=-INFINITY, count=0.0, sum=0.0, squares=0.0)
         while skip < self.n:
             self.now = self.tile if tiled else self.whole
             self.count = min(self.n - skip, TILE) if tiled else self.n
             self.begin(points, start, apart, skip)
-            if not self.walk(points, start != NULL, skip, threshold, trace, progress, watcher):
+            if not self.walk(points, skip, threshold, trace, progress, watcher):
                 tiled = False
                 if self.whole.start == NULL:
                     with gil:
@@ -473,7 +491,8 @@ cdef class Pass:
         and state.
 
         Returns each run's log mean weight, sum of squared normalised weights, and concentration:
-        the same sum once the weights of particles with a common ancestor are pooled.
+        the same sum once the weights of particles with a common ancestor are pooled. The first is
+        NaN for a run that needs double precision and did not have it.
         """
         result = np.empty((3, keys.shape[0], keys.shape[1]))
         cdef double[:, :, ::1] out = result
@@ -492,6 +511,8 @@ cdef class Pass:
                                  &progress[row, repeat, 0] if progress is not None else NULL,
                                  watcher, &total)
                     out[0, row, repeat] = total.top + log(total.sum / self.n)
+                    if self.lost_digits:
+                        out[0, row, repeat] = NAN
                     out[1, row, repeat] = 1.0 / max(self.n * share_of(total), 1.0)
                     out[2, row, repeat] = out[1, row, repeat]
                     if kept is not None:

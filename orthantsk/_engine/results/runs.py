@@ -45,6 +45,12 @@ class Runs:
             concentration=self.concentration[rows],
         )
 
+    def patched(self, rows: Array, others: Runs) -> Runs:
+        """These runs, with those of some problems overwritten in place."""
+        self.log_mean[rows], self.squares[rows] = others.log_mean, others.squares
+        self.concentration[rows] = others.concentration
+        return replace(self, trace=others.trace, renewals=others.renewals) if 0 in rows else self
+
     def extended(self, more: Runs) -> Runs:
         """The same repeats with more points in each."""
         n_points = self.n_points + more.n_points

@@ -15,6 +15,7 @@ from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.methods.sequential.smc import SMC
 from orthantsk._engine.results.runs import BLOCK, Runs
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._kernels.reverse import Adjoints
 from orthantsk._kernels.sequential import Pass
 from orthantsk._typing import Array, Poll
@@ -59,7 +60,7 @@ def run_block(watcher: ParticleFilter, keys: Array, first: int, traced: bool = F
     log_mean, squares, concentration = watcher.particles.run(
         keys, points, start, settings.ess_threshold, watcher, trace
     )
-    return Runs(
+    runs = Runs(
         n_points=m,
         log_mean=log_mean + plan.scale.log_constant(plan.log_norm),
         squares=squares,
@@ -67,6 +68,14 @@ def run_block(watcher: ParticleFilter, keys: Array, first: int, traced: bool = F
         trace=trace,
         renewals=tuple(watcher.renewals),
     )
+    if start is None or plan.single_rounding is None:
+        return runs
+    lost = np.flatnonzero(np.isnan(log_mean).any(axis=1))
+    if not len(lost):
+        return runs
+    in_doubles = replace(plan.take(lost), single_rounding=None)
+    again = run_block(new_watcher(in_doubles, settings, m, watcher.poll), keys[lost], first, traced)
+    return runs.patched(lost, again)
 
 
 def run(

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import assert_agrees, equicorrelation, random_covariance
+from scipy import stats
 
-from orthantsk import GHKEstimator, OrthantProblem, SMCEstimator, datasets
+from orthantsk import GHKEstimator, OrthantProblem, ParticleFilterEstimator, SMCEstimator, datasets
 from orthantsk._engine import streams
 from orthantsk._engine.methods.sequential import precision
 from orthantsk._engine.methods.sequential.ghk import run
@@ -85,6 +86,27 @@ def test_doubles_take_over_unasked(monkeypatch, problem):
     found = SMCEstimator(random_state=0).estimate(problem)
     monkeypatch.setattr(precision, "_MARGIN", np.inf)
     assert found.log_prob == SMCEstimator(random_state=0).estimate(problem).log_prob
+
+
+@pytest.mark.parametrize("estimator", [SMCEstimator, ParticleFilterEstimator])
+@pytest.mark.parametrize("n_rows", [1, 3])
+def test_a_particle_at_an_extreme_scale_does_not_round_the_others_away(estimator, n_rows):
+    # A Rayleigh scale comes near 0, where the tilt's terms are 1e10 before they cancel.
+    cov = [[2.2995, 1.8785, 1.6874], [1.8785, 3.1355, 2.2727], [1.6874, 2.2727, 8.1317]]
+    rows = np.array([[-3, -2, 2], [2, 2, -3], [2, 2, 1], [0, -3, 2], [-2, -2, 2]])
+    lower = np.array([-15.243, -20.895, -22.788, -15.281, -np.inf])
+    upper = np.array([15.743, 22.339, np.inf, np.inf, 17.172])
+    problem = OrthantProblem.from_constraints(
+        rows, cov=cov, lower=[lower] * n_rows, upper=upper, mixing=stats.rayleigh()
+    )
+    found = estimator(tilt="minimax", random_state=0).estimate(problem)
+
+    rng, n = np.random.default_rng(0), 200_000
+    values = rng.multivariate_normal(np.zeros(3), cov, n) @ rows.T * rng.rayleigh(size=(n, 1))
+    share = ((lower < values) & (values < upper)).all(axis=1).mean()
+    error = np.sqrt((1 - share) / (share * n))
+    assert np.all(found.std_error < 1e-3)
+    assert np.all(abs(found.log_prob - np.log(share)) < 4 * np.hypot(error, found.std_error))
 
 
 def test_each_row_of_a_batch_gets_its_own_precision():
