@@ -16,12 +16,19 @@ def read(path, column):
     return sorted((float(row[names.index(column)].replace(",", "")), row[0]) for row in rows)
 
 
+def as_text(value):
+    if value >= 1e6:
+        return f"{value / 1e6:.0f} million"
+    return f"{value:,.0f}" if value >= 10 else f"{value:.1f}"
+
+
 def draw(ax, cases, title, label):
+    """Bars start at 1, so those that point left are where a peer is better."""
     values, names = zip(*cases)
     bars = ax.barh(names, [value - 1 for value in values], left=1, log=True)
-    texts = [f"{value:,.0f}" if value < 1e6 else f"{value / 1e6:.0f} million" for value in values]
-    ax.bar_label(bars, texts, padding=3, fontsize=8)
-    ax.set(title=title, xlabel=label, xlim=(1, max(values) ** 1.22))
+    ax.bar_label(bars, [as_text(value) for value in values], padding=3, fontsize=8)
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.set(title=title, xlabel=label, xlim=(min(1, min(values) / 1.5), max(values) ** 1.22))
     ax.margins(y=0.01)
     ax.spines[["top", "right"]].set_visible(False)
 
