@@ -38,12 +38,7 @@ def solve(normal, largest_limit, df, rough):
             log_prob, error = _mixed(normal, largest_limit, df, rough)
         log_complement = complement(log_prob)
     # Two resolutions can share their nodes, and agree by more than either deserves.
-    # Against 30-digit integrals, a small complement can be off by 5e-10 while two levels agree.
-    error = (
-        error
-        + (1e-10 if log_prob < log_complement else 5e-10)
-        + 1e-14 * abs(min(log_prob, log_complement))
-    )
+    error = error + 1e-10 + 1e-14 * abs(min(log_prob, log_complement))
     return Exact(float(log_prob), float(log_complement), float(np.nan_to_num(error, nan=np.inf)))
 
 

@@ -31,7 +31,8 @@ def blocks(factors, df=None, rough=False):
     kinds = [_distinct(factor) for factor in factors]
 
     def normal(r, level):
-        tolerance = max(10.0 ** (-1 - 4 * level), 1e-11)
+        # Two levels can end on the same panels, so level 2 must meet the least error of `solve`.
+        tolerance = max(10.0 ** (-1 - 5 * level), 1e-11)
         return sum(
             factor.copies * _block(loading, r * lower, r * upper, counts, tolerance)
             for factor, (loading, lower, upper, counts) in zip(factors, kinds)
