@@ -397,28 +397,6 @@ def solve(Conditioner prior, limits, const double[::1] scale, start, bint minima
             "error": summary[0], "shared": summary[1], "cost": summary[2], "guess": summary[3]}
 
 
-def misfit(limits, const double[::1] scale, sites):
-    """The sum of each problem's squared mismatches at its scale, in deviations."""
-    cdef const double[:, ::1] lower, upper, width, tau, variance
-    cdef const double[:, :, ::1] mean, beta
-    lower, upper, width = limits
-    mean, beta, tau, variance = sites
-    cdef Conditioner unused = Conditioner()
-    unused.size = lower.shape[1]
-    cdef Solver solver = Solver(unused, True, 0.0)
-    cdef Py_ssize_t row, i
-    result = np.empty(lower.shape[0])
-    cdef double[::1] out = result
-    with nogil:
-        for row in range(lower.shape[0]):
-            solver.load(row, scale[row], lower, upper, width, mean, beta, tau, variance)
-            solver.mismatch(MEAN)
-            for i in range(lower.shape[1]):
-                solver.table[UNITS, i] = variance[row, i] * (1.0 + tau[row, i] * variance[row, i])
-            out[row] = solver.misfit(MEAN)
-    return result
-
-
 def cavity_variances(Conditioner prior, const double[:, ::1] tau):
     """Of each node without its own site. NaN where the factorisation failed."""
     result = np.empty((tau.shape[0], tau.shape[1]))

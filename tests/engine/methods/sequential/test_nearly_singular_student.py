@@ -61,14 +61,20 @@ def random_polygons(n, rng):
             n -= 1
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_random_polygons(seed):
+@pytest.mark.parametrize(("seed", "tilt"), [(1, "auto"), (2, "auto"), (3, "auto"), (4, "minimax")])
+def test_random_polygons(seed, tilt):
+    """None may warn. Sites that overshoot at large scales make some err by several percent."""
     problems, truths = zip(*random_polygons(100, np.random.default_rng(seed)))
-    results = SMCEstimator(random_state=0).estimate(list(problems))
-    misses = np.abs(results.log_prob - truths) / np.hypot(results.std_error, 1e-4)
-    assert misses[results.reliable].max() < 6
-    assert (~results.reliable).sum() <= 7  # 2.3% of 1,200 others warned: three deviations more
+    results = SMCEstimator(tilt=tilt, random_state=0).estimate(list(problems))
+    errors = np.abs(results.log_prob - truths)
+    assert (errors / np.hypot(results.std_error, 1e-4)).max() < 6
+    assert np.quantile(errors, 0.9) < (0.0005 if tilt == "auto" else 0.01)
+
+
+def test_a_nearly_singular_student_keeps_its_minimax_bound():
+    result = SMCEstimator(tilt="minimax", random_state=0).estimate(JITTERED)
+    assert result.tilt == "ep"
+    assert result.log_prob < result.log_upper_bound < 0
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -101,15 +101,28 @@ def _untilted(box: Box, scale: Array, reorder: bool, poll: Poll) -> Proposal:
     return Proposal(prior=prior, sites=sites, tilt=_names(sites.usable))
 
 
+def _with_ep(box: Box, proposal: Proposal, rows: Array, scale: Array, poll: Poll) -> Proposal:
+    """Switch some problems to the sites of EP, solved from a typical `scale` (n,)."""
+    if not len(rows):
+        return proposal
+    some, tilt = box.take(rows), proposal.tilt.copy()
+    sites = weakened(ep_sites(some, first_sites(some, scale[rows], poll), poll))
+    tilt[rows] = _names(sites.usable)
+    return replace(proposal, sites=proposal.sites.patched(rows, sites), tilt=tilt)
+
+
 def _minimax(box: Box, scale: Array, reorder: bool, poll: Poll) -> Proposal:
     proposal = _with_minimax(box, _untilted(box, scale, reorder, poll), np.arange(len(box)), poll)
+    # EP is the sturdier solver, and its answer is a good start.
     failed = np.flatnonzero(~proposal.sites.at_saddle)
-    if len(failed):  # EP is the sturdier solver, and its answer is a good start
-        some = box.take(failed)
-        sites = weakened(ep_sites(some, first_sites(some, scale[failed], poll), poll))
-        proposal.tilt[failed] = _names(sites.usable)
-        proposal = replace(proposal, sites=proposal.sites.patched(failed, sites))
-    return _with_minimax(box, proposal, failed, poll)
+    return _with_minimax(box, _with_ep(box, proposal, failed, scale, poll), failed, poll)
+
+
+def _minimax_is_brittle(box: Box, prior: Factor) -> Array:
+    """Which problems (n,) are nearly singular mixtures, where that tilt suits one scale only."""
+    if not box.law.is_mixture:
+        return np.zeros(len(box), dtype=bool)
+    return prior.cond_sds().min(axis=1) <= _NEARLY_DETERMINED
 
 
 def _ep_on_field(box: Box, first: Sites, poll: Poll) -> Proposal:
@@ -129,10 +142,7 @@ def _ep(box: Box, first: Sites, reorder: bool, may_switch: bool, poll: Poll) -> 
     switch = full.strength < (_FAINT if may_switch else 0)
     if not prior.regular:
         switch &= prior.leading().all(axis=1)
-    # A nearly singular mixture keeps them too, since a minimax tilt would not carry over to other
-    # scales.
-    if box.law.is_mixture:
-        switch &= prior.cond_sds().min(axis=1) > _NEARLY_DETERMINED
+    switch &= ~_minimax_is_brittle(box, prior)
     proposal = Proposal(prior=prior, sites=sites, tilt=_names(sites.usable))
     return _with_minimax(box, proposal, (switch | ~sites.usable).nonzero()[0], poll)
 
@@ -162,7 +172,13 @@ def plan_for(box: Box, settings: Settings, poll: Poll) -> Plan:
     """One plan of the sequential pass for a whole stack."""
     with np.errstate(all="ignore"):
         proposal = propose(box, settings.tilt, settings.reorder, poll)
-        return _completed(box, proposal, settings.tilt is not None, poll)
+        brittle = np.zeros(0, dtype=np.intp)
+        if settings.tilt == "minimax":
+            brittle = np.flatnonzero(_minimax_is_brittle(box, proposal.prior))
+        if not len(brittle):
+            return _completed(box, proposal, settings.tilt is not None, poll)
+        sturdy = _with_ep(box, proposal, brittle, typical_scale(box), poll)
+        return _completed(box, sturdy, True, poll).bounded_by(minimax_bound(box, proposal))
 
 
 def _is_mild(box: Box, first: Sites) -> Array:

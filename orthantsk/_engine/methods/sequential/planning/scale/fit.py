@@ -43,11 +43,6 @@ _MAX_BEYOND = 0.04  # the share of a table's mass that may lie outside its readi
 _MAX_CROWDING = 0.85  # the share that may lie between three neighbouring readings
 _MAX_UNREAD = 0.02  # the share that may lie nearest to readings that failed
 _STRAY = 30.0  # a reading is stray if its variance is this many times the least among the readings
-# In a nearly singular problem, sites that are followed to large scales overshoot the region. The
-# weights there have a tail that neither the pilot nor most runs meet, so a smaller rise in the
-# variance counts, and many times over. These were set on random polygons.
-_NEARLY_SINGULAR = 0.1  # a problem is nearly singular if a step's conditional deviation is smaller
-_OVERSHOOT, _LEAST_OVERSHOOT, _OVERSHOOT_WEIGHT = 8.0, 0.7, 16.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,15 +93,11 @@ class _Curves:
         nearest = np.abs(probes[:, :, None] - self.log_scale[:, None]).argmin(axis=2)
         return np.take_along_axis(values, nearest, axis=1).mean(axis=1)
 
-    def stray_variance(self, table: Table, nearly_singular: Array) -> Array:
+    def stray_variance(self, table: Table) -> Array:
         """The weights' variance (n,) due to scales where the sites fit far worse than at best."""
         least = self.variance.min(axis=1, keepdims=True)
         stray = self.variance > np.maximum(_STRAY * least, 1)
-        above_best = np.arange(stray.shape[1]) > self.variance.argmin(axis=1, keepdims=True)
-        overshoots = self.variance > np.maximum(_OVERSHOOT * least, _LEAST_OVERSHOOT)
-        overshoots &= above_best & nearly_singular[:, None]
-        weight = np.where(overshoots, _OVERSHOOT_WEIGHT, stray)
-        return self._mean(self.variance * weight, table.quantiles(_PROBES))
+        return self._mean(self.variance * stray, table.quantiles(_PROBES))
 
     def resolve(self, table: Table) -> Array:
         """Whether each problem has good readings where its table turned out to have its mass."""
@@ -158,8 +149,7 @@ def fitted_scale(law: Mixture, box: Box, proposal: Proposal, plan: Plan, poll: P
     thin. That table serves as the first guide, and as the fallback where every pilot failed.
     """
     curves, table = _read(law, box, plan, sites.first_table(law, box, proposal), poll)
-    own_sds = np.where(plan.factor.leading(), plan.cond_sds, 0)
-    stray = curves.stray_variance(table, own_sds.min(axis=1) < _NEARLY_SINGULAR)
+    stray = curves.stray_variance(table)
     log_prob = _capped(curves.at, box)
     table, trusted = defended(law, box, lambda t: law.log_density(t) + log_prob(t), table)
     ahead = look_ahead(curves.log_scale, curves.log_prob, curves.to_come, table.knots)

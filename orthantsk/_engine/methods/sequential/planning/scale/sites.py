@@ -17,15 +17,15 @@ from orthantsk._engine.model.laws.interface import to_scale
 from orthantsk._engine.model.laws.knots import LogDensity, relative_to_bulk
 from orthantsk._engine.model.laws.mixture import Mixture
 from orthantsk._engine.stacks import replace
-from orthantsk._kernels.solver import misfit
 from orthantsk._kernels.tables import log_moments
 from orthantsk._typing import Array
 
 _NUDGE = 1e-5  # the relative step of a central difference in r: the cube root of the rounding
-# These three were set by hand.
-_ROUNDS = 6  # rounds of moving r to its mean and solving again
-_TAIL = 12.0  # scales whose log density is within this of the peak count as plausible
-_OVERSHOOT = 9.0  # the extra misfit, in squared deviations, from which sites stop following r
+_ROUNDS = 6  # rounds of moving r to its mean and solving again; set by hand
+# The sites must serve up to the largest r whose log density is within the first number of the peak.
+# Their tangent will do if that r is within the second number's factor of their own. Both were set
+# on random polygons, and checked on Students of `benchmarks/random_problems.py`.
+_PLAUSIBLE, _NEARBY = 5.0, 1.5
 
 
 def frozen(sites: Sites) -> Sites:
@@ -57,19 +57,30 @@ def _scale_density(law: Mixture, box: Box, sites: Sites) -> LogDensity:
     return log_density
 
 
-def _restrained(box: Box, sites: Sites, far: Array) -> Sites:
-    """Stop following r where that overshoots at a plausible large scale `far`.
+def _reaching(near: Sites, far: Sites) -> Sites:
+    """Sites on the line through two solutions, and no tighter than either.
 
-    Limits around the origin cease to matter as r grows, so a tilt that grows with r pushes too far.
+    A tangent would push past the region as r grows, and a region that has grown needs wider sites.
+    Either fault gives the weights a heavy tail that most runs never meet.
     """
-    still = replace(frozen(sites), tau=np.zeros(sites.tau.shape))
-    following, staying = (misfit(box.limits, far, x.arrays) for x in (sites, still))
-    rows = np.flatnonzero(following > staying + _OVERSHOOT)
-    return sites.patched(rows, still.take(rows)) if len(rows) else sites
+
+    def secant(at_near: Array, at_far: Array) -> Array:
+        slope = (at_far - at_near) / (far.scale - near.scale)[:, None]
+        return np.stack([at_near - slope * near.scale[:, None], slope], axis=1)
+
+    return replace(
+        near,
+        mean=secant(near.at(near.mean), far.at(far.mean)),
+        beta=secant(near.at(near.beta), far.at(far.beta)),
+        tau=np.minimum(near.tau, far.tau),
+    )
 
 
 def follow_scale(box: Box, sites: Sites, solver: Solver) -> Sites:
-    """Make sites that were solved at one r serve for all: move r to its mean, and solve again."""
+    """Make sites that were solved at one r serve for all.
+
+    They are solved again at the mean of r and, if r varies widely, at its largest plausible value.
+    """
     law = box.law
     if not isinstance(law, Mixture):
         return sites
@@ -83,9 +94,14 @@ def follow_scale(box: Box, sites: Sites, solver: Solver) -> Sites:
             break
         scale[rows] *= np.exp(np.clip(shift[rows], -5, 2))
         sites = sites.patched(rows, solver(box.take(rows), replace(sites, scale=scale).take(rows)))
-    plausible = relative_to_bulk(knots, values, law.is_smooth) > -_TAIL
-    largest = np.where(plausible, knots, -np.inf).max(axis=1)
-    return _restrained(box, sites, to_scale(largest))
+    plausible = relative_to_bulk(knots, values, law.is_smooth) > -_PLAUSIBLE
+    largest = to_scale(np.where(plausible, knots, -np.inf).max(axis=1))
+    rows = np.flatnonzero((largest > _NEARBY * sites.scale) & sites.usable)
+    if not len(rows):
+        return sites
+    far = solver(box.take(rows), replace(sites, scale=largest).take(rows))
+    solved = np.flatnonzero(far.usable)
+    return sites.patched(rows[solved], _reaching(sites.take(rows[solved]), far.take(solved)))
 
 
 def first_table(law: Mixture, box: Box, proposal: Proposal) -> Table:
