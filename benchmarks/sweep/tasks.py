@@ -33,9 +33,16 @@ def _count_miss(count, n, log_prob, std_error):
 
 
 def _mean_miss(samples, value, std_error):
-    """Of values (..., k) against the means of samples (k, hits)."""
-    noise = samples.std(axis=1) / np.sqrt(samples.shape[1])
-    return float(np.max(np.abs(value - samples.mean(axis=1)) / np.hypot(noise, std_error)))
+    """Of values (..., k) against the means of samples (k, hits).
+
+    Skewed samples that fall short also understate their spread. Hall's (1992) transformation of the
+    t statistic corrects for that, and makes a miss on the other side count for more.
+    """
+    n, mean = samples.shape[1], samples.mean(axis=1)
+    error = np.hypot(samples.std(axis=1) / np.sqrt(n), std_error)
+    skewness = ((samples - mean[:, None]) ** 3).mean(axis=1) / n**2 / error**3
+    t = (mean - value) / error
+    return float(np.max(np.abs(t + skewness * (2 * t**2 + 1) / 6 + skewness**2 * t**3 / 27)))
 
 
 def value(case, estimator, in_batch):
