@@ -21,14 +21,8 @@ from orthantsk._engine.methods.latent.algebra import (
     times,
 )
 from orthantsk._engine.methods.latent.boxes import LatentBoxes
-from orthantsk._kernels.normal import match_moments
+from orthantsk._kernels.latent_sites import propagate
 from orthantsk._typing import Array, Poll
-
-_DAMPING = 0.8  # all the sites move at once, and would overshoot together
-_SETTLED = 0.02  # in posterior deviations; a better fit would not lower the error
-# A site leaves at least this share of a variance, so that its cavity keeps ten digits.
-_LEAST_SHARE = 1e-6
-_MOST_SWEEPS = 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,53 +51,25 @@ def _anchor(boxes: LatentBoxes) -> tuple[Array, Array]:
     return total / count, has_upper / count
 
 
-def _normal(loadings: Array, precision: Array, pull: Array) -> Normal:
-    across = flip(flat(loadings))
-    total = np.eye(loadings.shape[3]) + across @ flat(product(precision, loadings))
-    root = flip(inverse(cholesky(total)))
-    return Normal(times(root, times(flip(root), times(across, flat(pull)))), root)
-
-
 def fit_sites(boxes: LatentBoxes, poll: Poll) -> Sites:
     """Each event stops by itself, so that its sites do not depend on the others in the stack."""
-    loadings, cov, shape = boxes.loadings, boxes.cov, boxes.lower.shape
-    factor, identity = cholesky(cov), np.eye(shape[2])
-    limits = flat(boxes.lower), flat(boxes.upper), flat(boxes.upper - boxes.lower)
-    # The sites on the coordinates themselves are exp(nu w - tau w^2 / 2).
-    tau, nu = np.zeros((2, *shape))
-    before, moving = np.full((2, *shape), np.inf), np.ones(len(boxes), dtype=bool)
-    for sweep in range(_MOST_SWEEPS + 1):
-        poll()
-        through = inverse(identity + tau[..., None] * cov)
-        precision, pull = through * tau[..., None, :], times(through, nu)
-        normal = _normal(loadings, precision, pull)
-        tilted = flat(product(flip(through), loadings))
-        mean = times(tilted, normal.mean).reshape(shape) + times(cov, pull)
-        spread = tilted @ normal.root
-        variance = np.einsum("ndq,ndq->nd", spread, spread).reshape(shape)
-        variance += product(cov, through).diagonal(0, 2, 3)
-        # A coordinate's error adds to its variance, and would hide a move of the latents.
-        now = np.stack([mean, np.sqrt(variance)])
-        reach = np.sqrt(np.einsum("nij,nij->n", normal.root, normal.root) / boxes.n_latents)
-        moving &= (np.abs(now - before) / now[1]).max(axis=(0, 2, 3)) > _SETTLED * reach
-        if sweep == _MOST_SWEEPS or not moving.any():
-            break
-        before, cavity = now, 1 / np.maximum(1 / variance - tau, 1e-12 / variance)
-        centre = cavity * (mean / variance - nu)
-        shift, share = match_moments(*limits, flat(centre), flat(cavity)).reshape(2, *shape)
-        share, step = np.clip(share, _LEAST_SHARE, 1), _DAMPING * moving[:, None, None]
-        tau += step * ((1 / share - 1) / cavity - tau)
-        nu += step * (((centre + shift) / share - centre) / cavity - nu)
+    factor = cholesky(boxes.cov)
+    arrays = boxes.loadings, boxes.cov, boxes.lower, boxes.upper, boxes.upper - boxes.lower
+    loadings, cov, lower, upper, width = map(np.ascontiguousarray, arrays)
+    precision, pull, slope = propagate(loadings, cov, lower, upper, width, poll)
     return Sites(
         precision=precision,
         pull=pull - times(precision, _anchor(boxes)[0]),
-        tilt=times(flip(np.tril(factor, -1)), nu - tau * mean),
+        tilt=times(flip(np.tril(factor, -1)), slope),
     )
 
 
 def normal_of(boxes: LatentBoxes, sites: Sites) -> Normal:
     pull = sites.pull + times(sites.precision, _anchor(boxes)[0])
-    return _normal(boxes.loadings, sites.precision, pull)
+    across = flip(flat(boxes.loadings))
+    total = np.eye(boxes.n_latents) + across @ flat(product(sites.precision, boxes.loadings))
+    root = flip(inverse(cholesky(total)))
+    return Normal(times(root, times(flip(root), times(across, flat(pull)))), root)
 
 
 def through_normal(
