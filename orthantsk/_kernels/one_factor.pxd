@@ -1,4 +1,9 @@
+from libc.math cimport INFINITY, exp, fabs, log1p
+
+from .interval cimport larger, smaller
 from .panels cimport Answer, Integrand
+
+cdef double LIMIT_ROUNDING
 
 
 cdef struct Given:
@@ -11,6 +16,7 @@ cdef class GivenFactor(Integrand):
     cdef Py_ssize_t size
     cdef double origin
     cdef bint outside
+    cdef double least_outside  # added to the chance of that, which spares the work on rarer ones
 
     cdef bint is_stopped(self, Py_ssize_t work) noexcept nogil
     cdef void place(self, Py_ssize_t i, double lower, double upper, double width, double loading,
@@ -18,6 +24,17 @@ cdef class GivenFactor(Integrand):
     cdef void log_masses(self, const double* s, double* out, Py_ssize_t n, int side) noexcept nogil
     cdef double find_mode(self, double left, double right, double* reach) noexcept nogil
     cdef Answer within(self, double lower, double upper, double width) noexcept nogil
+
+
+cdef class Interruptible(GivenFactor):
+    cdef object poll, interruption
+    cdef Py_ssize_t work
+
+    cdef int raise_if_stopped(self) except -1 nogil
+
+
+cdef inline double log_add(double a, double b) noexcept nogil:
+    return larger(a, b) + log1p(exp(-fabs(a - b))) if smaller(a, b) > -INFINITY else larger(a, b)
 
 
 cdef inline double nearest_to_zero(double lower, double upper) noexcept nogil:

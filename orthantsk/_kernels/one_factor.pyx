@@ -6,7 +6,7 @@ limits, and the results are the log probability and its relative error at each.
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, expm1, fabs, log, log1p, sqrt
+from libc.math cimport INFINITY, exp, expm1, fabs, log, sqrt
 from libc.stdlib cimport free, malloc
 
 from .blas cimport gemm
@@ -20,16 +20,14 @@ cdef enum:
     POLL_WORK = 1 << 20  # intervals between looks for an interrupt
 
 cdef double FAR = INFINITY
+cdef double[RUN] ONES
+ONES = np.ones(RUN)
 cdef double LEAST_NOISE = 1e-9  # stands for none in a complement, whose integrand must be smooth
 cdef double GRADIENT_NOISE = 1e-5  # the same in a gradient, whose terms cancel as one over it
 cdef double HIDDEN_NOISE = 3e-8  # what the rounding of a correlation near 1 can hide
-cdef double LIMIT_ROUNDING = 2e-15  # relative, of a limit and a loading together, with a margin
+LIMIT_ROUNDING = 2e-15  # relative, of a limit and a loading together, with a margin
 cdef double CLIFFS = 1e-11  # what the panels can miss where little noise makes the integrand steep
 cdef double INSENSITIVE = 1e-12  # for each coordinate: a rough bound under this is good enough
-
-
-cdef inline double log_add(double a, double b) noexcept nogil:
-    return larger(a, b) + log1p(exp(-fabs(a - b))) if smaller(a, b) > -INFINITY else larger(a, b)
 
 
 cdef class GivenFactor(Integrand):
@@ -59,24 +57,26 @@ cdef class GivenFactor(Integrand):
     cdef void log_masses(self, const double* s, double* out, Py_ssize_t n, int side) noexcept nogil:
         # Adds the log chance of being inside to `out`, or merges into it those of one side.
         cdef double[RUN] low, high, width, log_mass
+        cdef (const void*)[RUN] terms
+        cdef Given given
         cdef Py_ssize_t i, k, at, first = 0, last, step = RUN // n
         while first < self.size and not self.is_stopped(RUN):
             last, at = min(first + step, self.size), 0
             for i in range(first, last):
+                given, terms[i - first] = self.table[i], &log_mass[at]
                 for k in range(n):
-                    low[at + k] = self.table[i].low - self.table[i].slope * s[k]
-                    high[at + k] = self.table[i].high - self.table[i].slope * s[k]
-                    width[at + k] = self.table[i].width
+                    low[at + k] = given.low - given.slope * s[k]
+                    high[at + k] = given.high - given.slope * s[k]
+                    width[at + k] = given.width
                 at += n
             for k in range(at * (side != INSIDE)):
                 low[k] = high[k] if side == ABOVE else -low[k]
                 high[k] = width[k] = INFINITY
             loops().truncate(low, high, width, NULL, log_mass, NULL, at)
-            for i in range(last - first):
-                if side == INSIDE:
-                    for k in range(n):
-                        out[k] += log_mass[i * n + k]
-                else:
+            if side == INSIDE:
+                loops().doubles.combine(ONES, terms, last - first, out, out, n)
+            else:
+                for i in range(last - first):
                     for k in range(n):
                         out[k] = log_add(out[k], log_mass[i * n + k])
             first = last
@@ -84,7 +84,7 @@ cdef class GivenFactor(Integrand):
     cdef void evaluate(self, const double* s, double* out, Py_ssize_t n) noexcept nogil:
         cdef Py_ssize_t k
         for k in range(n):
-            out[k] = 0.0
+            out[k] = -self.least_outside
         self.log_masses(s, out, n, INSIDE)
         for k in range(n * self.outside):
             if out[k] < -1e-200:
@@ -140,19 +140,12 @@ cdef class GivenFactor(Integrand):
         return found
 
 
-cdef class OneFactor(GivenFactor):
-    """A stack of such boxes."""
+cdef class Interruptible(GivenFactor):
+    """One that calls `poll` now and then."""
 
-    cdef const double[:, ::1] lower, upper, width, loading, noise
-    cdef double[:, ::1] windows
-    cdef object poll, interruption
-    cdef Py_ssize_t work
-
-    def __init__(self, limits, loading, noise, poll):
-        super().__init__(loading.shape[1])
-        self.lower, self.upper, self.width = limits
-        self.loading, self.noise, self.poll = loading, noise, poll
-        self.windows = np.empty((2 * loading.shape[1], 2))
+    def __init__(self, Py_ssize_t most, poll):
+        super().__init__(most)
+        self.poll = poll
 
     cdef bint is_stopped(self, Py_ssize_t work) noexcept nogil:
         # The integration cannot raise, so what the poll raises is kept until it has returned.
@@ -171,6 +164,19 @@ cdef class OneFactor(GivenFactor):
             with gil:
                 raise self.interruption
         return 0
+
+
+cdef class OneFactor(Interruptible):
+    """A stack of such boxes."""
+
+    cdef const double[:, ::1] lower, upper, width, loading, noise
+    cdef double[:, ::1] windows
+
+    def __init__(self, limits, loading, noise, poll):
+        super().__init__(loading.shape[1], poll)
+        self.lower, self.upper, self.width = limits
+        self.loading, self.noise = loading, noise
+        self.windows = np.empty((2 * loading.shape[1], 2))
 
     cdef void load(self, Py_ssize_t row, double r, double least_noise) noexcept nogil:
         # Coordinates with no noise are left out, unless they are given the least.

@@ -1,6 +1,7 @@
 """From the plain arrays that a problem stores to its autoregression."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from orthantsk._engine.model.gaussians.sparse.autoregression import Autoregressi
 from orthantsk._engine.model.gaussians.sparse.graph import Graph
 from orthantsk._engine.model.gaussians.sparse.incomplete import Incomplete
 from orthantsk._typing import Array
+
+_MOST_KEPT = 1000  # numbers in a factor model whose graph costs as much to build as to integrate
 
 
 def from_band(band: Array) -> Autoregression:
@@ -18,21 +21,27 @@ def from_band(band: Array) -> Autoregression:
     return Autoregression(graph=Graph.band(size, reach), coef=coef[None], noise=noise[None])
 
 
-def from_factors(table: Array) -> Autoregression:
-    """One problem, from rows (d, k + 1): the loadings, then the noise. The factors go first."""
-    size, rank = table.shape[0], table.shape[1] - 1
+def _factor_graph(size: int, rank: int) -> Graph:
     among = Graph.band(rank, rank)  # they are independent, but sites would link them
     rows = np.arange(size, dtype=np.intp)
-    graph = Graph(
+    return Graph(
         starts=np.append(among.starts, among.starts[-1] + rank * (rows + 1)),
         parents=np.append(among.parents, np.tile(np.arange(rank, dtype=np.int32), size)),
         coordinates=rank + rows,
         kind="factors",
     )
-    coef = np.append(np.zeros(len(among.parents)), table[:, :-1])
-    return Autoregression(
-        graph=graph, coef=coef[None], noise=np.append(np.ones(rank), table[:, -1])[None]
-    )
+
+
+_kept_factor_graph = lru_cache(maxsize=32)(_factor_graph)
+
+
+def from_factors(table: Array) -> Autoregression:
+    """One problem, from rows (d, k + 1): the loadings, then the noise. The factors go first."""
+    size, rank = table.shape[0], table.shape[1] - 1
+    graph = (_kept_factor_graph if table.size <= _MOST_KEPT else _factor_graph)(size, rank)
+    coef, noise = np.zeros((1, len(graph.parents))), np.ones((1, rank + size))
+    coef[0, coef.size - size * rank :], noise[0, rank:] = table[:, :-1].ravel(), table[:, -1]
+    return Autoregression(graph=graph, coef=coef, noise=noise)
 
 
 def from_arrays(arrays: dict[str, Array]) -> Autoregression:
