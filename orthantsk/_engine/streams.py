@@ -5,6 +5,7 @@ from enum import IntEnum
 import numpy as np
 from scipy.stats import qmc
 
+from orthantsk._engine.coset_lattices import GENERATORS, OFFSETS
 from orthantsk._kernels.points import SEQUENCE_BITS, Points, derive_keys
 from orthantsk._typing import Array
 
@@ -34,6 +35,7 @@ _LATTICES = {
     5: (1024, (1, 28213, 108473, 39341, 63333)),
     6: (4096, (1, 51077, 9609, 129821, 67857, 38161)),
 }
+_GENERATORS, _OFFSETS = np.array([GENERATORS, OFFSETS], dtype=np.uint32)
 _cache = {"directions": np.zeros((0, SEQUENCE_BITS), dtype=np.uint32)}
 
 
@@ -87,5 +89,15 @@ def lattice(n_coordinates: int, first: int, n_plain: int = 0) -> Points:
 
     One more coordinate follows them, and is plain too.
     """
-    generator = np.array([*_LATTICES[n_coordinates][1], 1], dtype=np.uint32)
-    return Points(first, generator=generator, n_periodised=n_coordinates - n_plain)
+    generators = np.array([[*_LATTICES[n_coordinates][1], 1]], dtype=np.uint32)
+    return Points(first, generators=generators, n_periodised=n_coordinates - n_plain)
+
+
+def has_cosets(n_coordinates: int) -> bool:
+    """Whether `cosets` has this many coordinates."""
+    return n_coordinates <= _GENERATORS.shape[1]
+
+
+def cosets(first: int) -> Points:
+    """A tent-mapped lattice from point number `first` on, whose cosets `coset_keys` picks."""
+    return Points(first, generators=_GENERATORS, offsets=_OFFSETS)

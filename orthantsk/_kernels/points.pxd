@@ -5,8 +5,9 @@ from .dispatch cimport PassLoops
 
 cdef class Points:
     cdef const uint32_t[:, ::1] directions
-    cdef const uint32_t[::1] generator
-    cdef bint sobol, lattice
+    cdef const uint32_t[:, ::1] generators, offsets
+    cdef bint sobol, lattice, has_cosets
+    cdef public bint halved
     cdef readonly Py_ssize_t n_periodised
     cdef Py_ssize_t n_nested
     cdef uint64_t first

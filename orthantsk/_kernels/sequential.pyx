@@ -3,7 +3,7 @@
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, NAN, exp, log, sqrt
+from libc.math cimport INFINITY, NAN, exp, fabs, log, sqrt
 from libc.stdint cimport int32_t, uint64_t, uintptr_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy
@@ -28,6 +28,8 @@ TILE_SIZE = TILE
 cdef double STRETCH = 0.25
 # A log weight this far below the largest keeps only four decimals in single precision.
 cdef double FAR_BELOW = 512.0
+cdef double ASYMMETRY = 1e-12  # in deviations: a site this near the centre is off it only by rounding
+cdef double HALF = 0.5
 
 
 def particle_array(Py_ssize_t n_rows, Py_ssize_t n, Py_ssize_t item_size=8):
@@ -106,7 +108,7 @@ cdef class Pass:
     cdef double[:, ::1] shown
     cdef Block tile, whole, now
     cdef readonly bint keep
-    cdef bint sparse, single, looks_ahead, summing, periodised, scaled, lost_digits
+    cdef bint sparse, single, looks_ahead, summing, periodised, scaled, symmetric, lost_digits
     cdef Py_ssize_t m, n_factors, n_noises, n_stored, n_partial, n_steps
     cdef Py_ssize_t row, count, outer, inner, base, work
     cdef double offset  # what has been taken out of the log weights
@@ -212,6 +214,19 @@ cdef class Pass:
             self.precision.from_doubles(&self.factor[row, 0, 0], 0.0, self.single_factor,
                                         self.m * self.n_stored)
 
+    cdef bint is_symmetric(self) noexcept nogil:
+        # Whether negating all of a particle's draws leaves its weight as it was.
+        cdef Py_ssize_t i
+        cdef Row* row
+        for i in range(self.m):
+            row = self.rows + i
+            if row.lower != -row.upper or not max(
+                    fabs(row.mean[0]), fabs(row.mean[1])) <= ASYMMETRY * fabs(row.cond_sd):
+                return False
+            if not max(fabs(row.beta[0]), fabs(row.beta[1])) * fabs(row.cond_sd) <= ASYMMETRY:
+                return False
+        return True
+
     cdef void add_block(self, Py_ssize_t k, Py_ssize_t size, Py_ssize_t since) noexcept nogil:
         # Adds the draws of steps since..k to the partial sums of the next `size` steps.
         cdef Py_ssize_t first = self.starts[self.row, k], stride = self.now.stride
@@ -302,6 +317,9 @@ cdef class Pass:
         if draws:
             points.fill(self.precision, self.key, coordinate, skip, uniform, self.jacobian(),
                         self.count)
+        if k == 0 and draws and self.symmetric and self.scaled:  # the lower half stands for both
+            self.terms[0] = uniform
+            self.precision.combine(&HALF, self.terms, 1, NULL, uniform, self.count)
         self.precision.step(self.rows + first, n_rows, partial, self.now.stride, self.at(SCALE),
                             uniform if draws else NULL, zeta, log_mass, self.at(LOG_WEIGHT),
                             self.count)
@@ -503,6 +521,10 @@ cdef class Pass:
         with nogil:
             for row in range(keys.shape[0]):
                 self.load(row)
+                # Mirror images have equal weights here, so only one of each is drawn. With a scale
+                # a lattice's pairs differ in that too, and the first step is halved instead.
+                self.symmetric = points.has_cosets and self.is_symmetric()
+                points.halved = self.symmetric and start is None
                 for repeat in range(keys.shape[1]):
                     self.key, self.repeat, self.n_renewals = keys[row, repeat], repeat, 0
                     self.one_run(points, &start[0, row, repeat, 0] if start is not None else NULL,

@@ -13,9 +13,11 @@ from orthantsk._engine import streams
 from orthantsk._engine.methods.sequential.particle_filter import ParticleFilter
 from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.methods.sequential.smc import SMC
+from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.results.runs import BLOCK, Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
+from orthantsk._kernels.points import coset_keys
 from orthantsk._kernels.reverse import Adjoints
 from orthantsk._kernels.sequential import Pass
 from orthantsk._typing import Array, Poll
@@ -27,8 +29,22 @@ def _n_coordinates(plan: Plan) -> int:
 
 
 def is_periodised(plan: Plan, settings: Settings) -> bool:
-    """Whether the pass takes its points from a lattice."""
+    """Whether the pass takes its points from a periodised lattice."""
     return settings.qmc and streams.has_lattice(_n_coordinates(plan), settings.n_particles)
+
+
+def _takes_cosets(plan: Plan, settings: Settings) -> bool:
+    """Whether a pass for P alone takes its points from the lattice that has cosets."""
+    suits = isinstance(plan.factor, DenseFactor) and streams.has_cosets(_n_coordinates(plan))
+    return settings.qmc and suits and not is_periodised(plan, settings)
+
+
+def repeat_keys(plan: Plan, settings: Settings, keys: Array) -> Array:
+    """The keys (n, repeats) with which the repeats fill each other's gaps, where they can.
+
+    Their mean is then better than their spread suggests.
+    """
+    return coset_keys(keys) if _takes_cosets(plan, settings) else keys
 
 
 def new_watcher(
@@ -51,6 +67,8 @@ def run_block(watcher: ParticleFilter, keys: Array, first: int, traced: bool = F
     plan, settings, m = watcher.plan, watcher.settings, watcher.particles.n
     if is_periodised(plan, settings) and not watcher.whole:
         points = streams.lattice(_n_coordinates(plan), first, plan.factor.n_noises)
+    elif _takes_cosets(plan, settings) and not watcher.particles.keep:
+        points = streams.cosets(first)
     else:
         points = streams.points(settings.qmc, plan.size + 1, first, m)
     trace = np.zeros((keys.shape[1], plan.factor.n_steps())) if traced else None
