@@ -354,7 +354,10 @@ cdef class SeveralFactors(GridSum):
             for row in range(scales.shape[0]):
                 for k in range(scales.shape[1]):
                     r = scales[row, k]
-                    found = self.refine(self.plan_beyond(row, r)) if complement else self.inside(row, r)
+                    if complement:
+                        found = self.refine(self.plan_beyond(row, r))
+                    else:
+                        found = self.inside(row, r)
                     self.raise_if_stopped()
                     if found.log_value == -INFINITY:
                         found.error = 0.0

@@ -6,7 +6,7 @@ the vector is a Student. With `rough=True` the answer is quick, and only good fo
 
 from .answer import Exact
 from .chains import ar1, chain
-from .factors import Factor, blocks, equicorrelated, one_factor
+from .factors import Factor, blocks, equicorrelated, one_factor, rotated
 from .trees import Node, tree
 from .trivariate import trivariate
 
@@ -19,6 +19,7 @@ __all__ = [
     "chain",
     "equicorrelated",
     "one_factor",
+    "rotated",
     "tree",
     "trivariate",
 ]

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from .answer import largest_finite, solve
 from .logs import LOG_HALF, complement, log_density, log_interval
@@ -39,6 +40,15 @@ def blocks(factors, df=None, rough=False):
         )
 
     return solve(normal, largest_finite(*(kind[1:3] for kind in kinds)), df, rough)
+
+
+def rotated(factors, rng):
+    """Loadings, noise variances and limits for `blocks`. A rotation hides that they are blocks."""
+    tables = [np.column_stack(np.broadcast_arrays(*factor[:3])) for factor in factors]
+    link, lower, upper = np.vstack(tables).T
+    axes = stats.ortho_group.rvs(len(factors), random_state=rng)
+    loadings = link[:, None] * axes.repeat([len(table) for table in tables], axis=0)
+    return loadings, (1 - link) * (1 + link), lower, upper
 
 
 def _distinct(factor):
