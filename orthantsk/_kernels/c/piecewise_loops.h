@@ -59,9 +59,21 @@ INLINE Lanes lanes_exp(Lanes x) {
 /* The lanes of a vector that lie within the n numbers that are left. */
 INLINE __mmask16 lanes_within(ptrdiff_t n) { return n < N_LANES ? (1u << n) - 1 : 0xffff; }
 
+/* Turns log tails into their points, in place, and negates the lanes of `mirrors`. A loop of its
+ * own keeps its table in registers, and is short enough for several vectors to be in flight. */
+INLINE void to_tail_points(const __mmask16 *mirrors, float *values, ptrdiff_t n) {
+    for (ptrdiff_t at = 0; at < n; at += N_LANES) {
+        const __mmask16 live = lanes_within(n - at);
+        Lanes draw = lanes_tail_point(_mm512_maskz_loadu_ps(live, values + at));
+        draw = _mm512_mask_mov_ps(draw, mirrors[at / N_LANES], -draw);
+        _mm512_mask_storeu_ps(values + at, live, draw);
+    }
+}
+
 /* An upper limit is mirrored into a lower one. Returns whether any limit is too far out. */
 INLINE int truncate_one_side(const float *limit, int mirrored, const float *uniform,
                              float *log_mass, float *quantile, ptrdiff_t n) {
+    __mmask16 mirrors[CHUNK / N_LANES];
     Lanes furthest = ALL(0.0f);
     for (ptrdiff_t at = 0; at < n; at += N_LANES) {
         const __mmask16 live = lanes_within(n - at);
@@ -73,9 +85,10 @@ INLINE int truncate_one_side(const float *limit, int mirrored, const float *unif
         if (!uniform) continue;
         Lanes u = _mm512_mask_loadu_ps(ALL(0.5f), live, uniform + at);
         if (!mirrored) u = ALL(1.0f) - u;
-        Lanes draw = lanes_tail_point(inside + lanes_log(u));
-        _mm512_mask_storeu_ps(quantile + at, live, mirrored ? -draw : draw);
+        mirrors[at / N_LANES] = mirrored ? 0xffff : 0;
+        _mm512_mask_storeu_ps(quantile + at, live, inside + lanes_log(u));
     }
+    if (uniform) to_tail_points(mirrors, quantile, n);
     return _mm512_cmp_ps_mask(furthest, ALL(FAR_TAIL), _CMP_GT_OQ) != 0;
 }
 
@@ -83,6 +96,7 @@ INLINE int truncate_one_side(const float *limit, int mirrored, const float *unif
  * lower limit then counts. */
 INLINE int truncate_nearer_side(const float *low, const float *high, const float *uniform,
                                 float *log_mass, float *quantile, ptrdiff_t n) {
+    __mmask16 mirrors[CHUNK / N_LANES];
     Lanes furthest = ALL(0.0f);
     for (ptrdiff_t at = 0; at < n; at += N_LANES) {
         const __mmask16 live = lanes_within(n - at);
@@ -91,12 +105,12 @@ INLINE int truncate_nearer_side(const float *low, const float *high, const float
         furthest = _mm512_max_ps(from, furthest);
         _mm512_mask_storeu_ps(log_mass + at, live, inside);
         if (!uniform) continue;
-        const __mmask16 mirrored = _mm512_cmp_ps_mask(a, -b, _CMP_LT_OQ);
+        const __mmask16 mirrored = mirrors[at / N_LANES] = _mm512_cmp_ps_mask(a, -b, _CMP_LT_OQ);
         Lanes u = _mm512_mask_loadu_ps(ALL(0.5f), live, uniform + at);
         Lanes share = _mm512_mask_mov_ps(ALL(1.0f) - u, mirrored, u);
-        Lanes draw = lanes_tail_point(inside + lanes_log(share));
-        _mm512_mask_storeu_ps(quantile + at, live, _mm512_mask_mov_ps(draw, mirrored, -draw));
+        _mm512_mask_storeu_ps(quantile + at, live, inside + lanes_log(share));
     }
+    if (uniform) to_tail_points(mirrors, quantile, n);
     return _mm512_cmp_ps_mask(furthest, ALL(FAR_TAIL), _CMP_GT_OQ) != 0;
 }
 
@@ -128,9 +142,9 @@ INLINE int truncate_both_sides(const float *low, const float *high, const float 
         Lanes u = _mm512_mask_loadu_ps(ALL(0.5f), live, uniform + at);
         Lanes share = _mm512_mask_mov_ps(ALL(1.0f) - u, mirrored, u);
         Lanes tail = _mm512_fmadd_ps(share, inside, _mm512_load_ps(beyond + at));
-        Lanes draw = lanes_tail_point(lanes_log(tail));
-        _mm512_mask_storeu_ps(quantile + at, live, _mm512_mask_mov_ps(draw, mirrored, -draw));
+        _mm512_mask_storeu_ps(quantile + at, live, lanes_log(tail));
     }
+    if (uniform) to_tail_points(mirrors, quantile, n);
     return extreme != 0;
 }
 
