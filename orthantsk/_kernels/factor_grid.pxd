@@ -2,6 +2,7 @@ from .one_factor cimport Interruptible
 
 cdef enum:
     MOST_FACTORS = 3
+    RUN = 48  # nodes at a time: no more than the panel that `GivenFactor` takes
 
 
 cdef struct Guess:
@@ -33,6 +34,7 @@ cdef class GridSum(Interruptible):
     cdef bint is_over(self) noexcept nogil
     cdef void log_integrand(self, double* v, Py_ssize_t n, double* out,
                             double* heights) noexcept nogil
+    cdef void visit(self, const double* v, Py_ssize_t n) noexcept nogil
     cdef void add_nodes(self, Py_ssize_t* index, Py_ssize_t first, Py_ssize_t n,
                         Line* line) noexcept nogil
     cdef double offset(self, const Py_ssize_t* index, Py_ssize_t axis) noexcept nogil

@@ -12,7 +12,6 @@ from .dispatch cimport loops
 from .interval cimport LOG_SQRT_2PI, larger, smaller
 
 cdef enum:
-    RUN = 64  # nodes at a time
     LANES = 4  # a line takes a multiple of this, which fills the vectors
 
 cdef double BETWEEN_NODES = 0.5  # how far the best node of a slice can lie below its true peak
@@ -62,6 +61,10 @@ cdef class GridSum(Interruptible):
             out[k] -= across
             heights[k] = -0.5 * s[k] * s[k] - across if self.outside else out[k]
 
+    cdef void visit(self, const double* v, Py_ssize_t n) noexcept nogil:
+        # Called for each run of n nodes from `v` on, so that a subclass can take other sums.
+        pass
+
     cdef void add_nodes(self, Py_ssize_t* index, Py_ssize_t first, Py_ssize_t n,
                         Line* line) noexcept nogil:
         # At most RUN nodes of one line.
@@ -74,6 +77,7 @@ cdef class GridSum(Interruptible):
             v[axis] = self.offset(index, axis) + self.basis[axis][axis] * index[axis]
             coset |= (index[axis] & 1) << axis
         self.log_integrand(v, n, value, heights)
+        self.visit(v, n)
         self.n_nodes += n
         for k in range(n):
             top = larger(value[k], top)

@@ -24,6 +24,9 @@ cdef class GivenFactor(Integrand):
     cdef void log_masses(self, const double* s, double* out, Py_ssize_t n, int side) noexcept nogil
     cdef double find_mode(self, double left, double right, double* reach) noexcept nogil
     cdef Answer within(self, double lower, double upper, double width) noexcept nogil
+    cdef void add_derivatives(self, double r, const double* noises, const double* s,
+                              const double* weight, Py_ssize_t n, double[:, ::1] table,
+                              double[:, ::1] means) noexcept nogil
 
 
 cdef class Interruptible(GivenFactor):

@@ -139,6 +139,51 @@ cdef class GivenFactor(Integrand):
         found.error += 1e-15 * self.origin * self.origin
         return found
 
+    cdef void add_derivatives(self, double r, const double* noises, const double* s,
+                              const double* weight, Py_ssize_t n, double[:, ::1] table,
+                              double[:, ::1] means) noexcept nogil:
+        # Given F the coordinates are independent, so each derivative is a mean over F. This adds
+        # n <= N_NODES nodes to it. `means` is scratch, of N_NODES + 1 rows.
+        cdef double[N_NODES] low, high, width, log_mass, at_low, at_high, root_weight
+        cdef double inverse, mean, variance, bend, own, shift, below, above
+        cdef Py_ssize_t i, k, size = self.size
+        for k in range(n):
+            root_weight[k] = sqrt(0.5 * weight[k])
+        for i in range(size):
+            inverse = 1.0 / larger(noises[i], GRADIENT_NOISE)
+            own = shift = below = above = 0.0
+            for k in range(n):
+                low[k] = self.table[i].low - self.table[i].slope * s[k]
+                high[k] = self.table[i].high - self.table[i].slope * s[k]
+                width[k] = self.table[i].width
+            loops().truncate(low, high, width, NULL, log_mass, NULL, n)
+            for k in range(n):
+                at_low[k] = -0.5 * low[k] * low[k] - log_mass[k] - LOG_SQRT_2PI
+                at_high[k] = -0.5 * high[k] * high[k] - log_mass[k] - LOG_SQRT_2PI
+            loops().exponentials(at_low, at_low, n)
+            loops().exponentials(at_high, at_high, n)
+            for k in range(n):
+                means[k, i] = 0.0
+                if not weight[k] > 0.0:
+                    continue
+                mean = at_low[k] - at_high[k]
+                bend = low[k] * at_low[k] if at_low[k] else 0.0
+                bend -= high[k] * at_high[k] if at_high[k] else 0.0
+                if width[k] < 0.1 or log_mass[k] < -100.0:  # those differences cancel
+                    interval_moments(low[k], high[k], width[k], &mean, &variance)
+                    bend = variance + mean * mean - 1.0
+                shift, own = shift + weight[k] * mean, own + weight[k] * bend
+                below, above = below + weight[k] * at_low[k], above + weight[k] * at_high[k]
+                means[k, i] = root_weight[k] * mean * inverse
+            table[0, i] -= shift * r * inverse
+            table[1, i] -= below * r * inverse
+            table[2, i] += above * r * inverse
+            means[N_NODES, i] = table[3 + i, i] + 0.5 * own * inverse * inverse
+        gemm(True, False, size, size, n, &means[0, 0], size, &means[0, 0], size, 1.0,
+             &table[3, 0], size)
+        for i in range(size):
+            table[3 + i, i] = means[N_NODES, i]
+
 
 cdef class Interruptible(GivenFactor):
     """One that calls `poll` now and then."""
@@ -343,42 +388,6 @@ cdef class OneFactor(Interruptible):
                     out[0, row, k], out[1, row, k] = found.log_value, found.error
         return result
 
-    cdef void add_derivatives(self, Py_ssize_t row, double r, const double* s, const double* weight,
-                         double[:, ::1] table, double[:, ::1] means) noexcept nogil:
-        # Given F the coordinates are independent, so each derivative is a mean over F.
-        cdef double[N_NODES] low, high, width, log_mass
-        cdef double noise, mean, variance, at_low, at_high, bend, own
-        cdef Py_ssize_t i, k, size = self.size
-        for i in range(size):
-            noise, own = larger(self.noise[row, i], GRADIENT_NOISE), 0.0
-            for k in range(N_NODES):
-                low[k] = self.table[i].low - self.table[i].slope * s[k]
-                high[k] = self.table[i].high - self.table[i].slope * s[k]
-                width[k] = self.table[i].width
-            loops().truncate(low, high, width, NULL, log_mass, NULL, N_NODES)
-            for k in range(N_NODES):
-                means[k, i] = 0.0
-                if not weight[k] > 0.0:
-                    continue
-                at_low = exp(-0.5 * low[k] * low[k] - log_mass[k] - LOG_SQRT_2PI)
-                at_high = exp(-0.5 * high[k] * high[k] - log_mass[k] - LOG_SQRT_2PI)
-                mean = at_low - at_high
-                bend = low[k] * at_low if at_low else 0.0
-                bend -= high[k] * at_high if at_high else 0.0
-                if width[k] < 0.1 or log_mass[k] < -100.0:  # those differences cancel
-                    interval_moments(low[k], high[k], width[k], &mean, &variance)
-                    bend = variance + mean * mean - 1.0
-                table[0, i] -= weight[k] * r * mean / noise
-                table[1, i] -= weight[k] * r * at_low / noise
-                table[2, i] += weight[k] * r * at_high / noise
-                own += 0.5 * weight[k] * bend / (noise * noise)
-                means[k, i] = sqrt(0.5 * weight[k]) * mean / noise
-            means[N_NODES, i] = table[3 + i, i] + own
-        gemm(True, False, size, size, N_NODES, &means[0, 0], size, &means[0, 0], size, 1.0,
-             &table[3, 0], size)
-        for i in range(size):
-            table[3 + i, i] = means[N_NODES, i]
-
     def derivatives(self, const Py_ssize_t[::1] rows, const double[::1] scales,
                const double[::1] log_weights, const unsigned char[::1] near_one):
         """Tables (problems, 3 + d, d) of the derivatives of P, as in `results/derivatives.py`.
@@ -409,6 +418,7 @@ cdef class OneFactor(Interruptible):
                         weight[k] = length * rules().weight[k] * exp(
                             weight[k] + log_weights[node] - LOG_SQRT_2PI)
                     if not self.is_stopped(size * size):
-                        self.add_derivatives(row, scales[node], s, weight, tables[row], means)
+                        self.add_derivatives(scales[node], &self.noise[row, 0], s, weight, N_NODES,
+                                             tables[row], means)
                 self.raise_if_stopped()
         return result

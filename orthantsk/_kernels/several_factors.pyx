@@ -11,16 +11,16 @@ The arrays and results are as in `one_factor.pyx`.
 
 import numpy as np
 
-from libc.math cimport INFINITY, exp, expm1, fabs, isnan, log, log1p, sqrt
+from libc.math cimport INFINITY, NAN, exp, expm1, fabs, isnan, log, log1p, sqrt
 from libc.stdlib cimport free, malloc
 
 from .dense cimport invert
 from .dispatch cimport loops
-from .factor_grid cimport MOST_FACTORS, GridSum
-from .interval cimport larger, smaller, upper_tail
+from .factor_grid cimport MOST_FACTORS, RUN, GridSum
+from .interval cimport LOG_SQRT_2PI, larger, smaller, upper_tail
 from .latent_sites cimport Event, LatentPosterior
 from .one_factor cimport LIMIT_ROUNDING, log_add
-from .panels cimport Answer
+from .panels cimport N_NODES, Answer
 
 
 cdef struct Shape:
@@ -67,6 +67,12 @@ cdef class SeveralFactors(GridSum):
     cdef double[MOST_FACTORS * MOST_FACTORS] root  # root' root is the covariance of F given X
     # The first lattice to try, and a forecast of the safe one's nodes.
     cdef double stretch, n_safe
+    # While differentiating: the problem, its scale and that scale's weight, and where the sums go.
+    cdef bint differentiating
+    cdef Py_ssize_t row
+    cdef double r, log_weight
+    cdef double[:, :, ::1] tables
+    cdef double[:, ::1] means
 
     def __init__(self, limits, loadings, noise, double most_nodes, double near_one, poll):
         self.lower, self.upper, self.width = limits
@@ -84,11 +90,19 @@ cdef class SeveralFactors(GridSum):
     def __dealloc__(self):
         free(self.ones)
 
+    cdef Py_ssize_t count_factors(self, Py_ssize_t row) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.loadings.shape[1] * (self.loadings.shape[2] == 3)):
+            if self.loadings[row, i, 2] != 0.0:
+                return 3
+        return 2
+
     cdef void load(self, Py_ssize_t row, double r, double furthest) noexcept nogil:
         # The walls within `furthest` deviations. Single ones all face one way, which halves the
         # work of the vectorised masses.
         cdef Py_ssize_t i, axis, k = 0
         cdef double low, high, inverse
+        self.q = self.posterior.q = self.count_factors(row)
         for i in range(self.lower.shape[1]):
             low, high = self.lower[row, i] * r, self.upper[row, i] * r
             inverse = 1.0 / self.noise[row, i]
@@ -163,8 +177,8 @@ cdef class SeveralFactors(GridSum):
         cdef Py_ssize_t i, n_fitted
         cdef double least, bend = 0.0, steepest = 0.0, own, reach
         self.outside, self.least_outside, self.remote = False, 0.0, 8.7
-        self.depth, self.stretch, self.n_safe = SHAPES[self.q].depth, 1.0, INFINITY
         self.load(row, r, INFINITY)
+        self.depth, self.stretch, self.n_safe = SHAPES[self.q].depth, 1.0, INFINITY
         self.fit_posterior()
         least, n_fitted = self.log_floor(), self.n_limited
         if not least > LOWEST:
@@ -215,7 +229,8 @@ cdef class SeveralFactors(GridSum):
     cdef void choose_stretch(self, double bend) noexcept nogil:
         # `bend` is the curvature to resolve, as a share of what the safe lattice resolves.
         self.stretch = STRETCH / sqrt(bend)
-        if not 1.5 < self.stretch < INFINITY:  # a failure would waste more than a success saves
+        # A slight stretch saves less than its failure wastes. Derivatives have no cosets to check.
+        if self.differentiating or not 1.5 < self.stretch < INFINITY:
             self.stretch = 1.0
 
     cdef double forecast(self) noexcept nogil:
@@ -305,20 +320,24 @@ cdef class SeveralFactors(GridSum):
         cdef double n_pairs = count * (count - 1) / 2
         cdef double overlap = n_pairs * exp(-nearest * nearest * variance / (4 - 2 * variance))
         cdef Answer found = Answer(smaller(log_sum, 0.0), smaller(overlap + SAFE_ERROR, 1.0))
-        self.stretch, self.n_safe = 1.0, 0.0 if overlap < SAFE_ERROR else INFINITY
+        cdef bint is_enough = overlap < SAFE_ERROR and not self.differentiating
+        self.stretch, self.n_safe = 1.0, 0.0 if is_enough else INFINITY
         if self.n_safe and log_sum > LOWEST:
             self.load(row, r, furthest)
             self.plan_outside(nearest, log_tail(nearest))
         return found
 
-    cdef double rounding(self, Py_ssize_t row, bint complement, double log_prob) noexcept nogil:
+    cdef double rounding(self, Py_ssize_t row, bint complement, double misfit,
+                         double log_prob) noexcept nogil:
         # The squared means of the standardised noises add up to at most -2 log P. A complement is
-        # never pinched, so faint noise does it no harm.
-        cdef double precision = 4.0
+        # never pinched, so rounded limits do it no harm however faint the noise is.
+        cdef double pinch = 4.0 + self.lower.shape[1], precision = 0.0
         cdef Py_ssize_t i
         for i in range(self.n_limited * self.q * (not complement)):
-            precision += self.slopes[i] * self.slopes[i]
-        return LIMIT_ROUNDING * sqrt(precision + self.lower.shape[1]) * (1.0 - log_prob)
+            pinch += self.slopes[i] * self.slopes[i]
+        for i in range(self.lower.shape[1] * (misfit > 0.0)):
+            precision += 1.0 / (self.noise[row, i] * self.noise[row, i])
+        return (LIMIT_ROUNDING * sqrt(pinch) + misfit * precision) * (1.0 - log_prob)
 
     cdef double most_needed(self, Py_ssize_t row, double r) noexcept nogil:
         if self.boole_bound(row, r) > -INFINITY:
@@ -344,7 +363,8 @@ cdef class SeveralFactors(GridSum):
                 self.raise_if_stopped()
         return result
 
-    def log_probs(self, const double[:, ::1] scales, bint complement):
+    def log_probs(self, const double[:, ::1] scales, bint complement, const double[::1] misfit):
+        """The errors allow for each problem's `misfit` in its correlations."""
         result = np.empty((2, scales.shape[0], scales.shape[1]))
         cdef double[:, :, ::1] out = result
         cdef Py_ssize_t row, k
@@ -362,35 +382,57 @@ cdef class SeveralFactors(GridSum):
                     if found.log_value == -INFINITY:
                         found.error = 0.0
                     elif found.error < 1.0:
-                        found.error += self.rounding(row, complement, found.log_value)
+                        found.error += self.rounding(row, complement, misfit[row], found.log_value)
                     out[0, row, k], out[1, row, k] = smaller(found.log_value, 0.0), found.error
         return result
 
+    cdef void visit(self, const double* v, Py_ssize_t n) noexcept nogil:
+        # Every coordinate has derivatives, so none is left out here or turned round.
+        if not self.differentiating or self.is_stopped(n * self.lower.shape[1] * 4):
+            return
+        cdef double[RUN] s, weight
+        cdef double shift, log_weight = self.log_weight - 0.5 * self.origin * self.origin
+        cdef bint outside = self.outside
+        cdef Py_ssize_t i, k, axis, row = self.row
+        self.size = self.lower.shape[1]
+        for i in range(self.size):
+            shift = 0.0
+            for axis in range(1, self.q):
+                shift += self.loadings[row, i, axis] * (self.centre[axis] + v[axis])
+            self.place(i, self.lower[row, i] * self.r - shift, self.upper[row, i] * self.r - shift,
+                       self.width[row, i] * self.r, self.loadings[row, i, 0], self.noise[row, i])
+        for axis in range(self.q):
+            log_weight += log(self.basis[axis][axis]) - LOG_SQRT_2PI
+            log_weight -= 0.5 * (self.centre[axis] + v[axis]) ** 2 if axis else 0.0
+        for k in range(n):
+            s[k] = v[0] + k * self.basis[0][0]
+        self.outside = False
+        self.evaluate(s, weight, n)
+        self.outside = outside
+        for k in range(n):
+            weight[k] += log_weight
+        loops().exponentials(weight, weight, n)
+        self.add_derivatives(self.r, &self.noise[row, 0], s, weight, n, self.tables[row],
+                             self.means)
 
-def with_unit_variances(limits, const double[:, :] coef, const double[:, :] noise, Py_ssize_t q):
-    """From the arrays of an autoregression whose first q nodes are independent factors.
-
-    Returns the coordinates' limits, widths and noises (4, problems, d), and their loadings.
-    """
-    cdef const double[:, :] lower = limits[0], upper = limits[1], width = limits[2]
-    cdef Py_ssize_t row, i, a, n = noise.shape[0], size = noise.shape[1] - q
-    cdef Py_ssize_t first = coef.shape[1] - size * q
-    vectors, matrices = np.empty((4, n, size)), np.empty((n, size, q))
-    cdef double[:, :, ::1] out = vectors, loadings = matrices
-    cdef double largest, variance, sd
-    with nogil:
-        for row in range(n):
-            for i in range(size):
-                largest = noise[row, q + i]  # the squares could overflow
-                for a in range(q):
-                    loadings[row, i, a] = coef[row, first + i * q + a] * noise[row, a]
-                    largest = larger(fabs(loadings[row, i, a]), largest)
-                variance = (noise[row, q + i] / largest) ** 2
-                for a in range(q):
-                    variance += (loadings[row, i, a] / largest) ** 2
-                sd = largest * sqrt(variance)
-                for a in range(q):
-                    loadings[row, i, a] /= sd
-                out[0, row, i], out[1, row, i] = lower[row, q + i] / sd, upper[row, q + i] / sd
-                out[2, row, i], out[3, row, i] = width[row, q + i] / sd, noise[row, q + i] / sd
-    return vectors, matrices
+    def derivatives(self, const Py_ssize_t[::1] rows, const double[::1] scales,
+                    const double[::1] log_weights, const unsigned char[::1] near_one):
+        """As in `OneFactor`. A table starts with NaN if its safe lattices are not affordable."""
+        cdef Py_ssize_t node, size = self.lower.shape[1]
+        result = np.zeros((self.lower.shape[0], 3 + size, size))
+        self.tables, self.means = result, np.empty((N_NODES + 1, size))
+        self.differentiating = True
+        with nogil:
+            for node in range(rows.shape[0]):
+                self.row, self.r, self.log_weight = rows[node], scales[node], log_weights[node]
+                if isnan(self.tables[self.row, 0, 0]):
+                    continue
+                if near_one[self.row]:  # the derivatives are where the complement is
+                    self.plan_beyond(self.row, self.r)
+                else:
+                    self.plan_inside(self.row, self.r)
+                if not self.refine(Answer(0.0, 1.0)).error < 1.0:
+                    self.tables[self.row, 0, 0] = NAN
+                self.raise_if_stopped()
+        self.differentiating = False
+        return result

@@ -1,6 +1,7 @@
 """Up to three factors: given them the coordinates are independent, so P is an integral over them.
 
-`one.py` and `several.py` state the boxes for their kernels, and `method.py` chooses between them.
+`one.py` and `several.py` state the boxes for their kernels, and `mixed.py` a stack of both kinds.
+`method.py` chooses among them.
 """
 
 from orthantsk._engine.methods.factors.method import Factors

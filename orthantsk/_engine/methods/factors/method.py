@@ -5,48 +5,70 @@ from typing import cast
 import numpy as np
 
 from orthantsk._engine import tuning
+from orthantsk._engine.methods.factors.mixed import MixedForm
 from orthantsk._engine.methods.factors.one import FactorForm
-from orthantsk._engine.methods.factors.several import SeveralFactorsForm, with_failures_marked
-from orthantsk._engine.methods.interface import Job
-from orthantsk._engine.methods.quadrature.forms import Form, fitting
+from orthantsk._engine.methods.factors.several import SeveralFactorsForm
+from orthantsk._engine.methods.interface import FitJob, Job
 from orthantsk._engine.methods.quadrature.method import Quadrature
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.gaussians.links import factor_links
-from orthantsk._engine.results.answers import Answers
+from orthantsk._engine.results.answers import Answers, Verdict
+from orthantsk._engine.results.derivatives import Derivatives
 from orthantsk._typing import Array, Poll
 
+AnyForm = FactorForm | SeveralFactorsForm | MixedForm
 
-def _form(job: Job) -> FactorForm | SeveralFactorsForm | None:
+
+def _form(job: Job) -> AnyForm | None:
     box = job.box
-    return SeveralFactorsForm.of(box, job.settings) or FactorForm.of(
-        box, factor_links(box.gaussian)
-    )
+    if not box.gaussian.has_matrices:
+        several = SeveralFactorsForm.of(box, job.settings)
+        return several or FactorForm.of(box, factor_links(box.gaussian))
+    one = FactorForm.of(box, factor_links(box.gaussian))
+    # A lattice may give up, which would make a fit's likelihood jump.
+    if isinstance(job, FitJob) or (one and one.misfit.max() < np.inf):
+        return one
+    several = SeveralFactorsForm.of(box, job.settings)
+    return MixedForm.of(one, several) if one and several else one or several
 
 
-class Factors(Quadrature[Form]):
+def _give_up(answers: Answers, rows: Array) -> None:
+    if np.count_nonzero(rows):
+        answers.verdict[rows], answers.std_error[rows] = Verdict.UNRESOLVED, np.inf
+
+
+class Factors(Quadrature[AnyForm]):
     name = "factors"
     reason = "The coordinates are independent given the factors, which a quadrature integrates out."
 
     def applies(self, job: Job) -> Array:
         form = job.once(_form)
-        if isinstance(form, SeveralFactorsForm):
-            return np.ones(len(job), dtype=bool)
-        return fitting(form, len(job))
+        return np.zeros(len(job), dtype=bool) if form is None else form.misfit < np.inf
 
-    def form(self, job: Job) -> Form:
-        return cast(Form, job.once(_form))
+    def form(self, job: Job) -> AnyForm:
+        return cast(AnyForm, job.once(_form))
 
     def cost(self, job: Job) -> Array:
+        return self.form(job).cost(job.box, job.poll)
+
+    def differentiate(self, box: Box, form: AnyForm, poll: Poll) -> tuple[Array, Array]:
+        return form.derivatives(poll)
+
+    def _on_a_lattice(self, job: Job) -> Array | bool:
         form = self.form(job)
-        if isinstance(form, SeveralFactorsForm):
-            return form.cost(job.box, job.poll)
-        return np.full(len(job), tuning.FACTOR_WORK * form.lower.shape[1])
+        return form.has_several if isinstance(form, MixedForm) else not isinstance(form, FactorForm)
 
     def _integrated(self, job: Job, complement: bool) -> Answers:
-        answers = super()._integrated(job, complement)
-        is_on_a_lattice = isinstance(self.form(job), SeveralFactorsForm)
-        return with_failures_marked(answers) if is_on_a_lattice else answers
+        """Where no affordable lattice was fine enough, the value may be a mere bound."""
+        answers, on_a_lattice = super()._integrated(job, complement), self._on_a_lattice(job)
+        if on_a_lattice is not False:
+            # Near P = 1 the digits of the complement count, and far out those that rounding leaves.
+            size = -answers.log_prob
+            allowed = tuning.RESOLVED * np.minimum(size, 1) + 1e-9 * size
+            _give_up(answers, on_a_lattice & ~(answers.std_error <= allowed))
+        return answers
 
-    def differentiate(self, box: Box, form: Form, poll: Poll) -> tuple[Array, Array]:
-        """The boxes are dense, and in a matrix only one factor is recognised."""
-        return cast(FactorForm, form).derivatives(poll)
+    def gradient(self, job: Job) -> tuple[Answers, Derivatives]:
+        answers, derivatives = super().gradient(job)
+        _give_up(answers, self._on_a_lattice(job) & (derivatives.bias_bound[:, 0, 0] == np.inf))
+        return answers, derivatives

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthantsk._engine.methods.quadrature.derivatives import error_on_a_grid, scale_nodes
+from orthantsk._engine import tuning
+from orthantsk._engine.methods.factors.derivatives import means_over_factors
 from orthantsk._engine.methods.quadrature.forms import Linked
-from orthantsk._engine.methods.quadrature.integrals import integrate
-from orthantsk._engine.results.derivatives import COV, LOWER, UPPER
+from orthantsk._engine.model.box import Box
 from orthantsk._kernels.one_factor import OneFactor
 from orthantsk._typing import Array, Poll
 
@@ -23,10 +23,7 @@ class FactorForm(Linked):
         return self.kernel(poll).log_probs(scales, complement, self.misfit)
 
     def derivatives(self, poll: Poll) -> tuple[Array, Array]:
-        """The derivatives are means over the factor, in which a narrow interval does not cancel."""
-        found = integrate(self, False, poll)
-        table = self.kernel(poll).derivatives(*scale_nodes(self, found, poll))
-        # The terms of a mean can cancel, and are about as large as the faces.
-        sizes, faces = np.abs(table), np.minimum(table[:, UPPER] - table[:, LOWER], 1e3)
-        sizes[:, COV] += (faces / np.maximum(self.noise, 1e-5))[:, None] * np.eye(faces.shape[1])
-        return table, error_on_a_grid(sizes, found)
+        return means_over_factors(self.kernel(poll).derivatives, self, self.noise, poll)
+
+    def cost(self, box: Box, poll: Poll) -> Array:
+        return np.full(len(box), tuning.FACTOR_WORK * self.link.shape[1])

@@ -1,4 +1,4 @@
-"""Two or three stated factors, by the trapezoid rule on a lattice."""
+"""Two or three factors, stated or recognised in a matrix, by the trapezoid rule on a lattice."""
 
 from __future__ import annotations
 
@@ -7,17 +7,42 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthantsk._engine import tuning
-from orthantsk._engine.methods.quadrature.forms import Form
+from orthantsk._engine.methods.factors.derivatives import means_over_factors
+from orthantsk._engine.methods.quadrature.forms import CORRELATION_ROUNDING, Form
 from orthantsk._engine.model.box import Box
+from orthantsk._engine.model.gaussians.interface import Limits
 from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.structure import typical_scale
-from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.settings import Settings
-from orthantsk._kernels.several_factors import SeveralFactors, with_unit_variances
+from orthantsk._kernels.loadings import recognise_factors, with_unit_variances
+from orthantsk._kernels.several_factors import SeveralFactors
 from orthantsk._typing import Array, Poll
 
 _MASS_WORK = 2  # of one coordinate at one node, in the units of `tuning.py`
 _MOST_NODES = 3e7  # for one problem over all its scales: about a second in ten dimensions
+
+
+_Model = tuple[Limits, Array, Array, Array]
+"""The limits at unit variances, the loadings, the noises and the misfits."""
+
+
+def _stated(box: Box) -> _Model | None:
+    if not isinstance(box.gaussian, Sparse) or box.gaussian.process.graph.kind != "factors":
+        return None
+    process = box.gaussian.process
+    n_factors = int(np.count_nonzero(process.graph.has_children))
+    if n_factors not in (2, 3):
+        return None
+    vectors, loadings = with_unit_variances(box.limits, process.coef, process.noise, n_factors)
+    return (vectors[0], vectors[1], vectors[2]), loadings, vectors[3], np.zeros(len(box))
+
+
+def _recognised(box: Box) -> _Model | None:
+    found = recognise_factors(box.cov)
+    if found is None:
+        return None
+    lower, upper, width = map(np.ascontiguousarray, box.limits)
+    return (lower, upper, width), found[0], found[1], found[2] + CORRELATION_ROUNDING
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +51,8 @@ class SeveralFactorsForm(Form):
 
     loadings: Array
     noise: Array
+    misfit: Array
+    """(n,), as in `Linked`."""
     most_work: float
     """For one problem at one scale."""
     near_one: float
@@ -33,22 +60,20 @@ class SeveralFactorsForm(Form):
 
     @classmethod
     def of(cls, box: Box, settings: Settings) -> SeveralFactorsForm | None:
-        gaussian = box.gaussian
-        if not isinstance(gaussian, Sparse) or gaussian.process.graph.kind != "factors":
+        """For the whole stack. The problems that lack the structure have an infinite `misfit`."""
+        found = _recognised(box) if box.gaussian.has_matrices else _stated(box)
+        if found is None:
             return None
-        process = gaussian.process
-        n_factors = int(np.count_nonzero(process.graph.has_children))
-        if n_factors not in (2, 3):
-            return None
-        vectors, loadings = with_unit_variances(box.limits, process.coef, process.noise, n_factors)
+        (lower, upper, width), loadings, noise, misfit = found
         near_one = tuning.NEAR_ONE if settings.complement else tuning.NEARER_ONE
         return cls(
-            lower=vectors[0],
-            upper=vectors[1],
-            width=vectors[2],
+            lower=lower,
+            upper=upper,
+            width=width,
             law=box.law,
             loadings=loadings,
-            noise=vectors[3],
+            noise=noise,
+            misfit=misfit,
             most_work=tuning.work_allowed(box.size, box.law.n_nodes, settings),
             near_one=0.0 if box.law.is_mixture else near_one,
         )
@@ -67,18 +92,15 @@ class SeveralFactorsForm(Form):
         )
 
     def _integrals(self, scales: Array, complement: bool, poll: Poll) -> Array:
-        return self.kernel(poll).log_probs(scales, complement)
+        return self.kernel(poll).log_probs(scales, complement, self.misfit)
+
+    def derivatives(self, poll: Poll) -> tuple[Array, Array]:
+        """The errors are infinite where that takes too many nodes."""
+        table, error = means_over_factors(self.kernel(poll).derivatives, self, self.noise, poll)
+        failed = ~np.isfinite(table).all(axis=(1, 2))
+        table[failed], error[failed] = 0, np.inf
+        return table, error
 
     def cost(self, box: Box, poll: Poll) -> Array:
         """A forecast of the work (n,) at a typical scale, which is infinite if it is too much."""
         return self.kernel(poll).forecasts(typical_scale(box)) * self._node_work
-
-
-def with_failures_marked(answers: Answers) -> Answers:
-    """Where no affordable lattice was fine enough, the value may be a mere bound."""
-    size = -answers.log_prob
-    # Near P = 1 the digits of the complement count, and far out those that rounding leaves.
-    resolved = answers.std_error <= tuning.RESOLVED * np.minimum(size, 1) + 1e-9 * size
-    if np.count_nonzero(resolved) < len(resolved):
-        answers.verdict[~resolved], answers.std_error[~resolved] = Verdict.UNRESOLVED, np.inf
-    return answers

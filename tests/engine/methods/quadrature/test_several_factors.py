@@ -196,4 +196,4 @@ def test_a_long_sum_can_be_interrupted():
     ones, loadings = np.ones((1, 50)), np.random.default_rng(0).normal(0, 0.5, (1, 50, 3))
     kernel = SeveralFactors((-inf * ones, 2 * ones, inf * ones), loadings, ones / 50, 1e12, 0, poll)
     with pytest.raises(KeyboardInterrupt):
-        kernel.log_probs(np.ones((1, 1)), False)
+        kernel.log_probs(np.ones((1, 1)), False, np.zeros(1))

@@ -1,0 +1,6 @@
+from orthantsk._typing import Array
+
+def with_unit_variances(
+    limits: tuple[Array, ...], coef: Array, noise: Array, q: int
+) -> tuple[Array, Array]: ...
+def recognise_factors(corr: Array) -> tuple[Array, Array, Array] | None: ...
