@@ -11,6 +11,7 @@ if _find_spec("orthantsk._kernels.dispatch") is None:
 from orthantsk import datasets, metrics
 from orthantsk.estimate import Estimate, Expectation, Gradient
 from orthantsk.estimators.auto import AutoEstimator
+from orthantsk.estimators.ep import EPEstimator
 from orthantsk.estimators.probability import GHKEstimator, ParticleFilterEstimator, SMCEstimator
 from orthantsk.estimators.quadrature import QuadratureEstimator
 from orthantsk.estimators.sampler import TruncatedMVTSampler
@@ -28,6 +29,7 @@ __version__ = "0.2.0"
 __all__ = [
     "AutoEstimator",
     "ChiSquareTest",
+    "EPEstimator",
     "Estimate",
     "Expectation",
     "GHKEstimator",

@@ -14,7 +14,6 @@ from sklearn.exceptions import ConvergenceWarning
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.model.standardise import standardise
-from orthantsk._engine.select import plain_log_prob
 from orthantsk._engine.tasks.quantile import QuantileSearch
 from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import LabelledMatrix, labels_of
@@ -22,6 +21,7 @@ from orthantsk._input.scipy_objects import unpack
 from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._typing import Array, Seed
+from orthantsk.estimators._shortcut import quick_log_prob
 from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.problem import OrthantProblem
 
@@ -75,11 +75,9 @@ def _log_prob(
     options: dict[str, Any],
     complement: bool,
 ) -> Any:
-    lower, seed = -math.inf if lower_limit is None else lower_limit, options.get("random_state")
-    plain_seed = seed is None or (type(seed) is int and seed >= 0)
-    plain_law = df is None and noncentrality is None and repair is False
-    if plain_law and plain_seed and options.keys() <= {"random_state"}:
-        found = plain_log_prob(lower, x, 0.0 if mean is None else mean, cov, complement)
+    lower = -math.inf if lower_limit is None else lower_limit
+    if df is None and noncentrality is None and repair is False:
+        found = quick_log_prob(lower, x, 0.0 if mean is None else mean, cov, options, complement)
         if found is not None:
             return found
     problem = _problem(x, mean, cov, lower, df, repair, noncentrality)

@@ -3,6 +3,7 @@ from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 from threadpoolctl import threadpool_limits
 
+from orthantsk._engine import select
 from orthantsk._kernels import dispatch
 
 settings.register_profile(
@@ -27,3 +28,20 @@ def instruction_set(request):
     dispatch.select(request.param)
     yield request.param
     dispatch.select(before)
+
+
+@pytest.fixture
+def without(monkeypatch):
+    """Takes the named methods out of the selector, so that small problems reach the later ones."""
+
+    def remove(*names):
+        lines = [line for line in select.METHODS if line.method.name not in names]
+        monkeypatch.setattr(select, "METHODS", lines)
+        monkeypatch.setattr(select, "shortcut", lambda *arguments: None)
+
+    return remove
+
+
+@pytest.fixture
+def without_faces(without):
+    without("faces")

@@ -8,6 +8,7 @@ import numpy as np
 
 from orthantsk import (
     AutoEstimator,
+    EPEstimator,
     GHKEstimator,
     ParticleFilterEstimator,
     QuadratureEstimator,
@@ -22,7 +23,9 @@ MAX_MISS = 6.0  # standard errors
 _ESTIMATORS = {
     "auto": AutoEstimator,
     "smc": SMCEstimator,
-    "ep": partial(SMCEstimator, tilt="ep"),
+    "loose auto": partial(AutoEstimator, rtol=0.01),
+    "ep": EPEstimator,
+    "ep tilt": partial(SMCEstimator, tilt="ep"),
     "minimax": partial(SMCEstimator, tilt="minimax"),
     "filter": ParticleFilterEstimator,
     "ghk": GHKEstimator,

@@ -13,8 +13,10 @@ import numpy as np
 
 from orthantsk._engine import tuning
 from orthantsk._engine.methods.chain import Chain
+from orthantsk._engine.methods.ep import EP
+from orthantsk._engine.methods.faces import Faces
 from orthantsk._engine.methods.factors import Factors
-from orthantsk._engine.methods.interface import FitJob, Job, Method, MomentJob
+from orthantsk._engine.methods.interface import FitJob, Job, Method, MomentJob, PlainBox, Quick
 from orthantsk._engine.methods.latent.integral import has_quadrature
 from orthantsk._engine.methods.sequential.method import Sequential
 from orthantsk._engine.methods.small.method import Small, with_small_matrices
@@ -27,9 +29,17 @@ from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import Derivatives, n_parts
 from orthantsk._engine.results.moments import Moments
 from orthantsk._engine.results.terms import Terms
-from orthantsk._engine.settings import AUTO, AUTOMATIC, QUADRATURE, SIMULATION, Settings
+from orthantsk._engine.settings import (
+    AUTO,
+    AUTOMATIC,
+    POLICIES,
+    PROPAGATION,
+    QUADRATURE,
+    SIMULATION,
+    Settings,
+)
 from orthantsk._engine.stacks import gathered, put_rows, replace
-from orthantsk._kernels.plain import plain_log_prob
+from orthantsk._kernels.plain import plain_box, plain_log_prob
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
 
@@ -54,31 +64,40 @@ class Line(NamedTuple):
 
 
 METHODS = (
-    Line(Trivial(), {AUTO, QUADRATURE, SIMULATION}),
+    Line(Trivial(), set(POLICIES)),
     # A fit with a Monte Carlo estimator simulates throughout.
     Line(Small(), {AUTO, QUADRATURE, SIMULATION}, in_fits={AUTO, QUADRATURE}),
     Line(Factors(), {AUTO, QUADRATURE}),
     # A fit simulates with so few points that this costs far less than a chain's derivatives.
     Line(Chain(), {AUTO, QUADRATURE}, in_fits={QUADRATURE}),
+    # Unless it is asked for by name, it applies only under a loose rtol.
+    Line(EP(), {AUTO, PROPAGATION}),
+    Line(Faces(), {AUTO, QUADRATURE}),
     Line(Union(), {AUTO, SIMULATION}),
-    Line(Sequential(), {AUTO, SIMULATION}),
+    # Under its own policy EP gives every value, but it has no derivatives.
+    Line(Sequential(), {AUTO, SIMULATION, PROPAGATION}),
 )
 
 NO_METHOD = (
-    "QuadratureEstimator needs a problem, or independent blocks, with at most three limited "
-    "coordinates, one factor, or a first-order Markov chain in the order given. This one has none "
-    "of those structures to 13 digits, or is a chain with too little noise for a grid. State a "
-    "structure with OrthantProblem.from_factors or from_markov, or use SMCEstimator."
+    "QuadratureEstimator needs a problem, or independent blocks, with a regular covariance and at "
+    "most 16 one-sided or 10 two-sided limits, or with at most three limited coordinates, up "
+    "to three factors, or a first-order Markov chain in the order given. This one has none of "
+    "those structures to 13 digits, or has too little noise for a grid. State a structure with "
+    "OrthantProblem.from_factors or from_markov, or use SMCEstimator."
 )
 _WHY_SIMULATED = {
     AUTO: "No exact method applies. ",
     SIMULATION: "This estimator simulates wherever it has no formula. ",
+    PROPAGATION: "Expectation propagation gives no derivatives. ",
 }
 _NO_NOTES = np.zeros(0, dtype=object)
 
 
 def _offering(task: str, settings: Settings) -> Iterator[Method]:
     return (x.method for x in METHODS if settings.policy in x.policies and x.method.offers(task))
+
+
+_SHORTCUTS = {policy: list(_offering("shortcut", Settings(policy=policy))) for policy in POLICIES}
 
 
 def _for_a_fit(task: str, law: ScaleLaw, settings: Settings) -> list[Method]:
@@ -106,7 +125,7 @@ class _Choice(Generic[J]):
         cost = method.cost(job.take(rows))
         if cost is None:
             return rows
-        cheap = cost <= tuning.work_allowed(job.box.size, job.box.law.n_nodes, job.settings)
+        cheap = cost <= method.work_allowed(job)
         if np.count_nonzero(cheap) < len(rows):
             self._note(rows[~cheap], f"The {method.name} method would cost more. ")
         return rows[cheap]
@@ -169,6 +188,25 @@ def estimate(job: Job) -> Answers:
     return _complete(len(job), [(part[0], choice.labelled(*part)) for part in parts])
 
 
+def shortcut(
+    lower: Any, upper: Any, mean: Any, cov: Any, settings: Settings, with_gradient: bool
+) -> tuple[Quick, Array] | None:
+    """What `estimate` or `gradient` would give for one problem's raw arguments, and its deviations.
+
+    It is None unless they are a `PlainBox`, to which no earlier method can apply, and some method
+    has a shortcut for it.
+    """
+    methods = _SHORTCUTS[settings.policy]
+    arrays = plain_box(lower, upper, mean, cov) if methods else None
+    if arrays is None:
+        return None
+    box = PlainBox(*arrays)
+    for method in methods:
+        if found := method.shortcut(box, settings, with_gradient):
+            return found, box.unit
+    return None
+
+
 def gradient(job: Job) -> tuple[Answers, Derivatives]:
     """log P and its derivatives, for dense boxes.
 
@@ -220,13 +258,18 @@ def freeze(box: Box, settings: Settings, poll: Poll) -> Any:
 
 
 def likelihood(job: FitJob) -> Terms:
-    """The terms of a fit's likelihood. No method gives up, since switching would make it jump.
+    """The terms of a fit's likelihood.
 
-    Which method applies is still asked each time. So at a covariance with an exact structure, such
-    as the identity, the value is exact, and it differs from its neighbours' by their noise.
+    Which method applies is asked each time. So at a covariance with an exact structure, such as the
+    identity, or where a quadrature's terms cancel, the value differs from its neighbours' by the
+    noise of a simulation.
     """
-    methods = _for_a_fit("likelihood", job.box.law, job.settings)
-    parts = _Choice(job).parts(methods, lambda method, job: (method.likelihood(job), None))
+
+    def ask(method: Method, job: FitJob) -> tuple[Terms, Array | None]:
+        terms = method.likelihood(job)
+        return terms, ~terms.reliable & (terms.std_error > tuning.FIT_ERROR)
+
+    parts = _Choice(job).parts(_for_a_fit("likelihood", job.box.law, job.settings), ask)
     return _complete(len(job), [(rows, terms) for rows, _, terms in parts])
 
 

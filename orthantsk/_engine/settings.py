@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 # The policies: which kinds of method an estimator lets `select.py` choose among.
-AUTO, SIMULATION, QUADRATURE = "auto", "simulation", "quadrature"
+POLICIES = AUTO, SIMULATION, QUADRATURE, PROPAGATION = "auto", "simulation", "quadrature", "ep"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,9 +3,11 @@
 `select.py` has the order of preference. A constant that only tunes one method stays beside it.
 """
 
+import math
+
 import numpy as np
 
-from orthantsk._engine.settings import QUADRATURE, SIMULATION, Settings
+from orthantsk._engine.settings import AUTO, QUADRATURE, SIMULATION, Settings
 from orthantsk._typing import Array
 
 # --- Quadrature or simulation. Work is counted in values of a chain's kernel, of about 2 ns each.
@@ -17,12 +19,25 @@ FACTOR_WORK = 1200  # for each coordinate: about 200 nodes, each worth six kerne
 _WORK_FOR_A_STEP = 10  # the work of taking one particle through one step
 _WORK_FOR_A_SCALE = 5e4  # a simulation's set-up, for each value of r that a quadrature would take
 _USUAL_ERROR = 1e-3  # a simulation's work grows as the square of this over rtol
+_USUAL_SPREAD = 0.3  # the relative deviation of one point's weight, on an easy problem
+_FEWEST_POINTS = 64  # in a repeat: with fewer, the repeats' spread is too often misleading
 
 # A quadrature has failed if its error exceeds this share of log P, or of 1 if that is larger.
 RESOLVED = 1e-5
 # An error above this means that the kernel gave up, so the next method is tried. A smaller one
 # comes from rounded inputs, which would harm a simulation just as much.
 ABANDONED = 1e3
+# In a fit, a method gives up only beyond this error, since switching makes the likelihood jump.
+FIT_ERROR = 1e-3
+
+# The faces aim for the first error unless `rtol` is set, and settle for less if that is too much
+# work. Beyond the second they give up, since a lattice in so few dimensions is then as good.
+FACES_GOAL, FACES_ENOUGH = 1e-10, 1e-6
+# The next three are rough timings, and `benchmarks/faces.py` shows their effect.
+_USUAL_LOW_ERROR = 1e-4  # of a simulation in ten dimensions
+_WORK_FOR_A_CALL = 2e6  # a simulation's set-up in Python, which the rows of a batch share
+_WORK_FOR_A_GRADIENT = 4  # in simulated values
+LARGEST_FACED = 16  # coordinates: the kernel takes no more, for the memory of their faces
 
 MOMENT_POINTS = 2**14  # points per repeat of the simulation whose work exact moments may match
 # An exact moment is simulated instead if its error bound exceeds this many deviations, which is the
@@ -40,15 +55,49 @@ def largest_small(settings: Settings) -> int:
     return 2 if settings.policy == SIMULATION else 3
 
 
+def first_points(settings: Settings) -> int:
+    """The points of each repeat in a simulation's first round, which a loose `rtol` makes fewer."""
+    if settings.policy != AUTO or settings.rtol is None or settings.rtol < _USUAL_ERROR:
+        return settings.n_particles
+    wanted = max((_USUAL_SPREAD / settings.rtol) ** 2 / settings.n_repeats, _FEWEST_POINTS)
+    return min(1 << math.ceil(math.log2(wanted)), settings.n_particles)
+
+
 def work_allowed(size: int, n_scales: int, settings: Settings) -> float:
     """The work allowed for one problem at one scale, when about `n_scales` scales are needed."""
     if settings.policy == QUADRATURE:
         return MOST_WORK / n_scales**0.5
-    steps = settings.n_particles * settings.n_repeats * size
+    steps = first_points(settings) * settings.n_repeats * size
     growth = max((_USUAL_ERROR / settings.rtol) ** 2, 1) if settings.rtol else 1
     most = min(steps * growth, max(settings.max_points * size, steps))
     return min(_WORK_FOR_A_STEP * most, MOST_WORK) / n_scales + _WORK_FOR_A_SCALE
 
+
+def work_for_faces(
+    size: int, n_scales: int, settings: Settings, alone: bool, with_gradient: bool
+) -> float:
+    """As `work_allowed`, for the faces: about four times the time of a simulation.
+
+    Their work doubles with each coordinate, so the simulation's is judged more closely. In so few
+    dimensions its error is small, and falls faster than the root of its points.
+    """
+    if settings.policy == QUADRATURE:
+        return MOST_WORK
+    points = first_points(settings) * settings.n_repeats
+    if settings.rtol is not None and settings.rtol < _USUAL_LOW_ERROR:
+        needed = points * min(_USUAL_LOW_ERROR / settings.rtol, 1e20) ** 1.5
+        points = int(min(needed, max(settings.max_points, points)))
+    work = _WORK_FOR_A_STEP * points * size / n_scales + _WORK_FOR_A_SCALE
+    if with_gradient:
+        return _WORK_FOR_A_GRADIENT * work
+    return work + alone * _WORK_FOR_A_CALL / n_scales**0.5
+
+
+# --- Expectation propagation. `benchmarks/ep.py` checks its error figure.
+
+EP_LEAST_RTOL = 1e-3  # that figure is seldom under this
+EP_LARGEST = 500  # coordinates: with more it seldom meets an rtol, and a failed try is slow
+EP_MOST_ERROR = 0.25  # beyond this figure it warns, as a simulation would
 
 # --- Integrating P or its complement. Near P = 1, log P has lost digits to cancellation.
 

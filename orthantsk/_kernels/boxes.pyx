@@ -130,6 +130,11 @@ cdef double chain_misfit(const double[:, ::1] corr, double* rho) noexcept nogil:
     return misfit
 
 
+cdef bint has_links(const double[:, ::1] corr, double* spare) noexcept nogil:
+    # Whether `recognise` would find one factor or a chain. `spare` has room for a row.
+    return factor_misfit(corr, spare) <= EXACT or chain_misfit(corr, spare) <= EXACT
+
+
 def recognise(const double[:, :, ::1] corr, bint as_chain):
     """The links and noises (problems, d) of a chain or of one factor, and the largest misfit.
 

@@ -9,6 +9,8 @@ cdef extern from "mix.h" nogil:
 
 cdef extern from "loops.h" nogil:
     enum: GIBBS_LANES, UNION_LANES, FACE_LANES, MAX_KNOTS, PANEL_NODES, THIN_COLUMNS
+    enum: MOST_PATH_NODES, MOST_FACED
+    int COARSE_NODES(int n)
     enum: BITS "SEQUENCE_BITS"
 
     ctypedef struct Row:
@@ -74,6 +76,20 @@ cdef extern from "loops.h" nogil:
     ctypedef struct Weights:
         double top, count, sum, squares
 
+    ctypedef struct Path:
+        int size
+        int n_walls[MOST_FACED]
+        double corr[MOST_FACED][MOST_FACED]
+        double mass[MOST_FACED]
+        double coarse_mass[MOST_FACED]
+        double wall[MOST_FACED][2]
+        double side[MOST_FACED][2]
+        ptrdiff_t stride[MOST_FACED]
+        ptrdiff_t n_nodes
+        const double* t
+        const double* speed
+        const double* integral
+
     ctypedef struct PassLoops:
         ptrdiff_t item_size
         void (*from_doubles)(const double*, double, void*, ptrdiff_t) noexcept nogil
@@ -118,6 +134,7 @@ cdef extern from "loops.h" nogil:
                                double) noexcept nogil
         double (*gaussian_row)(const double*, const double*, double, double, double*,
                                ptrdiff_t) noexcept nogil
+        void (*follow_path)(const Path*, double*, double*) noexcept nogil
         void (*reverse_step)(const Row*, const Tape*, const double*, double*, RowAdjoint*,
                              ptrdiff_t) noexcept nogil
         void (*line_masses)(const Line*, const double*, ptrdiff_t, const double*, double*,

@@ -4,12 +4,18 @@ It answers only if they are plain numbers and beyond all doubt valid. Anything e
 takes the usual way through the checks, which name the fault.
 """
 
-from numpy import ndarray
+from numpy import empty, ndarray
 
 from libc.math cimport INFINITY, exp, expm1, fabs, log, log1p, sqrt
 
+from .boxes cimport has_links
+from .dense cimport cholesky
+from .loadings cimport has_a_regular_minor
 from .panels cimport Answer
 from .small cimport Box, one_box
+
+cdef enum:
+    LARGEST = 32  # beyond this size, the usual way's checks are a small part of the time
 
 
 cdef bint read(values, int size, double* out) except -1:
@@ -29,47 +35,104 @@ cdef bint read(values, int size, double* out) except -1:
     return True
 
 
-cdef bint read_matrix(cov, int size, double* sd, Box* box) except -1:
-    cdef double[3][3] entries
+cdef int size_of(cov) except -1:
+    # 0 unless it may be a plain matrix.
+    if type(cov) is ndarray:
+        return len(cov) if cov.ndim == 2 and len(cov) <= LARGEST else 0
+    return len(cov) if type(cov) is list and len(cov) <= LARGEST else 0
+
+
+cdef bint read_matrix(cov, int size, double* sd, double* corr) except -1:
+    # It rounds as `standard_matrices` does, so that the two ways agree to the last digit.
     cdef int i, j
+    cdef double entry
+    cdef double[LARGEST] inverse
+    if type(cov) is ndarray:
+        if cov.shape[1] != size or cov.dtype.kind not in "fi":
+            return False
+        cov = cov.tolist()
     for i in range(size):
-        if type(cov[i]) not in (list, tuple) or not read(cov[i], size, entries[i]):
+        if type(cov[i]) not in (list, tuple) or not read(cov[i], size, corr + i * size):
             return False
-        if not 1e-100 < entries[i][i] < 1e100:
+        if not 1e-100 < corr[i * size + i] < 1e100:
             return False
-        sd[i], box.rho[i] = sqrt(entries[i][i]), 0.0
-    box.rho[2] = 0.0
+        sd[i], corr[i * size + i] = sqrt(corr[i * size + i]), 1.0
+        inverse[i] = 1.0 / sd[i]
     for i in range(size):
         for j in range(i):
-            box.rho[3 - i - j] = ((0.5 * entries[i][j] + 0.5 * entries[j][i])
-                                  * (1 / sd[i]) * (1 / sd[j]))
-            if not fabs(entries[i][j] - entries[j][i]) <= 1e-12 * sd[i] * sd[j]:
+            if not fabs(corr[i * size + j] - corr[j * size + i]) <= 1e-12 * sd[i] * sd[j]:
                 return False
-    cdef double a = box.rho[0], b = box.rho[1], c = box.rho[2]
-    return fabs(c) < 1.0 and 1.0 - a * a - b * b - c * c + 2 * a * b * c > 1e-9
+            entry = 0.5 * corr[i * size + j] + 0.5 * corr[j * size + i]
+            corr[i * size + j] = entry * inverse[i] * inverse[j]
+            corr[j * size + i] = entry * inverse[j] * inverse[i]
+    return True
+
+
+cdef bint read_limits(lower, upper, mean, int size, const double* sd, double* low, double* high,
+                      double* width) except -1:
+    cdef double[LARGEST] centre
+    cdef int i
+    if not (read(mean, size, centre) and read(lower, size, low) and read(upper, size, high)):
+        return False
+    for i in range(size):
+        width[i] = (high[i] - low[i]) / sd[i]
+        low[i] = (low[i] - centre[i]) / sd[i]
+        high[i] = (high[i] - centre[i]) / sd[i]
+        if not (width[i] > 1e-100 and fabs(centre[i]) < INFINITY
+                and low[i] < 1e3 and high[i] > -1e3):
+            return False
+        if -INFINITY < low[i] < -1e100 or 1e100 < high[i] < INFINITY:
+            return False
+    return True
+
+
+def plain_box(lower, upper, mean, cov):
+    """The limits (1, d), correlations (1, d, d) and deviations (d,) of a box with no structure.
+
+    It has over three coordinates, which all have a limit and are all correlated. They are far from
+    singular, and are neither a few factors nor a chain.
+    """
+    cdef int i, size = size_of(cov)
+    if size < 4:
+        return None
+    rows = empty((size + 4, size))
+    cdef double[:, ::1] out = rows
+    cdef double[LARGEST * LARGEST] spare
+    cdef double* corr = &out[4, 0]
+    if not (read_matrix(cov, size, &out[3, 0], corr) and
+            read_limits(lower, upper, mean, size, &out[3, 0], &out[0, 0], &out[1, 0], &out[2, 0])):
+        return None
+    if has_links(out[4:], spare) or (size >= 6 and not has_a_regular_minor(out[4:])):
+        return None
+    for i in range(size * size):
+        spare[i] = corr[i]
+        if corr[i] == 0.0:
+            return None
+    for i in range(size):
+        spare[i * size + i] -= 1e-9
+        if out[0, i] == -INFINITY and out[1, i] == INFINITY:
+            return None
+    if not cholesky(spare, size):
+        return None
+    return (rows[0:1], rows[1:2], rows[2:3]), rows[None, 4:], rows[3]
 
 
 def plain_log_prob(lower, upper, mean, cov, bint complement):
     """log P(lower < X < upper), or that of its complement, in two or three dimensions."""
-    if type(cov) is ndarray:
-        cov = cov.tolist() if cov.size <= 9 and cov.dtype.kind in "fi" else None
-    if type(cov) is not list or not 2 <= len(cov) <= 3:
-        return None
-    cdef int i, size = len(cov)
-    cdef double[3] sd, centre
+    cdef int i, j, size = size_of(cov)
+    cdef double[3] sd
+    cdef double[9] corr
     cdef Box box
-    if not (read_matrix(cov, size, sd, &box) and read(mean, size, centre)
-            and read(lower, size, box.lower) and read(upper, size, box.upper)):
+    if not (2 <= size <= 3 and read_matrix(cov, size, sd, corr)
+            and read_limits(lower, upper, mean, size, sd, box.lower, box.upper, box.width)):
         return None
+    box.rho[0] = box.rho[1] = 0.0
     for i in range(size):
-        box.width[i] = (box.upper[i] - box.lower[i]) / sd[i]
-        box.lower[i] = (box.lower[i] - centre[i]) / sd[i]
-        box.upper[i] = (box.upper[i] - centre[i]) / sd[i]
-        if not (box.width[i] > 0.0 and fabs(centre[i]) < INFINITY
-                and box.lower[i] < 1e3 and box.upper[i] > -1e3):
-            return None
-        if -INFINITY < box.lower[i] < -1e100 or 1e100 < box.upper[i] < INFINITY:
-            return None
+        for j in range(i):
+            box.rho[3 - i - j] = corr[i * size + j]
+    cdef double a = box.rho[0], b = box.rho[1], c = box.rho[2]
+    if not (fabs(c) < 1.0 and 1.0 - a * a - b * b - c * c + 2 * a * b * c > 1e-9):
+        return None
     cdef Answer found = one_box(&box, size, False)
     cdef bint near_one = found.log_value > (-0.1 if complement else -0.01)  # as in `integrate`
     if near_one:

@@ -15,4 +15,11 @@ def solve(
     tolerance: float,
     poll: Poll,
 ) -> dict[str, Array]: ...
+def corrected_log_probs(
+    prior: Conditioner,
+    limits: tuple[Array, Array, Array],
+    scales: Array,
+    tolerance: float,
+    poll: Poll,
+) -> Array: ...
 def cavity_variances(prior: Conditioner, tau: Array) -> Array: ...

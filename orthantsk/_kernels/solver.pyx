@@ -9,7 +9,7 @@ ordered prior, and the same update is then Newton's method for Botev's saddle po
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, NAN, fabs, log, sqrt
+from libc.math cimport INFINITY, NAN, expm1, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
 from .dispatch cimport loops
@@ -337,6 +337,61 @@ cdef class Solver:
             shared += sqrt(larger(squares - shared * shared / count, 0.0))
         return larger(0.0, shared), cost + 1e-300
 
+    cdef (double, double) correction(self) noexcept nogil:
+        # To `log_prob`, which it must follow, by Opper, Paquet and Winther (2013); and an error.
+        # The error has three parts: the size of the correction's terms; the later terms, which
+        # matter where a limit rarely binds; and a floor that only independence removes. Their
+        # weights were fitted on the problems of `benchmarks/ep.py`.
+        cdef double* skew = self.line(TRIAL)
+        cdef double* kurtosis = self.line(TRIAL + 1)
+        cdef double* inverse = self.line(TRIAL + 2)
+        cdef double* cut = self.line(FORCE)  # the root of the chance that a limit cuts the cavity
+        cdef double* root = self.line(UNITS)
+        cdef Py_ssize_t[N_COLUMNS] nodes
+        cdef Py_ssize_t i, j, k, first = 0, count
+        cdef double rho, square, third, fourth
+        cdef double total = 0.0, sizes = 0.0, later = 0.0, coupling = 0.0, capped = 0.0
+        self.find_shapes(skew, kurtosis, inverse)
+        for i in range(self.size):
+            cut[i] = sqrt(smaller(-expm1(cut[i]), 0.5))
+            root[i] = sqrt(cut[i])
+            if self.table[TAU, i] * self.table[VARIANCE, i] > MAX_SHRINK / 2:
+                capped += (1.0 + self.table[BETA, i] ** 2 * self.table[VARIANCE, i]) / MAX_SHRINK
+        while first < self.size:
+            count = min(self.columns.shape[0], self.size - first)
+            for k in range(count):
+                nodes[k] = first + k
+            self.prior.covariances(nodes, count, &self.columns[0, 0], &self.spare[0, 0])
+            for k in range(count):
+                j = first + k
+                for i in range(j):
+                    rho = smaller(larger(self.columns[k, i] * inverse[i] * inverse[j], -1.0), 1.0)
+                    square = rho * rho + 1e-60
+                    third = skew[i] * skew[j] * square * rho / 6
+                    fourth = kurtosis[i] * kurtosis[j] * square * square / 24
+                    total, sizes = total + third + fourth, sizes + fabs(third) + fabs(fourth)
+                    later += cut[i] * cut[j] * square * square
+                    coupling += root[i] * root[j] * square
+            first += count
+        return total, 0.15 * sizes + 0.2 * later + 5e-5 * smaller(100 * coupling, 1.0) + capped
+
+    cdef (double, double) corrected(self, object poll) except * nogil:
+        # log P and its error, from no sites. Both are NaN if EP fails.
+        cdef Py_ssize_t i
+        cdef double mismatch, value, shift, error
+        for i in range(self.size):
+            self.table[MEAN, i] = self.table[BETA, i] = self.table[TAU, i] = 0.0
+            self.table[VARIANCE, i] = 1.0
+        mismatch = self.iterate(poll)
+        if not mismatch < MAX_ERROR:
+            return NAN, NAN
+        if not self.posterior_is_best:
+            self.prior.condition(self.row, self.line(TAU), self.line(UNITS))
+        value = self.log_prob()
+        shift, error = self.correction()
+        error += self.size * (mismatch * mismatch + 1e-14) - 1e-13 * smaller(value, 0.0)
+        return smaller(0.0, value + shift), error
+
     cdef void load(self, Py_ssize_t row, double scale, const double[:, ::1] lower,
                    const double[:, ::1] upper, const double[:, ::1] width,
                    const double[:, :, ::1] mean, const double[:, :, ::1] beta,
@@ -395,6 +450,24 @@ def solve(Conditioner prior, limits, const double[::1] scale, start, bint minima
                     plain[0, row, i] = smaller(solver.table[TAU, i], MAX_SHRINK / plain[1, row, i])
     return {"mean": located[0], "beta": located[1], "tau": sized[0], "variance": sized[1],
             "error": summary[0], "shared": summary[1], "cost": summary[2], "guess": summary[3]}
+
+
+def corrected_log_probs(Conditioner prior, limits, const double[:, :] scales, double tolerance,
+                        poll):
+    """EP's corrected log P and its error (2, n, k) at the scales (n, k), for unit variances."""
+    cdef const double[:, ::1] lower, upper, width
+    lower, upper, width = limits
+    result = np.empty((2, scales.shape[0], scales.shape[1]))
+    cdef double[:, :, ::1] out = result
+    cdef Solver solver = Solver(prior, False, tolerance)
+    cdef Py_ssize_t row, k
+    with nogil:
+        for row in range(scales.shape[0]):
+            for k in range(scales.shape[1]):
+                solver.row = row
+                solver.box = Limits(&lower[row, 0], &upper[row, 0], &width[row, 0], scales[row, k])
+                out[0, row, k], out[1, row, k] = solver.corrected(poll)
+    return result
 
 
 def cavity_variances(Conditioner prior, const double[:, ::1] tau):

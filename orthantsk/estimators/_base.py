@@ -34,6 +34,7 @@ from orthantsk.estimators._report import (
     warn_of_collapse,
 )
 from orthantsk.estimators._settings import settings_of
+from orthantsk.estimators._shortcut import is_plain_seed, quick_estimate, quick_gradient
 from orthantsk.problem import OrthantProblem
 
 Problems = OrthantProblem | list[OrthantProblem]
@@ -95,6 +96,11 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     def _workers(self) -> Workers:
         return Workers(*parameters.jobs(self.n_jobs, self.verbose))
 
+    def _may_take_shortcut(self) -> bool:
+        """Whether the parameters that a shortcut does not read need no check."""
+        is_serial = self.n_jobs is None and self.verbose == 0 and type(self.verbose) is int
+        return is_serial and is_plain_seed(self.random_state)
+
     def _estimate(
         self, problems: Problems, settings: Settings, key: int, warn: bool = True
     ) -> Estimate:
@@ -132,6 +138,8 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         if X is None and not problem:
             return self.estimate_
         settings = self._checked_settings()
+        if self._may_take_shortcut() and (quick := quick_estimate(X, problem, settings)):
+            return quick
         return self._estimate(_problems(X, problem), settings, key_from(self.random_state))
 
     def estimate_complement(self, X: Any = None, **problem: Any) -> Estimate:
@@ -346,8 +354,10 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             Or a list of them, for a list of problems. A ``ConvergenceWarning`` comes with one that
             is not reliable.
         """
-        settings, key = self._checked_settings(), key_from(self.random_state)
-        workers = self._workers()
+        settings = self._checked_settings()
+        if self._may_take_shortcut() and (quick := quick_gradient(X, problem, settings)):
+            return quick
+        key, workers = key_from(self.random_state), self._workers()
         problems = _problems(X, problem)
         with numerics():
             keyed = _keyed(problems, key)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from orthantsk._engine import tuning
 from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.results.derivatives import MAX_NOISE
 from orthantsk._engine.results.runs import Runs
-from orthantsk._engine.settings import Settings
+from orthantsk._engine.settings import PROPAGATION, Settings
 from orthantsk._engine.tasks.gradient import Differentiated
 from orthantsk._typing import Array
 from orthantsk.estimate import Estimate, Gradient, _plain
@@ -71,6 +72,18 @@ def to_gradient(found: Differentiated, shape: tuple[int, ...]) -> Gradient:
     return Gradient(**{name: _plain(x.reshape(shape + x.shape[1:])) for name, x in arrays.items()})
 
 
+def _unresolved(error: float, settings: Settings) -> str:
+    if settings.policy == PROPAGATION:
+        return f"expectation propagation may be off by {error:.2g} here. Use AutoEstimator."
+    if settings.rtol is not None and settings.rtol < error <= tuning.FACES_ENOUGH:
+        return f"the quadrature's error is {error:.2g}, above rtol={settings.rtol}. Raise rtol."
+    return (
+        f"the quadrature could not resolve it, and its error is {error:.2g}. If cov is nearly "
+        "singular, add a little to its diagonal, or state its structure with "
+        "OrthantProblem.from_factors or from_markov. Otherwise use SMCEstimator."
+    )
+
+
 def warn_if_unreliable(answers: Answers, settings: Settings) -> None:
     if not np.count_nonzero(answers.verdict):
         return
@@ -90,9 +103,7 @@ def warn_if_unreliable(answers: Answers, settings: Settings) -> None:
         f"{answers.n_points[row]} particles, so log_prob is probably too {lean}. {remedy}",
         Verdict.EXTINCT: "no particle reached the region, though it need not be empty. If cov is "
         f"singular only to rounding, add jitter: a small multiple of the identity. {remedy}",
-        Verdict.UNRESOLVED: f"the quadrature could not resolve it, and its error is {error:.2g}. "
-        "If cov is nearly singular, add a little to its diagonal, or state its structure with "
-        "OrthantProblem.from_factors or from_markov. Otherwise use SMCEstimator.",
+        Verdict.UNRESOLVED: _unresolved(error, settings),
     }[verdict]
     subject = "The estimate is unreliable"
     if len(answers.verdict) > 1:

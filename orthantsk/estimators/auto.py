@@ -1,9 +1,8 @@
 """The estimator that chooses its method. The functions and the probit models call it."""
 
-from dataclasses import replace
-
 from orthantsk._docs import completed_from
 from orthantsk._engine.settings import AUTO, Settings
+from orthantsk._engine.stacks import replace
 from orthantsk.estimators.probability import SMCEstimator
 
 __all__ = ["AutoEstimator"]

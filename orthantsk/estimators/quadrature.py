@@ -13,8 +13,19 @@ __all__ = ["QuadratureEstimator"]
 _SETTINGS = replace(DEFAULT_SMC, n_particles=8192, n_repeats=1, policy=QUADRATURE)
 
 
+class _DeterministicEstimator(BaseOrthantEstimator):
+    """The parameters of an estimator whose values need no points."""
+
+    def __init__(
+        self, *, n_jobs: int | None = None, random_state: Seed = None, verbose: int = 0
+    ) -> None:
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+
 @completed_from(GHKEstimator)
-class QuadratureEstimator(BaseOrthantEstimator):
+class QuadratureEstimator(_DeterministicEstimator):
     """Deterministic integration in log scale, for the structures that allow it.
 
     These are at most three limited coordinates, one factor, and a first-order Markov chain, normal
@@ -54,13 +65,6 @@ class QuadratureEstimator(BaseOrthantEstimator):
     >>> round(QuadratureEstimator().estimate((np.eye(9) + 1) / 2, lower=0).prob, 10)
     0.1
     """
-
-    def __init__(
-        self, *, n_jobs: int | None = None, random_state: Seed = None, verbose: int = 0
-    ) -> None:
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
 
     def _checked_settings(self) -> Settings:
         return _SETTINGS

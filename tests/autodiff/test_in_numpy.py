@@ -17,7 +17,7 @@ PAIR = np.array([[2.0, 0.6], [0.6, 1.0]])
 LOADING = np.array([0.8, -0.5, 0.6, 0.3, 0.7])
 UPPER = np.array([0.5, 1.0, -0.3, 2.0, 0.1])
 ROOT = np.random.default_rng(0).standard_normal((5, 8))
-GENERAL = ROOT @ ROOT.T / 8  # it has no quadrature
+GENERAL = ROOT @ ROOT.T / 8  # it has no structure
 
 
 def prepared(x, mean=None, cov=1.0, lower_limit=None, **static):
@@ -119,6 +119,7 @@ def test_simulated_derivatives_are_within_their_errors():
         assert (np.abs(found[name] - exact[name]) <= allowed).all(), name
 
 
+@pytest.mark.usefixtures("without_faces")
 def test_simulated_blocks_have_their_own_points():
     one, two = value(1, cov=GENERAL), value(1, cov=linalg.block_diag(GENERAL, GENERAL))
     assert 0 < abs(two - 2 * one) < 1e-3
@@ -137,6 +138,7 @@ def test_a_row_is_the_same_in_any_company():
     assert together["log_prob"][3] == -np.inf and not any(together[x][3].any() for x in NAMES)
 
 
+@pytest.mark.usefixtures("without_faces")
 def test_seeds():
     seeds = [None, 0, np.int64(1), np.random.SeedSequence(2)]
     first, again = ([value(UPPER, cov=GENERAL, random_state=s).item() for s in seeds] for _ in "ab")

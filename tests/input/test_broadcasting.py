@@ -72,6 +72,7 @@ def test_several_quantiles():
         orthantsk.quantile([0.5, 1], GENERAL)
 
 
+@pytest.mark.usefixtures("without_faces")
 def test_quantiles_that_miss_their_tolerance_warn_once(monkeypatch):
     monkeypatch.setattr("orthantsk._engine.tasks.quantile._PATIENT_WORK", 1)
     with pytest.warns(ConvergenceWarning, match="1 of 2 quantiles.*position 1") as caught:

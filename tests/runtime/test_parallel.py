@@ -265,11 +265,11 @@ def held_up(*sizes):
         release.wait()
     return build(*sizes)
 streams._sobol_directions, problem = held_up, o.datasets.make_equicorrelated(9)
-threading.Thread(target=o.SMCEstimator().estimate, args=[problem]).start()
+threading.Thread(target=o.GHKEstimator().estimate, args=[problem]).start()
 started.wait()
 if not os.fork():
     signal.alarm(20)
-    print(round(o.SMCEstimator().estimate(problem).prob, 2), flush=True)
+    print(round(o.GHKEstimator().estimate(problem).prob, 2), flush=True)
     os._exit(0)
 release.set()
 os.wait()

@@ -54,6 +54,11 @@ def other_answers():
         for df in (None, 5):
             yield QuadratureEstimator().gradient(cov, upper=1, df=df).cov
             yield TruncatedMVTSampler(**FEW).fit(cov, upper=1, df=df).covariance_
+    for df in (None, 5):
+        yield QuadratureEstimator().gradient(COV, upper=1, df=df).cov
+        yield QuadratureEstimator().gradient(POINTS[:7] @ POINTS[:7].T + np.eye(7), upper=1).cov
+        yield orthantsk.EPEstimator().estimate(COV, upper=1, df=df).log_prob
+    yield QuadratureEstimator().estimate(PROBLEMS["factors"]()).log_prob
     yield SMCEstimator(**FEW).fit(COV, upper=0).particles_
     yield orthantsk.quantile(0.9, COV, tol=0.01, random_state=0)
 

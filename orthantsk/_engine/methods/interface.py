@@ -8,8 +8,9 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self, TypeVar, cast
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
+from orthantsk._engine import tuning
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.results.answers import Answers, Verdict
@@ -89,6 +90,28 @@ class FitJob(Job):
     """What `select.freeze` returned for these boxes."""
 
 
+class PlainBox(NamedTuple):
+    """One normal box with no structure, straight from `_kernels/plain.pyx`."""
+
+    limits: tuple[Array, Array, Array]
+    corr: Array
+    unit: Array
+
+
+class Quick(NamedTuple):
+    """A sound answer to a `PlainBox`."""
+
+    method: Method
+    log_prob: float
+    error: float
+    tables: Array | None
+    """(2, 1, 3 + d, d): the derivatives and their errors, if they were asked for."""
+
+
+def no_poll() -> None:
+    """The poll of a shortcut. Calling any Python function lets Ctrl-C through."""
+
+
 class Method(ABC):
     """One way to answer a stack of boxes. It keeps no state.
 
@@ -111,6 +134,10 @@ class Method(ABC):
         """The work (n,) at one scale, in the units of `tuning.py`. None means it is affordable."""
         return None
 
+    def work_allowed(self, job: Job) -> float:
+        """The `cost` up to which it is preferred to a simulation."""
+        return tuning.work_allowed(job.box.size, job.box.law.n_nodes, job.settings)
+
     @abstractmethod
     def log_prob(self, job: Job) -> Answers:
         """The chance of each box."""
@@ -125,6 +152,10 @@ class Method(ABC):
 
     def moments(self, job: MomentJob) -> Moments:
         """For dense boxes. Those left unresolved go to the next method."""
+        raise NotImplementedError
+
+    def shortcut(self, box: PlainBox, settings: Settings, with_gradient: bool) -> Quick | None:
+        """The same answer in microseconds, or None if it would not apply, afford it or be sound."""
         raise NotImplementedError
 
     def freeze(self, box: Box, settings: Settings, poll: Poll) -> Any:

@@ -56,6 +56,20 @@ class Box:
         """(n, d, d). Quadrature and gradients read it; their callers make the event dense first."""
         return self.gaussian.matrices("This computation")
 
+    def as_dense(self, most: float) -> Box | None:
+        """The caller's coordinates, with their correlations.
+
+        It is None if those would have to be computed, and are more than `most` or overflow.
+        """
+        gaussian, nodes = self.gaussian, self.gaussian.coordinates
+        if gaussian.has_matrices:
+            return self
+        if self.lower[:1, nodes].size > most or not gaussian.deviations().max() < 1e100:
+            return None
+        dense, unit = Dense(self.cov).standardised()
+        lower, upper, width = (np.ascontiguousarray(x[:, nodes] / unit) for x in self.limits)
+        return Box(gaussian=dense, lower=lower, upper=upper, width=width, law=self.law)
+
     def cholesky(self, poll: Poll) -> DenseFactor:
         """The factor of `cov` in the box's own order."""
         return Dense(self.cov).factorise(self.limits, np.zeros(len(self), dtype=bool), poll)

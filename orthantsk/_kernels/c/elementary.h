@@ -15,15 +15,20 @@
 #define ALIGNED __declspec(align(64))
 #endif
 
-/* A loop around an inner one vectorises only if the inner one is unrolled first. */
+/* A loop around an inner one vectorises only if the inner one is unrolled first. A loop of
+ * a few turns is better ROLLED, since unrolling it adds branches that are hard to predict. */
 #if defined(__clang__)
 #define UNROLLED _Pragma("clang loop unroll(full)")
+#define ROLLED _Pragma("clang loop unroll(disable)")
 #elif defined(__GNUC__)
 #define UNROLLED _Pragma("GCC unroll 16")
+#define ROLLED _Pragma("GCC unroll 1")
 #else
 #define UNROLLED
+#define ROLLED
 #endif
 
+#define INVERSE_SQRT_2PI 0.3989422804014327
 #define LOG_SQRT_2PI 0.9189385332046728
 #define EIGHT_PI_SQUARED 78.95683520871486
 #define LOG2_E 1.4426950408889634

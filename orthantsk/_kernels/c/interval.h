@@ -126,7 +126,7 @@ static inline void interval_moments(double low, double high, double width, doubl
             at_far = fast_exp(-0.5 * far * far);
             mass -= at_far * scaled_tail(far);
         }
-        double density = 0.3989422804014327 / mass;
+        double density = INVERSE_SQRT_2PI / mass;
         origin = 0.0;
         first = (at_near - at_far) * density;
         second = 1.0 + (near * at_near - far * at_far) * density;

@@ -13,6 +13,9 @@
 #define FACE_LANES 16  /* draws that the search along a line keeps in registers */
 #define PANEL_NODES 16 /* of a fixed Gauss-Legendre rule */
 #define THIN_COLUMNS 16 /* particles that a thin product takes at a time */
+#define MOST_PATH_NODES 128 /* those of a coarse rule and then of a fine one, a multiple of 8 in all */
+#define COARSE_NODES(n) ((7 * (n) + 4) / 16 - ((n) < 24))
+#define MOST_FACED 16   /* coordinates whose faces are followed */
 #define MAX_KNOTS 512  /* in a table of the scale */
 #define SEQUENCE_BITS 18 /* after 2^this points a sequence starts again, scrambled anew */
 
@@ -85,6 +88,17 @@ typedef struct {
     double top, count, sum, squares;
 } Weights;
 
+/* A box whose correlations move from I to `corr` as t goes from 0 to 1. The faces are numbered in a
+ * mixed radix: holding coordinate i on its wall w adds (w + 1) stride[i]. */
+typedef struct {
+    int size, n_walls[MOST_FACED];
+    double corr[MOST_FACED][MOST_FACED];
+    double mass[MOST_FACED], coarse_mass[MOST_FACED]; /* of each interval, for each rule */
+    double wall[MOST_FACED][2], side[MOST_FACED][2]; /* the side is -1 for a lower wall, or 1 */
+    ptrdiff_t stride[MOST_FACED], n_nodes;
+    const double *t, *speed, *integral; /* at the nodes; dt over the rule's variable; its weights */
+} Path;
+
 /* The loops of the sequential pass in one precision. Each void pointer is an array in it. */
 typedef struct {
     ptrdiff_t item_size;
@@ -133,6 +147,7 @@ typedef struct {
                            double a, double b, double least);
     double (*gaussian_row)(const double *x, const double *values, double centre, double inverse,
                            double *row, ptrdiff_t n);
+    void (*follow_path)(const Path *path, double *work, double *values);
     void (*reverse_step)(const Row *row, const Tape *tape, const double *zeta_adjoint,
                          double *partial, RowAdjoint *adjoint, ptrdiff_t n);
     void (*line_masses)(const Line *line, const double *tiles, ptrdiff_t size, const double *scale,

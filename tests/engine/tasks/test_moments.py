@@ -139,6 +139,7 @@ def test_a_batch_has_each_row_s_own():
 
 
 @pytest.mark.parametrize("df", [None, 9])
+@pytest.mark.usefixtures("without_faces")
 def test_simulated_errors_are_honest(df):
     truth = OneFactor(6, df)
     one, rows = truth.problem, np.zeros((150, 6))
@@ -154,6 +155,7 @@ def test_simulated_errors_are_honest(df):
         assert 0.91 < covered.mean() < 0.99
 
 
+@pytest.mark.usefixtures("without_faces")
 def test_groups_that_agree_by_chance_do_not_give_a_tiny_error():
     loadings, noise = np.array([[0.7], [0.2], [-0.7], [0.2]]), np.array([0.6, 0.8, 1, 0.6]) ** 2
     limits = {"lower": [[0.8, -inf, 0.6, -0.4]] * 2, "upper": [inf, 0.4, inf, inf]}
@@ -166,6 +168,7 @@ def test_groups_that_agree_by_chance_do_not_give_a_tiny_error():
     assert (np.abs(found.covariance_ - exact.covariance_) < 6 * found.covariance_std_error_).all()
 
 
+@pytest.mark.usefixtures("without_faces")
 def test_long_tailed_coordinates_of_random_rows_stay_within_their_errors():
     rng = np.random.default_rng(0)
     loadings = rng.uniform(-1, 1, 5)
@@ -214,6 +217,7 @@ def test_an_infinite_variance_warns_and_the_mean_is_still_exact(law):
         assert sampler.covariance_std_error_[0, 0] == inf
 
 
+@pytest.mark.usefixtures("without_faces")
 def test_a_nearly_infinite_variance_warns_only_if_it_is_simulated():
     cov = random_covariance(5, np.random.default_rng(0))
     with pytest.warns(ConvergenceWarning, match="nearly infinite"):

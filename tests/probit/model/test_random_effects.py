@@ -186,6 +186,7 @@ def test_bad_input(options, given, message):
         model.fit(X, np.arange(40) % 2, **{"groups": GROUPS} | given)
 
 
+@pytest.mark.usefixtures("without_faces")
 def test_what_cannot_be_done_is_said():
     X = features(40, 3)
     y = choices().sample(X, 0, GROUPS)

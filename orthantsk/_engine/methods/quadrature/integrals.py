@@ -93,7 +93,8 @@ def _over_scale(form: Form, complement: bool, poll: Poll) -> Exact:
     return Exact(log_prob, error)
 
 
-def _chance(form: Form, complement: bool, poll: Poll) -> Exact:
+def chance(form: Form, complement: bool, poll: Poll) -> Exact:
+    """The form's own answer for the box or its complement, averaged over any scale."""
     if not form.law.is_mixture:
         found = form.log_probs(np.ones((len(form.lower), 1)), complement, poll)
         return Exact(found[0, :, 0], found[1, :, 0])
@@ -112,7 +113,7 @@ def is_surely_inside(form: Form) -> Array:
 
 def integrate(form: Form, complement: bool, poll: Poll) -> Exact:
     """log P or its complement. Near P = 1 the complement is integrated, whichever is wanted."""
-    inside = _chance(form, False, poll)
+    inside = chance(form, False, poll)
     rows = (inside.log_prob > (tuning.NEAR_ONE if complement else tuning.NEARER_ONE)).nonzero()[0]
     result = inside.opposite() if complement else inside
     if len(rows) and not complement:
@@ -120,6 +121,6 @@ def integrate(form: Form, complement: bool, poll: Poll) -> Exact:
         result.log_prob[rows[is_sure]] = result.error[rows[is_sure]] = 0
         rows = rows[~is_sure]
     if len(rows):
-        outside = _chance(form.take(rows), True, poll)
+        outside = chance(form.take(rows), True, poll)
         result.log_prob[rows], result.error[rows] = outside if complement else outside.opposite()
     return result

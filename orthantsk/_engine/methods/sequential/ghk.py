@@ -34,9 +34,13 @@ def is_periodised(plan: Plan, settings: Settings) -> bool:
 
 
 def _takes_cosets(plan: Plan, settings: Settings) -> bool:
-    """Whether a pass for P alone takes its points from the lattice that has cosets."""
+    """Whether a pass for P alone takes its points from the lattice that has cosets.
+
+    Without a tilt it does not, so that the value and its gradient share their points.
+    """
     suits = isinstance(plan.factor, DenseFactor) and streams.has_cosets(_n_coordinates(plan))
-    return settings.qmc and suits and not is_periodised(plan, settings)
+    is_wanted = settings.qmc and settings.tilt is not None
+    return is_wanted and suits and not is_periodised(plan, settings)
 
 
 def repeat_keys(plan: Plan, settings: Settings, keys: Array) -> Array:

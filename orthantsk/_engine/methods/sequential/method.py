@@ -7,7 +7,7 @@ import numpy as np
 from orthantsk._engine import streams, tuning
 from orthantsk._engine.methods.interface import FitJob, Job, Method, MomentJob
 from orthantsk._engine.methods.sequential.gaussians import for_pass
-from orthantsk._engine.methods.sequential.ghk import run
+from orthantsk._engine.methods.sequential.ghk import repeat_keys, run
 from orthantsk._engine.methods.sequential.gradient import pathwise
 from orthantsk._engine.methods.sequential.gradient.errors import pathwise_derivatives
 from orthantsk._engine.methods.sequential.memory import require_room_for_particles
@@ -51,6 +51,7 @@ def _by_pass(job: Job, plan: Plan, keys: Array) -> Answers:
         inside = pool(plan, runs)
         return inside.opposite() if job.settings.complement else inside
 
+    keys = repeat_keys(plan, job.settings, keys)
     return run_to_tolerance(plan, job.settings, keys, partial(job.run, run), answer)
 
 

@@ -8,6 +8,7 @@ from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
+from orthantsk._engine import tuning
 from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
@@ -42,7 +43,7 @@ def run_to_tolerance(
     `runner` runs a plan for keys (problems, repeats) on a span of points. Each repeat goes on along
     its own quasi-random sequence, which gains more than new repeats.
     """
-    runs = runner(plan, keys, range(settings.n_particles))
+    runs = runner(plan, keys, range(tuning.first_points(settings)))
     result = latest = pool(plan, runs)
     goal, most = settings.rtol, settings.max_points
     if goal is None and settings.complement:

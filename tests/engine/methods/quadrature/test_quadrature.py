@@ -174,12 +174,12 @@ def test_blocks_free_coordinates_and_a_mixed_batch():
 
 
 @pytest.mark.parametrize("change", [0.1, 1e-9])
-@pytest.mark.parametrize("cov", [equicorrelation(5), linalg.toeplitz(0.5 ** np.arange(5))])
+@pytest.mark.parametrize("cov", [equicorrelation(17), linalg.toeplitz(0.5 ** np.arange(17))])
 def test_anything_else_is_refused_by_name_and_simulated_by_the_functions(cov, change):
     cov = cov.copy()
     cov[0, 3] = cov[3, 0] = cov[0, 3] + change
     for method in (QUADRATURE.estimate, QUADRATURE.gradient):
-        with pytest.raises(ValueError, match=r"three limited.*one factor.*Markov"):
+        with pytest.raises(ValueError, match=r"three limited.*three factors.*Markov"):
             method(cov, upper=0)
     simulated = SMCEstimator(random_state=0).estimate(cov, upper=0)
     assert orthantsk.logcdf(0, cov=cov, random_state=0) == simulated.log_prob

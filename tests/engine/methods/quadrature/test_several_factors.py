@@ -140,6 +140,7 @@ def test_the_units_do_not_matter(unit):
     assert_bounded(AUTO.estimate(scaled), by_a_product_rule(*model)[0], 1e-12, 1e-10)
 
 
+@pytest.mark.usefixtures("without_faces")
 def test_each_row_of_a_batch_is_that_problem_alone():
     loadings, noise = random_model(np.random.default_rng(0), 6, 2)[:2]
     loadings[0], noise[0] = 1, 1e-12
@@ -163,6 +164,7 @@ def test_sharp_walls_are_simulated(df, upper):
         QUADRATURE.estimate(problem)
 
 
+@pytest.mark.usefixtures("without_faces")
 def test_a_failure_after_the_forecast_is_passed_on():
     """At the typical scale the sharp wall is too far to count, but not at the small ones."""
     blocks = [exact.Factor([0.5, 0.6, 1 - 1e-12], upper=[0, 1, 30])] * 2
@@ -182,6 +184,7 @@ def test_a_tighter_tolerance_affords_more_nodes():
     assert_bounded(found, truth.log_prob, 2 * truth.log_prob_error, 1e-7)
 
 
+@pytest.mark.usefixtures("without_faces")
 def test_four_factors_and_the_monte_carlo_estimators_simulate():
     rng = np.random.default_rng(0)
     two, four = (OrthantProblem.from_factors(*random_model(rng, 9, q)) for q in (2, 4))

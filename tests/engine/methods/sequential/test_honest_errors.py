@@ -104,10 +104,12 @@ def test_a_wall_that_no_point_comes_near_is_within_the_error(lower, upper):
     [datasets.make_random_walk(12), OrthantProblem(np.kron(np.eye(9), equicorrelation(4)), 0)],
     ids=["walk", "identical blocks"],
 )
-def test_the_error_is_neither_larger_nor_smaller_than_the_spread(problem):
-    results = SMCEstimator(n_particles=64, random_state=0).estimate([problem] * 100)
+@pytest.mark.parametrize(("n_repeats", "most"), [(9, 1.28), (10, 4)])
+def test_the_error_matches_the_spread_or_for_cosets_exceeds_it(problem, n_repeats, most):
+    estimator = SMCEstimator(n_particles=64, n_repeats=n_repeats, random_state=0)
+    results = estimator.estimate([problem] * 100)
     reported = np.sqrt(np.mean(results.std_error**2))
-    assert reported == pytest.approx(results.log_prob.std(ddof=1), rel=0.28)  # four errors of 7%
+    assert 0.72 < reported / results.log_prob.std(ddof=1) < most  # four errors of 7%
 
 
 def test_rtol_holds_for_the_product_of_blocks():

@@ -44,7 +44,8 @@ def test_pass_matches_the_slow_recursion(instruction_set, tilt, d, n):
     box = standardise(problem._event()).box
     settings, keys = Settings(tilt=tilt, n_particles=n), streams.spawn(0, range(1))
     plan = plan_for(box, settings, poll)
-    points, order = streams.points(True, d, 0, n), plan.factor.order[0]
+    order = plan.factor.order[0]
+    points = streams.cosets(0) if tilt and d < 128 else streams.points(True, d, 0, n)
     uniforms = np.vstack([points.uniforms(keys[0], k, n) for k in range(d)])
     expected = slow_log_weights(box.gaussian.cov[0][order][:, order], plan, uniforms)
     runs = run(plan, settings, keys, range(n), poll)

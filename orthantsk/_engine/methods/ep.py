@@ -1,0 +1,105 @@
+"""Expectation propagation with a cumulant correction: quick and smooth, but approximate."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthantsk._engine import tuning
+from orthantsk._engine.methods.interface import Job, Method, PlainBox, Quick, no_poll
+from orthantsk._engine.methods.quadrature.forms import Form
+from orthantsk._engine.methods.quadrature.integrals import chance
+from orthantsk._engine.model.intervals import log_mass
+from orthantsk._engine.results.answers import Answers, Verdict
+from orthantsk._engine.settings import AUTO, PROPAGATION, Settings
+from orthantsk._kernels.dense import DenseConditioner
+from orthantsk._kernels.solver import corrected_log_probs
+from orthantsk._typing import Array, Poll
+
+_SMOOTH_TOLERANCE = 1e-9  # in deviations: the sites then leave no visible jump in the value
+_UNIT_SCALE = np.ones((1, 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class EPForm(Form):
+    corr: Array
+    tolerance: float
+
+    def _integrals(self, scales: Array, complement: bool, poll: Poll) -> Array:
+        assert not complement
+        prior = DenseConditioner(self.corr)
+        found = corrected_log_probs(prior, self.limits, scales, self.tolerance, poll)
+        # Where EP failed, a bound takes its place. That does no harm at a scale that hardly counts.
+        rows, columns = np.nonzero(np.isnan(found).any(axis=0))
+        if len(rows):
+            margins = log_mass(*(x[rows] * scales[rows, columns, None] for x in self.limits))
+            found[0, rows, columns] = margins.min(axis=1)
+            found[1, rows, columns] = 1.0 if self.law.is_mixture else np.inf
+        return found
+
+
+def _tolerance(size: int, settings: Settings) -> float:
+    """For the sites, whose mismatch moves log P by about its square for each coordinate."""
+    if settings.rtol is None:
+        return _SMOOTH_TOLERANCE
+    return math.sqrt(min(settings.rtol, 0.1) / size) / 3
+
+
+def _is_worth_trying(size: int, settings: Settings) -> bool:
+    is_loose = settings.rtol is not None and settings.rtol >= tuning.EP_LEAST_RTOL
+    return is_loose and size <= tuning.EP_LARGEST and not settings.complement
+
+
+class EP(Method):
+    name = "ep"
+    reason = (
+        "Expectation propagation, with a correction for skewness and kurtosis, approximates it."
+    )
+
+    def applies(self, job: Job) -> Array:
+        box, settings = job.box, job.settings
+        is_plain = box.gaussian.has_matrices and not box.law.is_mixture
+        is_wanted = settings.policy == PROPAGATION or (
+            is_plain and _is_worth_trying(box.size, settings)
+        )
+        return np.array([is_wanted]).repeat(len(job))
+
+    def log_prob(self, job: Job) -> Answers:
+        box, settings = job.box.as_dense(math.inf), job.settings
+        if box is None:
+            raise ValueError("EPEstimator needs a dense covariance, and this chain's overflows.")
+        form = EPForm(
+            lower=box.lower,
+            upper=box.upper,
+            width=box.width,
+            law=box.law,
+            corr=box.cov,
+            tolerance=_tolerance(box.size, settings),
+        )
+        answers = Answers.exact(*chance(form, False, job.poll), settings.n_repeats)
+        answers.bias_bound[:] = answers.std_error
+        return self._judged(answers, settings)
+
+    def complement(self, job: Job) -> Answers:
+        return self._judged(self.log_prob(job).opposite(), job.settings)
+
+    def _judged(self, answers: Answers, settings: Settings) -> Answers:
+        answers.verdict[~(answers.std_error <= tuning.EP_MOST_ERROR)] = Verdict.UNRESOLVED
+        if settings.policy == AUTO:
+            missed = (answers.verdict != Verdict.SOUND) | (answers.std_error > settings.rtol)
+            answers.verdict[missed] = Verdict.CAPPED
+        return answers
+
+    def gives_up(self, answers: Answers) -> Array | None:
+        return answers.verdict == Verdict.CAPPED
+
+    def shortcut(self, box: PlainBox, settings: Settings, with_gradient: bool) -> Quick | None:
+        size = len(box.unit)
+        if with_gradient or not _is_worth_trying(size, settings):
+            return None
+        prior, tolerance = DenseConditioner(box.corr), _tolerance(size, settings)
+        found = corrected_log_probs(prior, box.limits, _UNIT_SCALE, tolerance, no_poll)
+        is_sound = found.item(1) <= min(settings.rtol or 0, tuning.EP_MOST_ERROR)
+        return Quick(self, found.item(0), found.item(1), None) if is_sound else None

@@ -1,0 +1,16 @@
+from orthantsk._typing import Array, Poll
+
+class AllFaces:
+    def __init__(
+        self,
+        limits: tuple[Array, Array, Array],
+        corr: Array,
+        goal: float,
+        enough: float,
+        work: float,
+        poll: Poll,
+    ) -> None: ...
+    def costs(self) -> Array: ...
+    def log_probs(self, scales: Array, complement: bool) -> Array: ...
+    def gradients(self) -> tuple[Array, Array]: ...
+    def derivatives(self, rows: Array, scales: Array, log_weights: Array) -> Array: ...

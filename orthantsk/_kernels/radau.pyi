@@ -1,0 +1,3 @@
+from orthantsk._typing import Array
+
+def radau(n: int) -> tuple[Array, Array]: ...

@@ -1,0 +1,60 @@
+"""Plain arguments take a compiled shortcut, which must never change an answer or hide a fault."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import random_covariance
+
+import orthantsk
+from orthantsk import AutoEstimator, OrthantProblem, QuadratureEstimator
+
+COV = random_covariance(5, np.random.default_rng(0))
+
+
+def assert_same(found, expected):
+    for field in dataclasses.fields(expected):
+        np.testing.assert_array_equal(*(getattr(x, field.name) for x in (found, expected)))
+
+
+@given(st.integers(0, 10**6), st.sampled_from([None, 1e-2, 1e-3]))
+def test_it_agrees_with_the_usual_way_to_the_last_digit(seed, rtol):
+    rng = np.random.default_rng(seed)
+    d = rng.choice([4, 5, 6, 7, 9, 20])
+    loadings = rng.normal(size=(d, rng.choice([1, 2, 3, d, d, d])))
+    cov = loadings @ loadings.T + np.diag(rng.uniform(0.5, 2, d))
+    mean, upper = rng.normal(size=d), rng.normal(rng.choice([0, 2, 9]), 1, d)
+    lower = np.where(rng.random(d) < 0.2, upper - 6, -np.inf)
+    limits, options = {"lower": lower, "upper": upper, "mean": mean}, {"rtol": rtol}
+    problem, auto = OrthantProblem(cov, **limits), AutoEstimator(random_state=1, **options)
+    expected = auto.estimate(problem)
+    assert_same(auto.estimate(cov, **limits), expected)
+    options |= {"lower_limit": lower, "random_state": 1}
+    assert orthantsk.logcdf(upper, mean, cov, **options) == expected.log_prob
+    outside = auto.estimate_complement(problem).log_prob
+    assert orthantsk.logccdf(upper, mean, cov, **options) == outside
+    if d < 10:
+        found, expected = auto.gradient(cov, **limits), auto.gradient(problem)
+        for name in ("log_prob", "mean", "cov", "lower", "upper", "cov_std_error"):
+            np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-12)
+
+
+@pytest.mark.parametrize("estimator", [AutoEstimator, QuadratureEstimator])
+@pytest.mark.parametrize(
+    ("cov", "keywords", "options", "cause"),
+    [
+        (COV, {"upper": [0, 0, np.nan, 0, 0]}, {}, "NaN"),
+        (COV, {"upper": [0, 0, 0]}, {}, "upper"),
+        (COV, {"lower": 1, "upper": 0}, {}, "lower"),
+        (COV + np.triu(COV, 1), {"upper": 0}, {}, "symmetric"),
+        (COV - 0.99 * np.diag(COV.diagonal()), {"upper": 0}, {}, "semi-?definite"),
+        (COV, {"upper": 0}, {"n_jobs": 0}, "n_jobs"),
+        (COV, {"upper": 0}, {"random_state": -1}, "random_state"),
+    ],
+)
+def test_bad_input_is_still_named(estimator, cov, keywords, options, cause):
+    for task in ("estimate", "gradient"):
+        with pytest.raises(ValueError, match=cause):
+            getattr(estimator(**options), task)(cov, **keywords)
