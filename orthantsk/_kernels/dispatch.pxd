@@ -9,8 +9,9 @@ cdef extern from "mix.h" nogil:
 
 cdef extern from "loops.h" nogil:
     enum: GIBBS_LANES, UNION_LANES, FACE_LANES, MAX_KNOTS, PANEL_NODES, THIN_COLUMNS
-    enum: MOST_PATH_NODES, MOST_FACED
+    enum: MOST_PATH_NODES, MOST_PATH_BOXES, MOST_FACED
     int COARSE_NODES(int n)
+    ptrdiff_t PATH_WORK_ROWS(ptrdiff_t size, ptrdiff_t n_boxes)
     enum: BITS "SEQUENCE_BITS"
 
     ctypedef struct Row:
@@ -76,16 +77,19 @@ cdef extern from "loops.h" nogil:
     ctypedef struct Weights:
         double top, count, sum, squares
 
-    ctypedef struct Path:
-        int size
-        int n_walls[MOST_FACED]
-        double corr[MOST_FACED][MOST_FACED]
+    ctypedef struct PathBox:
         double mass[MOST_FACED]
         double coarse_mass[MOST_FACED]
         double wall[MOST_FACED][2]
         double side[MOST_FACED][2]
+
+    ctypedef struct Path:
+        int size
+        int n_walls[MOST_FACED]
+        double corr[MOST_FACED][MOST_FACED]
+        const PathBox* boxes[MOST_PATH_BOXES]
         ptrdiff_t stride[MOST_FACED]
-        ptrdiff_t n_nodes
+        ptrdiff_t n_boxes, n_nodes
         const double* t
         const double* speed
         const double* integral

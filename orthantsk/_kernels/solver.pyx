@@ -375,22 +375,24 @@ cdef class Solver:
             first += count
         return total, 0.15 * sizes + 0.2 * later + 5e-5 * smaller(100 * coupling, 1.0) + capped
 
-    cdef (double, double) corrected(self, object poll) except * nogil:
-        # log P and its error, from no sites. Both are NaN if EP fails.
+    cdef int corrected(self, object poll, double* log_prob, double* error) except -1 nogil:
+        # From no sites. Both results are NaN if EP fails.
         cdef Py_ssize_t i
-        cdef double mismatch, value, shift, error
+        cdef double mismatch, value, shift
         for i in range(self.size):
             self.table[MEAN, i] = self.table[BETA, i] = self.table[TAU, i] = 0.0
             self.table[VARIANCE, i] = 1.0
         mismatch = self.iterate(poll)
         if not mismatch < MAX_ERROR:
-            return NAN, NAN
+            log_prob[0] = error[0] = NAN
+            return 0
         if not self.posterior_is_best:
             self.prior.condition(self.row, self.line(TAU), self.line(UNITS))
         value = self.log_prob()
-        shift, error = self.correction()
-        error += self.size * (mismatch * mismatch + 1e-14) - 1e-13 * smaller(value, 0.0)
-        return smaller(0.0, value + shift), error
+        shift, error[0] = self.correction()
+        error[0] += self.size * (mismatch * mismatch + 1e-14) - 1e-13 * smaller(value, 0.0)
+        log_prob[0] = smaller(0.0, value + shift)
+        return 0
 
     cdef void load(self, Py_ssize_t row, double scale, const double[:, ::1] lower,
                    const double[:, ::1] upper, const double[:, ::1] width,
@@ -466,7 +468,7 @@ def corrected_log_probs(Conditioner prior, limits, const double[:, :] scales, do
             for k in range(scales.shape[1]):
                 solver.row = row
                 solver.box = Limits(&lower[row, 0], &upper[row, 0], &width[row, 0], scales[row, k])
-                out[0, row, k], out[1, row, k] = solver.corrected(poll)
+                solver.corrected(poll, &out[0, row, k], &out[1, row, k])
     return result
 
 

@@ -16,6 +16,8 @@
 #define MOST_PATH_NODES 128 /* those of a coarse rule and then of a fine one, a multiple of 8 in all */
 #define COARSE_NODES(n) ((7 * (n) + 4) / 16 - ((n) < 24))
 #define MOST_FACED 16   /* coordinates whose faces are followed */
+#define MOST_PATH_BOXES 16 /* that follow one path together */
+#define PATH_WORK_ROWS(d, n_boxes) (((d) + 3) * ((d) + 3) * ((d) + 3 + (n_boxes)))
 #define MAX_KNOTS 512  /* in a table of the scale */
 #define SEQUENCE_BITS 18 /* after 2^this points a sequence starts again, scrambled anew */
 
@@ -88,14 +90,20 @@ typedef struct {
     double top, count, sum, squares;
 } Weights;
 
-/* A box whose correlations move from I to `corr` as t goes from 0 to 1. The faces are numbered in a
- * mixed radix: holding coordinate i on its wall w adds (w + 1) stride[i]. */
+/* The limits of one box on a `Path`. */
+typedef struct {
+    double mass[MOST_FACED], coarse_mass[MOST_FACED]; /* of each interval, for each rule */
+    double wall[MOST_FACED][2], side[MOST_FACED][2]; /* the side is -1 for a lower wall, or 1 */
+} PathBox;
+
+/* Boxes with as many walls, whose correlations move from I to `corr` as t goes from 0 to 1. A face
+ * has a value for each box and node. Holding coordinate i on its wall w moves (w + 1) stride[i]
+ * further along the values. */
 typedef struct {
     int size, n_walls[MOST_FACED];
     double corr[MOST_FACED][MOST_FACED];
-    double mass[MOST_FACED], coarse_mass[MOST_FACED]; /* of each interval, for each rule */
-    double wall[MOST_FACED][2], side[MOST_FACED][2]; /* the side is -1 for a lower wall, or 1 */
-    ptrdiff_t stride[MOST_FACED], n_nodes;
+    const PathBox *boxes[MOST_PATH_BOXES];
+    ptrdiff_t stride[MOST_FACED], n_boxes, n_nodes;
     const double *t, *speed, *integral; /* at the nodes; dt over the rule's variable; its weights */
 } Path;
 
