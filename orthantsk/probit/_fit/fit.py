@@ -34,6 +34,7 @@ from orthantsk.probit._model.structure import Entry
 # covariance. It moves a well-determined estimate by about a thousandth of its standard error.
 _THETA_PENALTY = 1e-3
 _DEFAULT = Settings(policy=AUTO)
+_ROUGH_RTOL = 1e-3  # lets a quadrature take few nodes. That bounds its error, which is far less
 _MANY_UNITS = 5000  # from here the units' simulation errors average out well enough on fewer points
 _FINAL_WORK = 2**21  # points times events in the last evaluation
 _LATENT_WORK = 2**26  # the same on a latent route, where an event takes a tenth of the time
@@ -70,17 +71,18 @@ class Fit:
 
 
 def _efforts(sample: Sample, route: Route, given: Settings | None) -> tuple[Settings, Settings]:
-    """The engine's settings: few points to find the maximum, and more for the last steps."""
+    """The engine's settings: a rough likelihood to find the maximum, and a finer one to finish."""
     is_latent = isinstance(route, Latent)
     points = 64 if sample.n_units >= _MANY_UNITS and not is_latent else 256
     if given is not None:
         points = min(points, given.n_particles * given.n_repeats)
         return replace(given, n_particles=points, n_repeats=1), given
-    rough = replace(_DEFAULT, n_particles=points, n_repeats=1)
+    few = replace(_DEFAULT, n_particles=points, n_repeats=1)
     n_events = sample.events.shape[0] * sample.events.shape[1]
     affordable = (_LATENT_WORK if is_latent else _FINAL_WORK) // n_events
     each = min(1 << max(affordable // 4, 1).bit_length() - 1, 4096)
-    return rough, rough if points < 256 else replace(rough, n_particles=max(each, 256), n_repeats=4)
+    final = few if points < 256 else replace(few, n_particles=max(each, 256), n_repeats=4)
+    return replace(few, rtol=_ROUGH_RTOL), final
 
 
 def _typical_covariance(sample: Sample, model: Model) -> Array:

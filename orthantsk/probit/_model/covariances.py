@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from orthantsk._typing import Array
-from orthantsk.probit._data.events import involved
+from orthantsk.probit._data.events import involved, limits, normal_interval
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._model.model import Model, Parts, lags, powers
 from orthantsk.probit._model.structure import (
@@ -20,6 +20,24 @@ from orthantsk.probit._model.structure import (
 )
 
 _COMPLETION_SWEEPS = 30  # they need not converge, since the likelihood does not depend on them
+_LEAST_EIGENVALUE = 0.1  # of the correlations at the start
+
+
+def residual_correlations(sample: Sample, model: Model) -> Array:
+    """A first-order estimate of the errors' correlations, which need not be positive definite."""
+    _, low, high = normal_interval(*limits(sample.events, model.means(sample.X), model.thresholds))
+    residuals = low - high
+    weighted = residuals * sample.weights[:, None]
+    information = (weighted * residuals).T @ residuals**2
+    corr = np.clip(weighted.T @ residuals / np.maximum(information, 1e-300), -0.9, 0.9)
+    np.fill_diagonal(corr, 1)
+    return np.asarray(corr)
+
+
+def _theta_of(cov: Array) -> Array:
+    """The parameters of `Unstructured` that give its correlations."""
+    root = np.linalg.cholesky(cov)
+    return (root / np.diag(root)[:, None])[np.tril_indices(len(cov), -1)]
 
 
 class Unstructured(Block):
@@ -33,6 +51,10 @@ class Unstructured(Block):
         root = root / np.sqrt((root * root).sum(axis=1, keepdims=True))
         return {"correlation": np.where(lags(self.size), root @ root.T, 1)}
 
+    def for_search(self, sample: Sample, model: Model) -> tuple[Block, Array]:
+        values, vectors = np.linalg.eigh(residual_correlations(sample, model))
+        return self, _theta_of(vectors * np.maximum(values, _LEAST_EIGENVALUE) @ vectors.T)
+
     def unidentified(self, sample: Sample, model: Model) -> list[Unidentified]:
         pairs = never_together(involved(sample.events, self.size))
         return [Unidentified(pair, self._unit_vector(pair)) for pair in pairs]
@@ -45,8 +67,7 @@ class Unstructured(Block):
             precision = np.linalg.inv(corr)
             step = precision[i, j] / (precision[i, i] * precision[j, j] - precision[i, j] ** 2)
             corr[i, j] = corr[j, i] = corr[i, j] + step
-        root = np.linalg.cholesky(corr)
-        return (root / np.diag(root)[:, None])[np.tril_indices(self.size, -1)]
+        return _theta_of(corr)
 
 
 class Exchangeable(Block):

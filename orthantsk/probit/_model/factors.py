@@ -13,9 +13,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from orthantsk._typing import Array
-from orthantsk.probit._data.events import limits, normal_interval
 from orthantsk.probit._data.sample import Sample
-from orthantsk.probit._model.covariances import Unstructured
+from orthantsk.probit._model.covariances import Unstructured, residual_correlations
 from orthantsk.probit._model.model import Model, Parts, lags
 from orthantsk.probit._model.structure import Block, Entry
 
@@ -37,12 +36,8 @@ def _rotated(loadings: Array, anchors: Array) -> Array:
 
 
 def _rough_loadings(sample: Sample, model: Model, n_factors: int) -> Array:
-    """Principal-axis factoring of a first-order estimate of the correlations, from residuals."""
-    _, low, high = normal_interval(*limits(sample.events, model.means(sample.X), model.thresholds))
-    residuals = low - high
-    weighted = residuals * sample.weights[:, None]
-    information = (weighted * residuals).T @ residuals**2
-    corr = np.clip(weighted.T @ residuals / np.maximum(information, 1e-300), -0.9, 0.9)
+    """Principal-axis factoring of the residuals' correlations."""
+    corr = residual_correlations(sample, model)
     explained = np.full(len(corr), 0.4)
     for _ in range(10):
         np.fill_diagonal(corr, np.minimum(explained, _MOST_EXPLAINED))
