@@ -1,8 +1,10 @@
-"""The one level of parallelism: joblib tasks, each on one BLAS thread, that Ctrl-C can stop."""
+"""The one level of parallelism: tasks on one BLAS thread each, which Ctrl-C can stop."""
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from itertools import islice
@@ -10,13 +12,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
-from joblib.parallel import LokyBackend, get_active_backend
+from joblib.parallel import LokyBackend, ThreadingBackend, get_active_backend
 
 from orthantsk._runtime import parcels
 from orthantsk._runtime.blas import one_blas_thread
 from orthantsk._typing import Poll
 
 T = TypeVar("T")
+
+_TASKS_AHEAD = 4  # for each thread: enough to keep it busy, and few enough to hold in memory
 
 
 @contextmanager
@@ -52,6 +56,23 @@ def _backend() -> Any:
     return get_active_backend(prefer="threads")[0]
 
 
+def _in_threads(calls: Iterable[Callable[[], T]], n_threads: int, stop: Stop) -> Iterator[T]:
+    """In place of joblib's threads, whose results are only looked for every 10 ms."""
+    pending: deque[Future[T]] = deque()
+    with ThreadPoolExecutor(n_threads) as pool:
+        try:
+            for call in calls:
+                pending.append(pool.submit(call))
+                if len(pending) > _TASKS_AHEAD * n_threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        except BaseException:
+            stop.requested = True
+            pool.shutdown(cancel_futures=True)
+            raise
+
+
 class Workers:
     def __init__(
         self, n_jobs: int | None = 1, verbose: int = 0, parent: Poll | None = None
@@ -61,6 +82,11 @@ class Workers:
         self.n_jobs = 1 if n_jobs == 1 else effective_n_jobs(n_jobs)
         self.verbose = verbose
         self.poll = Stop(parent)
+
+    @property
+    def uses_threads(self) -> bool:
+        """Whether several threads share the tasks, so that a small one costs little."""
+        return self.n_jobs > 1 and type(_backend()) is ThreadingBackend
 
     def n_at_once(self, n_tasks: int) -> int:
         """How many of some tasks take up this machine's memory at the same time.
@@ -85,6 +111,10 @@ class Workers:
     def _in_parallel(
         self, tasks: Iterable[Callable[..., T]], stop: Stop, sent: tuple[Any, ...]
     ) -> Iterator[T]:
+        if self.uses_threads:
+            runs = (partial(_run, task, stop, *sent) for task in tasks)
+            yield from _in_threads(runs, self.n_jobs, stop)
+            return
         # Inside a partial, arrays travel with their task. Dask would otherwise scatter them, and
         # could not rerun the task if the worker holding them were lost.
         calls = (delayed(partial(_run, task, stop))(*sent) for task in tasks)
@@ -102,9 +132,7 @@ class Workers:
 
         Each is called with the contents of the parcels that are `sent`, and then with a poll.
         """
-        stop = Stop(
-            self.poll.parent
-        )  # its own: the caller may recover from a failure and map again
+        stop = Stop(self.poll.parent)  # its own, since the caller may recover and map again
         results: Iterator[T] = (_run(task, stop, *sent) for task in tasks)
         if self.n_jobs > 1 and total > 1:
             results = self._in_parallel(tasks, stop, sent)

@@ -27,6 +27,7 @@ from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
 
 _PROGRESS_TASKS = 20  # with a progress bar, the repeats are cut into up to this many tasks
+_TASK_STEPS = 2**21  # of one particle: a few milliseconds, beside which a task's own cost is small
 
 
 def _batch_chunks(event: Event, settings: Settings) -> list[range]:
@@ -75,9 +76,13 @@ def _shared(
             return _repeats(runner, settings, keys, span, plan, workers.poll)
         if span.start == 0:  # later rounds go on with the same plan
             sent[:] = [parcels.enter_context(workers.parcel(plan, n_tasks))]
-        parts = np.array_split(keys, n_tasks, axis=1)
+        n_parts = n_tasks
+        if workers.uses_threads:  # a faster thread can then take more of them
+            n_steps = min(len(span), settings.n_particles) * keys.shape[1] * box.size
+            n_parts = min(max(n_steps // _TASK_STEPS, n_tasks), keys.shape[1])
+        parts = np.array_split(keys, n_parts, axis=1)
         tasks = (partial(_repeats, runner, settings, part, span) for part in parts)
-        return reduce(Runs.beside, workers.map(tasks, n_tasks, "Repeats", *sent))
+        return reduce(Runs.beside, workers.map(tasks, n_parts, "Repeats", *sent))
 
     def spread(runner: Callable[..., Runs], plan: Any, keys: Array, span: range) -> Runs:
         nonlocal first_runs

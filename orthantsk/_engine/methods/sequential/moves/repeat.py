@@ -37,6 +37,7 @@ class Mover:
         rates, distance = [], 0.0
         chain = self.kernel(target, self.rng, self.poll)
         for z, acceptance in islice(chain, 1 if once else self.most):
+            self.poll()  # a kernel polls only within a long move
             rates.append(acceptance)
             if self.growth:
                 before, distance = distance, float(np.abs(z - start).sum())
