@@ -39,7 +39,7 @@ from orthantsk._engine.settings import (
     Settings,
 )
 from orthantsk._engine.stacks import gathered, put_rows, replace
-from orthantsk._kernels.plain import plain_box, plain_log_prob
+from orthantsk._kernels.plain import plain_log_prob
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
 
@@ -188,22 +188,14 @@ def estimate(job: Job) -> Answers:
     return _complete(len(job), [(part[0], choice.labelled(*part)) for part in parts])
 
 
-def shortcut(
-    lower: Any, upper: Any, mean: Any, cov: Any, settings: Settings, with_gradient: bool
-) -> tuple[Quick, Array] | None:
-    """What `estimate` or `gradient` would give for one problem's raw arguments, and its deviations.
+def shortcut(box: PlainBox, settings: Settings, with_gradient: bool) -> tuple[Method, Quick] | None:
+    """What `estimate` or `gradient` would give, if the first method that applies is quick.
 
-    It is None unless they are a `PlainBox`, to which no earlier method can apply, and some method
-    has a shortcut for it.
+    No method that lacks a shortcut applies to a `PlainBox`, except for the simulations.
     """
-    methods = _SHORTCUTS[settings.policy]
-    arrays = plain_box(lower, upper, mean, cov) if methods else None
-    if arrays is None:
-        return None
-    box = PlainBox(*arrays)
-    for method in methods:
+    for method in _SHORTCUTS[settings.policy]:
         if found := method.shortcut(box, settings, with_gradient):
-            return found, box.unit
+            return (method, found) if found.is_sound else None
     return None
 
 

@@ -96,6 +96,7 @@ def work_for_faces(
 # --- Expectation propagation. `benchmarks/ep.py` checks its error figure.
 
 EP_LEAST_RTOL = 1e-3  # that figure is seldom under this
+EP_SMALLEST = 6  # coordinates: with fewer, the faces are as quick
 EP_LARGEST = 500  # coordinates: with more it seldom meets an rtol, and a failed try is slow
 EP_MOST_ERROR = 0.25  # beyond this figure it warns, as a simulation would
 

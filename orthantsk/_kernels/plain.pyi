@@ -8,3 +8,6 @@ def plain_log_prob(
 def plain_box(
     lower: Any, upper: Any, mean: Any, cov: Any
 ) -> tuple[tuple[Array, Array, Array], Array, Array] | None: ...
+def plain_factors(
+    lower: Any, upper: Any, mean: Any, table: Array
+) -> tuple[tuple[Array, Array, Array], Array, Array, Array] | None: ...

@@ -4,18 +4,19 @@ It answers only if they are plain numbers and beyond all doubt valid. Anything e
 takes the usual way through the checks, which name the fault.
 """
 
-from numpy import empty, ndarray
+from numpy import dtype, empty, ndarray
 
 from libc.math cimport INFINITY, exp, expm1, fabs, log, log1p, sqrt
 
 from .boxes cimport has_links
 from .dense cimport cholesky
-from .loadings cimport has_a_regular_minor
 from .panels cimport Answer
 from .small cimport Box, one_box
 
 cdef enum:
     LARGEST = 32  # beyond this size, the usual way's checks are a small part of the time
+
+cdef object DOUBLE = dtype(float)
 
 
 cdef bint read(values, int size, double* out) except -1:
@@ -42,18 +43,33 @@ cdef int size_of(cov) except -1:
     return len(cov) if type(cov) is list and len(cov) <= LARGEST else 0
 
 
+cdef bint read_rows(cov, int size, double* out) except -1:
+    cdef const double[:, :] entries
+    cdef int i, j
+    if type(cov) is ndarray:
+        if cov.shape[1] != size or cov.dtype.kind not in "fi":
+            return False
+        if size > 5 and cov.dtype is DOUBLE and cov.flags.aligned:  # a list would be slower
+            entries = cov
+            for i in range(size):
+                for j in range(size):
+                    out[i * size + j] = entries[i, j]
+            return True
+        cov = cov.tolist()
+    for i in range(size):
+        if type(cov[i]) not in (list, tuple) or not read(cov[i], size, out + i * size):
+            return False
+    return True
+
+
 cdef bint read_matrix(cov, int size, double* sd, double* corr) except -1:
     # It rounds as `standard_matrices` does, so that the two ways agree to the last digit.
     cdef int i, j
     cdef double entry
     cdef double[LARGEST] inverse
-    if type(cov) is ndarray:
-        if cov.shape[1] != size or cov.dtype.kind not in "fi":
-            return False
-        cov = cov.tolist()
+    if not read_rows(cov, size, corr):
+        return False
     for i in range(size):
-        if type(cov[i]) not in (list, tuple) or not read(cov[i], size, corr + i * size):
-            return False
         if not 1e-100 < corr[i * size + i] < 1e100:
             return False
         sd[i], corr[i * size + i] = sqrt(corr[i * size + i]), 1.0
@@ -86,11 +102,19 @@ cdef bint read_limits(lower, upper, mean, int size, const double* sd, double* lo
     return True
 
 
+cdef bint all_limited(const double* low, const double* high, int size) noexcept:
+    cdef int i
+    for i in range(size):
+        if low[i] == -INFINITY and high[i] == INFINITY:
+            return False
+    return True
+
+
 def plain_box(lower, upper, mean, cov):
-    """The limits (1, d), correlations (1, d, d) and deviations (d,) of a box with no structure.
+    """The limits (1, d), correlations (1, d, d) and deviations (d,) of a box.
 
     It has over three coordinates, which all have a limit and are all correlated. They are far from
-    singular, and are neither a few factors nor a chain.
+    singular, and are neither one factor nor a chain.
     """
     cdef int i, size = size_of(cov)
     if size < 4:
@@ -102,7 +126,7 @@ def plain_box(lower, upper, mean, cov):
     if not (read_matrix(cov, size, &out[3, 0], corr) and
             read_limits(lower, upper, mean, size, &out[3, 0], &out[0, 0], &out[1, 0], &out[2, 0])):
         return None
-    if has_links(out[4:], spare) or (size >= 6 and not has_a_regular_minor(out[4:])):
+    if has_links(out[4:], spare):
         return None
     for i in range(size * size):
         spare[i] = corr[i]
@@ -110,11 +134,39 @@ def plain_box(lower, upper, mean, cov):
             return None
     for i in range(size):
         spare[i * size + i] -= 1e-9
-        if out[0, i] == -INFINITY and out[1, i] == INFINITY:
-            return None
-    if not cholesky(spare, size):
+    if not (all_limited(&out[0, 0], &out[1, 0], size) and cholesky(spare, size)):
         return None
     return (rows[0:1], rows[1:2], rows[2:3]), rows[None, 4:], rows[3]
+
+
+def plain_factors(lower, upper, mean, const double[:, :] table):
+    """The limits (1, d), loadings (1, d, q) and noises (1, d) at unit variances, and the deviations.
+
+    A row of `table` has the loadings of two or three factors, and then the noise. There are over
+    three coordinates, which all have a limit and load on every factor.
+    """
+    cdef Py_ssize_t i, a, size = table.shape[0], q = table.shape[1] - 1
+    if not (3 < size <= LARGEST and 2 <= q <= 3):
+        return None
+    rows, loadings = empty((5, size)), empty((1, size, q))
+    cdef double[:, ::1] out = rows
+    cdef double[:, :, ::1] scaled = loadings
+    cdef double variance
+    for i in range(size):
+        variance = 0.0
+        for a in range(q + 1):
+            if not 1e-50 < fabs(table[i, a]) < 1e50:
+                return None
+            variance += table[i, a] * table[i, a]
+        out[4, i] = sqrt(variance)
+        out[3, i] = table[i, q] / out[4, i]
+        for a in range(q):
+            scaled[0, i, a] = table[i, a] / out[4, i]
+    if not read_limits(lower, upper, mean, size, &out[4, 0], &out[0, 0], &out[1, 0], &out[2, 0]):
+        return None
+    if not all_limited(&out[0, 0], &out[1, 0], size):
+        return None
+    return (rows[0:1], rows[1:2], rows[2:3]), loadings, rows[3:4], rows[4]
 
 
 def plain_log_prob(lower, upper, mean, cov, bint complement):

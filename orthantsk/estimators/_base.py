@@ -97,14 +97,17 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         return Workers(*parameters.jobs(self.n_jobs, self.verbose))
 
     def _may_take_shortcut(self) -> bool:
-        """Whether the parameters that a shortcut does not read need no check."""
-        is_serial = self.n_jobs is None and self.verbose == 0 and type(self.verbose) is int
-        return is_serial and is_plain_seed(self.random_state)
+        """Whether the seed can go unread. It checks the other parameters that would."""
+        parameters.jobs(self.n_jobs, self.verbose)
+        return is_plain_seed(self.random_state)
 
     def _estimate(
         self, problems: Problems, settings: Settings, key: int, warn: bool = True
     ) -> Estimate:
-        workers = self._workers()
+        n_jobs, verbose = parameters.jobs(self.n_jobs, self.verbose)
+        if quick := quick_estimate(problems, {}, settings):
+            return quick
+        workers = Workers(n_jobs, verbose)
         with numerics():
             keyed = _keyed(problems, key)
             results = [jobs.estimate(one, settings, own, workers) for one, own in keyed]
@@ -138,7 +141,8 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         if X is None and not problem:
             return self.estimate_
         settings = self._checked_settings()
-        if self._may_take_shortcut() and (quick := quick_estimate(X, problem, settings)):
+        is_raw = not isinstance(X, OrthantProblem)  # a problem takes the shortcut in `_estimate`
+        if is_raw and self._may_take_shortcut() and (quick := quick_estimate(X, problem, settings)):
             return quick
         return self._estimate(_problems(X, problem), settings, key_from(self.random_state))
 

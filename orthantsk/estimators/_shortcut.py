@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from orthantsk._engine import select
-from orthantsk._engine.methods.interface import Quick
+from orthantsk._engine.methods.interface import PlainBox
 from orthantsk._engine.results.derivatives import COV, LOWER, SHIFT, UPPER
 from orthantsk._engine.settings import AUTOMATIC, Settings
+from orthantsk._kernels.plain import plain_box, plain_factors
 from orthantsk.estimate import Estimate, Gradient
+from orthantsk.problem import OrthantProblem
 
 _PLAIN_KEYWORDS = {"lower", "upper", "mean"}
 _PLAIN_OPTIONS = {"random_state", "rtol"}
@@ -30,6 +32,31 @@ def _automatic(rtol: float | None, complement: bool) -> Settings:
     return replace(AUTOMATIC, rtol=rtol, complement=complement)
 
 
+def _of_matrix(lower: Any, upper: Any, mean: Any, cov: Any) -> PlainBox | None:
+    found = plain_box(lower, upper, mean, cov)
+    return PlainBox(found[0], found[2], corr=found[1]) if found else None
+
+
+def _of_problem(problem: OrthantProblem) -> PlainBox | None:
+    extras = problem.df, problem.mixing, problem.noncentrality, problem.constraints
+    if problem.batch_shape or any(extra is not None for extra in extras):
+        return None
+    if problem._factors is None:
+        return _of_matrix(problem.lower, problem.upper, problem.mean, problem.cov)
+    found = plain_factors(problem.lower, problem.upper, problem.mean, problem._factors)
+    return PlainBox(found[0], found[3], factors=found[1:3]) if found else None
+
+
+def _plain(X: Any, keywords: dict[str, Any]) -> PlainBox | None:
+    given = {name: value for name, value in keywords.items() if value is not None}
+    if isinstance(X, OrthantProblem):
+        return None if given else _of_problem(X)
+    if not given.keys() <= _PLAIN_KEYWORDS:
+        return None
+    lower, upper = given.get("lower", -math.inf), given.get("upper", math.inf)
+    return _of_matrix(lower, upper, given.get("mean", 0.0), X)
+
+
 def quick_log_prob(
     lower: Any, upper: Any, mean: Any, cov: Any, options: dict[str, Any], complement: bool
 ) -> float | None:
@@ -41,24 +68,16 @@ def quick_log_prob(
         return None
     if (small := select.plain_log_prob(lower, upper, mean, cov, complement)) is not None:
         return small
-    found = select.shortcut(lower, upper, mean, cov, _automatic(rtol, complement), False)
-    return found[0].log_prob if found else None
+    box = _of_matrix(lower, upper, mean, cov)
+    found = select.shortcut(box, _automatic(rtol, complement), False) if box else None
+    return found[1].log_prob if found else None
 
 
-def _quick(
-    cov: Any, keywords: dict[str, Any], settings: Settings, with_gradient: bool
-) -> tuple[Quick, Any] | None:
-    given = {name: value for name, value in keywords.items() if value is not None}
-    if not given.keys() <= _PLAIN_KEYWORDS:
+def quick_estimate(X: Any, keywords: dict[str, Any], settings: Settings) -> Estimate | None:
+    box = _plain(X, keywords)
+    if not box or not (answer := select.shortcut(box, settings, False)):
         return None
-    arguments = given.get("lower", -math.inf), given.get("upper", math.inf), given.get("mean", 0.0)
-    return select.shortcut(*arguments, cov, settings, with_gradient)
-
-
-def quick_estimate(cov: Any, keywords: dict[str, Any], settings: Settings) -> Estimate | None:
-    if not (answer := _quick(cov, keywords, settings, False)):
-        return None
-    found = answer[0]
+    method, found = answer
     return Estimate(
         log_prob=found.log_prob,
         std_error=found.error,
@@ -68,15 +87,16 @@ def quick_estimate(cov: Any, keywords: dict[str, Any], settings: Settings) -> Es
         effective_size=math.inf,
         tilt="none",
         log_upper_bound=math.inf,
-        method=found.method.name,
-        reason=found.method.reason,
+        method=method.name,
+        reason=method.reason,
     )
 
 
-def quick_gradient(cov: Any, keywords: dict[str, Any], settings: Settings) -> Gradient | None:
-    if not (answer := _quick(cov, keywords, settings, True)):
+def quick_gradient(X: Any, keywords: dict[str, Any], settings: Settings) -> Gradient | None:
+    box = _plain(X, keywords)
+    if not box or not (answer := select.shortcut(box, settings, True)):
         return None
-    found, unit = answer
+    found, unit = answer[1], box.unit
     assert found.tables is not None
     tables = found.tables[:, 0] / unit
     tables[:, COV] /= unit[:, None]

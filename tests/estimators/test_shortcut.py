@@ -1,6 +1,7 @@
 """Plain arguments take a compiled shortcut, which must never change an answer or hide a fault."""
 
 import dataclasses
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,8 +11,14 @@ from oracles import random_covariance
 
 import orthantsk
 from orthantsk import AutoEstimator, OrthantProblem, QuadratureEstimator
+from orthantsk._engine import select
 
 COV = random_covariance(5, np.random.default_rng(0))
+
+
+def the_usual_way(task, problem):
+    with mock.patch.object(select, "shortcut", return_value=None):
+        return task(problem)
 
 
 def assert_same(found, expected):
@@ -29,16 +36,31 @@ def test_it_agrees_with_the_usual_way_to_the_last_digit(seed, rtol):
     lower = np.where(rng.random(d) < 0.2, upper - 6, -np.inf)
     limits, options = {"lower": lower, "upper": upper, "mean": mean}, {"rtol": rtol}
     problem, auto = OrthantProblem(cov, **limits), AutoEstimator(random_state=1, **options)
-    expected = auto.estimate(problem)
+    expected = the_usual_way(auto.estimate, problem)
+    assert_same(auto.estimate(problem), expected)
     assert_same(auto.estimate(cov, **limits), expected)
     options |= {"lower_limit": lower, "random_state": 1}
     assert orthantsk.logcdf(upper, mean, cov, **options) == expected.log_prob
-    outside = auto.estimate_complement(problem).log_prob
+    outside = the_usual_way(auto.estimate_complement, problem).log_prob
     assert orthantsk.logccdf(upper, mean, cov, **options) == outside
     if d < 10:
-        found, expected = auto.gradient(cov, **limits), auto.gradient(problem)
+        found, expected = auto.gradient(cov, **limits), the_usual_way(auto.gradient, problem)
         for name in ("log_prob", "mean", "cov", "lower", "upper", "cov_std_error"):
             np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-12)
+
+
+@given(st.integers(0, 10**6))
+def test_stated_factors_agree_to_rounding(seed):
+    rng = np.random.default_rng(seed)
+    d, auto = rng.integers(4, 20), AutoEstimator(random_state=0)
+    loadings, upper = (
+        rng.normal(0, 0.6, (d, rng.integers(2, 4))),
+        rng.normal(rng.choice([1, 6]), 1, d),
+    )
+    problem = OrthantProblem.from_factors(loadings, rng.uniform(0.5, 2, d), upper=upper, mean=0.3)
+    found, expected = auto.estimate(problem), the_usual_way(auto.estimate, problem)
+    assert found.reason == expected.reason
+    assert found.log_prob == pytest.approx(expected.log_prob, rel=1e-11)
 
 
 @pytest.mark.parametrize("estimator", [AutoEstimator, QuadratureEstimator])

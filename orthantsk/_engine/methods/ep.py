@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthantsk._engine import tuning
-from orthantsk._engine.methods.interface import Job, Method, PlainBox, Quick, no_poll
+from orthantsk._engine.methods.interface import UNIT_SCALE, Job, Method, PlainBox, Quick, no_poll
 from orthantsk._engine.methods.quadrature.forms import Form
 from orthantsk._engine.methods.quadrature.integrals import chance
 from orthantsk._engine.model.intervals import log_mass
@@ -19,7 +19,6 @@ from orthantsk._kernels.solver import corrected_log_probs
 from orthantsk._typing import Array, Poll
 
 _SMOOTH_TOLERANCE = 1e-9  # in deviations: the sites then leave no visible jump in the value
-_UNIT_SCALE = np.ones((1, 1))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +48,7 @@ def _tolerance(size: int, settings: Settings) -> float:
 
 def _is_worth_trying(size: int, settings: Settings) -> bool:
     is_loose = settings.rtol is not None and settings.rtol >= tuning.EP_LEAST_RTOL
-    return is_loose and size <= tuning.EP_LARGEST and not settings.complement
+    return is_loose and tuning.EP_SMALLEST <= size <= tuning.EP_LARGEST and not settings.complement
 
 
 class EP(Method):
@@ -97,9 +96,9 @@ class EP(Method):
 
     def shortcut(self, box: PlainBox, settings: Settings, with_gradient: bool) -> Quick | None:
         size = len(box.unit)
-        if with_gradient or not _is_worth_trying(size, settings):
+        if with_gradient or box.corr is None or not _is_worth_trying(size, settings):
             return None
         prior, tolerance = DenseConditioner(box.corr), _tolerance(size, settings)
-        found = corrected_log_probs(prior, box.limits, _UNIT_SCALE, tolerance, no_poll)
+        found = corrected_log_probs(prior, box.limits, UNIT_SCALE, tolerance, no_poll)
         is_sound = found.item(1) <= min(settings.rtol or 0, tuning.EP_MOST_ERROR)
-        return Quick(self, found.item(0), found.item(1), None) if is_sound else None
+        return Quick(is_sound, found.item(0), found.item(1))

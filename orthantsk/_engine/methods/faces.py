@@ -8,7 +8,15 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from orthantsk._engine import tuning
-from orthantsk._engine.methods.interface import FitJob, Job, MomentJob, PlainBox, Quick, no_poll
+from orthantsk._engine.methods.interface import (
+    UNIT_SCALE,
+    FitJob,
+    Job,
+    MomentJob,
+    PlainBox,
+    Quick,
+    no_poll,
+)
 from orthantsk._engine.methods.quadrature.derivatives import error_on_a_grid, scale_nodes
 from orthantsk._engine.methods.quadrature.forms import Form
 from orthantsk._engine.methods.quadrature.integrals import integrate
@@ -20,8 +28,6 @@ from orthantsk._engine.results.derivatives import Derivatives
 from orthantsk._engine.settings import Settings
 from orthantsk._kernels.all_faces import AllFaces
 from orthantsk._typing import Array, Poll
-
-_UNIT_SCALE = np.ones((1, 1))
 
 
 class Effort(NamedTuple):
@@ -126,14 +132,15 @@ class Faces(Quadrature[FacesForm]):
         return (answers.verdict == Verdict.UNRESOLVED) & ~(answers.std_error <= tuning.FACES_ENOUGH)
 
     def shortcut(self, box: PlainBox, settings: Settings, with_gradient: bool) -> Quick | None:
+        if box.corr is None:
+            return None
         effort = Effort.of(len(box.unit), NORMAL, settings, True, with_gradient)
         kernel, tables = AllFaces(box.limits, box.corr, *effort, no_poll), None
         if kernel.costs().item() > effort.work:
-            return None
+            return Quick(is_sound=False)
         if with_gradient:
             found, tables = kernel.gradients()
         else:
-            found = kernel.log_probs(_UNIT_SCALE, settings.complement)
+            found = kernel.log_probs(UNIT_SCALE, settings.complement)
         log_prob, error = found.item(0), found.item(1)
-        is_resolved = error <= (settings.rtol or effort.enough)
-        return Quick(self, log_prob, error, tables) if is_resolved else None
+        return Quick(error <= (settings.rtol or effort.enough), log_prob, error, tables)

@@ -5,10 +5,13 @@ To add one, subclass `Method` and give it a line in `select.py`.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
+
+import numpy as np
 
 from orthantsk._engine import tuning
 from orthantsk._engine.model.box import Box
@@ -91,21 +94,28 @@ class FitJob(Job):
 
 
 class PlainBox(NamedTuple):
-    """One normal box with no structure, straight from `_kernels/plain.pyx`."""
+    """One small normal box from `_kernels/plain.pyx`, with one of the last two fields."""
 
     limits: tuple[Array, Array, Array]
-    corr: Array
     unit: Array
+    corr: Array | None = None
+    factors: tuple[Array, Array] | None = None
+    """The loadings and the noises."""
 
 
 class Quick(NamedTuple):
-    """A sound answer to a `PlainBox`."""
+    """A method's answer to a `PlainBox`."""
 
-    method: Method
-    log_prob: float
-    error: float
-    tables: Array | None
+    is_sound: bool
+    """If it is not, or was not affordable, the problem takes the usual way after all."""
+    log_prob: float = math.nan
+    error: float = math.nan
+    tables: Array | None = None
     """(2, 1, 3 + d, d): the derivatives and their errors, if they were asked for."""
+
+
+UNIT_SCALE = np.ones((1, 1))
+"""The scales of one normal problem, as the kernels take them."""
 
 
 def no_poll() -> None:
@@ -155,7 +165,7 @@ class Method(ABC):
         raise NotImplementedError
 
     def shortcut(self, box: PlainBox, settings: Settings, with_gradient: bool) -> Quick | None:
-        """The same answer in microseconds, or None if it would not apply, afford it or be sound."""
+        """The same answer in microseconds, or None if the method does not apply."""
         raise NotImplementedError
 
     def freeze(self, box: Box, settings: Settings, poll: Poll) -> Any:

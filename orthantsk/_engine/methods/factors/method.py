@@ -8,12 +8,13 @@ from orthantsk._engine import tuning
 from orthantsk._engine.methods.factors.mixed import MixedForm
 from orthantsk._engine.methods.factors.one import FactorForm
 from orthantsk._engine.methods.factors.several import SeveralFactorsForm
-from orthantsk._engine.methods.interface import FitJob, Job
+from orthantsk._engine.methods.interface import UNIT_SCALE, FitJob, Job, PlainBox, Quick, no_poll
 from orthantsk._engine.methods.quadrature.method import Quadrature
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.gaussians.links import factor_links
 from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.results.derivatives import Derivatives
+from orthantsk._engine.settings import Settings
 from orthantsk._typing import Array, Poll
 
 AnyForm = FactorForm | SeveralFactorsForm | MixedForm
@@ -72,3 +73,15 @@ class Factors(Quadrature[AnyForm]):
         answers, derivatives = super().gradient(job)
         _give_up(answers, self._on_a_lattice(job) & (derivatives.bias_bound[:, 0, 0] == np.inf))
         return answers, derivatives
+
+    def shortcut(self, box: PlainBox, settings: Settings, with_gradient: bool) -> Quick | None:
+        form = SeveralFactorsForm.of_plain(box, settings)
+        if form is None:
+            return None
+        kernel = form.kernel(no_poll)
+        if with_gradient or settings.complement or kernel.forecasts(UNIT_SCALE[0])[0] == np.inf:
+            return Quick(is_sound=False)
+        found = kernel.log_probs(UNIT_SCALE, False, form.misfit)
+        log_prob, error = found.item(0), found.item(1)
+        is_sound = log_prob <= tuning.NEARER_ONE and error <= tuning.RESOLVED * min(-log_prob, 1)
+        return Quick(is_sound, log_prob, error)

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from orthantsk._engine import tuning
 from orthantsk._engine.methods.factors.derivatives import means_over_factors
+from orthantsk._engine.methods.interface import PlainBox
 from orthantsk._engine.methods.quadrature.forms import CORRELATION_ROUNDING, Form
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.gaussians.interface import Limits
 from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
+from orthantsk._engine.model.laws.interface import NORMAL, ScaleLaw
 from orthantsk._engine.model.structure import typical_scale
 from orthantsk._engine.settings import Settings
 from orthantsk._kernels.loadings import recognise_factors, with_unit_variances
@@ -20,7 +23,7 @@ from orthantsk._typing import Array, Poll
 
 _MASS_WORK = 2  # of one coordinate at one node, in the units of `tuning.py`
 _MOST_NODES = 3e7  # for one problem over all its scales: about a second in ten dimensions
-
+_NO_MISFIT = np.zeros(1)
 
 _Model = tuple[Limits, Array, Array, Array]
 """The limits at unit variances, the loadings, the noises and the misfits."""
@@ -37,11 +40,11 @@ def _stated(box: Box) -> _Model | None:
     return (vectors[0], vectors[1], vectors[2]), loadings, vectors[3], np.zeros(len(box))
 
 
-def _recognised(box: Box) -> _Model | None:
-    found = recognise_factors(box.cov)
+def _recognised(limits: Limits, corr: Array) -> _Model | None:
+    found = recognise_factors(corr)
     if found is None:
         return None
-    lower, upper, width = map(np.ascontiguousarray, box.limits)
+    lower, upper, width = map(np.ascontiguousarray, limits)
     return (lower, upper, width), found[0], found[1], found[2] + CORRELATION_ROUNDING
 
 
@@ -61,21 +64,33 @@ class SeveralFactorsForm(Form):
     @classmethod
     def of(cls, box: Box, settings: Settings) -> SeveralFactorsForm | None:
         """For the whole stack. The problems that lack the structure have an infinite `misfit`."""
-        found = _recognised(box) if box.gaussian.has_matrices else _stated(box)
-        if found is None:
-            return None
-        (lower, upper, width), loadings, noise, misfit = found
+        found = _recognised(box.limits, box.cov) if box.gaussian.has_matrices else _stated(box)
+        return cls._of_model(found, box.size, box.law, settings) if found else None
+
+    @classmethod
+    def of_plain(cls, box: PlainBox, settings: Settings) -> SeveralFactorsForm | None:
+        if box.factors is not None:
+            n_nodes = sum(box.factors[0].shape[1:])
+            return cls._of_model((box.limits, *box.factors, _NO_MISFIT), n_nodes, NORMAL, settings)
+        found = _recognised(box.limits, cast(Array, box.corr))
+        return cls._of_model(found, len(box.unit), NORMAL, settings) if found else None
+
+    @classmethod
+    def _of_model(
+        cls, model: _Model, size: int, law: ScaleLaw, settings: Settings
+    ) -> SeveralFactorsForm:
+        (lower, upper, width), loadings, noise, misfit = model
         near_one = tuning.NEAR_ONE if settings.complement else tuning.NEARER_ONE
         return cls(
             lower=lower,
             upper=upper,
             width=width,
-            law=box.law,
+            law=law,
             loadings=loadings,
             noise=noise,
             misfit=misfit,
-            most_work=tuning.work_allowed(box.size, box.law.n_nodes, settings),
-            near_one=0.0 if box.law.is_mixture else near_one,
+            most_work=tuning.work_allowed(size, law.n_nodes, settings),
+            near_one=0.0 if law.is_mixture else near_one,
         )
 
     @property

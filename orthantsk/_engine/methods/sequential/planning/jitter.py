@@ -31,13 +31,18 @@ _MOST_SHIFT = 0.1  # the most that the noise may shift a coordinate, in deviatio
 
 
 def _candidates(box: Box) -> Array:
-    """The rows that pass two quick tests. A low rank needs large correlations."""
+    """The rows that pass some quick tests. A low rank needs large correlations."""
     if not box.gaussian.has_matrices or box.size > _MOST_COORDINATES:
         return np.zeros(0, dtype=np.intp)
     if box.size <= _MOST_RANK:  # then any rank is low enough
         return (~is_positive_definite(box.cov, -_FAINT)).nonzero()[0]
     squares = np.einsum("nij,nij->n", box.cov, box.cov)
-    rows = np.flatnonzero(squares * (_MOST_RANK + 1) > box.size**2)
+    rows = (squares * (_MOST_RANK + 1) > box.size**2).nonzero()[0]
+    if not len(rows):
+        return rows
+    # The rank is at least that of a few coordinates, which are spread out in case order matters.
+    few = np.arange(_MOST_RANK + 1) * (box.size - 1) // _MOST_RANK
+    rows = rows[~is_positive_definite(box.cov[rows[:, None, None], few[:, None], few], -_FAINT)]
     return rows[~is_positive_definite(box.cov[rows], -_FAINT)]
 
 
@@ -92,8 +97,8 @@ def _stays_faint(plan: Plan) -> Array:
 def _noise_first(
     box: Box, settings: Settings, first: Sites, poll: Poll
 ) -> Iterator[tuple[Array, Plan]]:
-    rows = _candidates(box)
-    if not len(rows) or not len(rows := rows[first.usable[rows]]):
+    rows = ((rank_without_noise(box) < box.size) & first.usable).nonzero()[0]
+    if not len(rows):
         return
     eigenvalues, vectors = np.linalg.eigh(box.cov[rows])
     eigenvalues = np.maximum(eigenvalues, _ROUNDING)
