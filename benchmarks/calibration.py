@@ -16,9 +16,13 @@ import families
 import joblib
 import numpy as np
 from common import ROOT, header, row
+from exact.answer import TOLERANCE
 
-from orthantsk import SMCEstimator
+from orthantsk import AutoEstimator, SMCEstimator
 
+CACHE = os.environ.get("ORTHANTSK_CALIBRATION_CACHE", ROOT / ".cache" / "calibration")
+ESTIMATORS = {"smc": SMCEstimator, "auto": AutoEstimator}
+METHODS = "small", "factors", "chain", "ep", "faces", "union", "sequential"
 # Each regime's name and where it ends.
 REGIMES = {
     "rare": ("P < 1e-6", np.log(1e-6)),
@@ -41,6 +45,7 @@ GROUPS = [
     "two sides",
     "equal limits",
     "unequal limits",
+    *(f"by {method}" for method in METHODS),
 ]
 
 
@@ -54,6 +59,7 @@ class Outcome(NamedTuple):
     covered: bool = False
     warned: bool = False
     seconds: float = 0.0
+    method: str = ""
     failure: str = ""  # an exception, which counts as a silent miss
 
 
@@ -82,6 +88,7 @@ def groups(outcome):
     recipe = outcome.drawn.recipe
     return {
         recipe.family,
+        f"by {outcome.method}",
         REGIMES[regime(outcome.drawn)][0],
         band(LAWS, recipe.df) if recipe.df else "normal",
         band(CORRELATIONS, recipe.rho),
@@ -103,12 +110,14 @@ def run(seed, options):
 
     problem, answer = drawn.problem(), drawn.answer
     tilt = None if options.tilt == "none" else options.tilt
-    estimator = SMCEstimator(random_state=seed, tilt=tilt)
+    estimator = ESTIMATORS[options.estimator](random_state=seed, tilt=tilt, rtol=options.rtol)
     if options.complement:
         method = estimator.estimate_complement
         truth, slack = answer.log_complement, answer.log_complement_error
     else:
         method, truth, slack = estimator.estimate, answer.log_prob, answer.log_prob_error
+    if recipe.df:  # the reference extrapolates its error over the scale, and can overdo that
+        slack *= max(2 * TOLERANCE / answer.error, 1)
 
     start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
@@ -131,6 +140,7 @@ def run(seed, options):
         covered=low - slack <= truth <= high + slack,
         warned=bool(caught) or not result.reliable,
         seconds=seconds,
+        method=result.method,
     )
 
 
@@ -172,8 +182,9 @@ def parse_options():
     add("--complement", action="store_true", help="calibrate estimate_complement")
     add("--worst", type=int, default=0, help="list this many of the largest silent misses")
     add("--warned", type=int, default=0, help="list this many of the runs that warned")
-    cache = os.environ.get("ORTHANTSK_CALIBRATION_CACHE", ROOT / ".cache" / "calibration")
-    add("--cache", default=cache, help="folder of exact answers, or ORTHANTSK_CALIBRATION_CACHE")
+    add("--estimator", choices=ESTIMATORS, default="smc")
+    add("--rtol", type=float)
+    add("--cache", default=CACHE, help="folder of exact answers, or ORTHANTSK_CALIBRATION_CACHE")
     return parser.parse_args()
 
 

@@ -4,8 +4,11 @@ Each row is the median over random sample correlations and limits. `probit` time
 runs under earlier releases too.
 """
 
+import common  # noqa: F401 (it puts the exact answers on the path)
+import exact
 import numpy as np
 from common import arguments, header, median_time, paired_times, row
+from exact_gradients import factor_covariance
 from scipy import stats
 
 import orthantsk
@@ -72,6 +75,41 @@ def sizes(n_problems):
         row(["One side", "Two sides"][sides - 1], d, *figures, AUTO.estimate(box).method)
 
 
+def awkward_box(rng):
+    """One factor with noise variances down to 1e-6, and narrow, remote or opposed limits."""
+    d = rng.integers(4, 9)
+    noise = 10 ** rng.uniform(rng.choice([-6, -3, -1, -0.3]), 0, d)
+    loading = np.sqrt(1 - noise) * rng.choice([-1, 1, 1], d)
+    centre = loading * rng.normal(0, rng.choice([1, 3])) + rng.normal(0, np.sqrt(noise))
+    if rng.random() < 0.4:
+        centre = rng.normal(0, rng.choice([0.5, 2]), d)
+    reach = 10 ** rng.uniform(rng.choice([-5, -1, 0]), 1, (2, d)) + rng.choice([0, 0, 0, 3, 12])
+    kind = rng.integers(0, rng.choice([2, 3]), d)
+    lower = np.where(kind == 0, -np.inf, centre - reach[0])
+    return loading, lower, np.where(kind == 1, np.inf, centre + reach[1])
+
+
+def bounds(n_problems):
+    """The error of the smaller of P and 1 - P. The kernel is called, as "factors" would answer."""
+    from orthantsk._kernels.all_faces import AllFaces
+
+    rng, ratios = np.random.default_rng(0), {1e-10: [], 1e-6: [], 1e-3: []}
+    for _ in range(1000 * n_problems):
+        loading, lower, upper = awkward_box(rng)
+        truth = exact.one_factor(loading, lower, upper)
+        wanted = min(truth.log_prob, truth.log_complement)
+        limits, corr = (lower[None], upper[None], (upper - lower)[None]), factor_covariance(loading)
+        for goal, found in ratios.items():
+            kernel = AllFaces(limits, corr[None], goal, max(goal, 1e-6), 1e7, lambda: None)
+            log_prob, bound = kernel.log_probs(np.ones((1, 1)), wanted < truth.log_prob).ravel()
+            if bound <= max(goal, 1e-6):
+                found.append((abs(log_prob - wanted) - 2 * truth.error) / bound)
+    header("`rtol`", "Problems", "Answered", "Error over bound", "Largest ratio")
+    for goal, found in ratios.items():
+        answered, n_over = len(found) / (1000 * n_problems), sum(x > 1 for x in found)
+        row(goal, 1000 * n_problems, f"{answered:.0%}", n_over, max(found))
+
+
 def probit(n_problems):
     header("Outcomes", "Rows", "Features", "Time (s)", "Error of the log-likelihood")
     rng, cov = np.random.default_rng(0), 0.3 + 0.7 * problem(0, 6)[0]
@@ -81,7 +119,7 @@ def probit(n_problems):
     row(6, len(X), 3, median_time(model.fit, X, y, budget=10), model.log_likelihood_error_)
 
 
-PARTS = {"calls": calls, "sizes": sizes, "probit": probit}
+PARTS = {"calls": calls, "sizes": sizes, "bounds": bounds, "probit": probit}
 
 if __name__ == "__main__":
     options = arguments(__doc__, PARTS, problems=20)

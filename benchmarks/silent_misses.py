@@ -36,6 +36,14 @@ def summarise(trials):
         )
 
 
+def coverage(trials):
+    """Of the values and complements that did not warn, by the method that answered."""
+    header("Answered by", "Number", "Within 1.96 errors", "Worst")
+    for name in sorted({trial.answered_by for trial in trials} - {""}):
+        misses = np.array([x.miss for x in trials if x.answered_by == name and not x.warned])
+        row(name, len(misses), f"{np.mean(misses < 1.96):.1%}", f"{misses.max():.1f}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", type=int, default=20_000)
@@ -57,6 +65,7 @@ def main():
         if trial.silent_miss or (options.warnings and trial.warned):
             print(describe(trial), flush=True)
     summarise(trials)
+    coverage(trials)
 
 
 if __name__ == "__main__":

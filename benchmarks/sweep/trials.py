@@ -49,6 +49,8 @@ class Trial(NamedTuple):
     message: str
     """Of the first warning, or of an exception."""
     warned: bool
+    answered_by: str = ""
+    """The `Estimate.method` of a value or a complement."""
 
     @property
     def silent_miss(self):
@@ -72,6 +74,13 @@ def _attempt(case, task, method, in_batch, seed):
         return np.inf, f"{type(error).__name__}: {error}"
 
 
+def _answered_by(case, task, method, seed):
+    name = {"value": "estimate", "complement": "estimate_complement"}.get(task)
+    with warnings.catch_warnings(action="ignore"):
+        estimator = (_ESTIMATORS | _SAMPLERS)[method](random_state=seed)
+        return getattr(estimator, name)(case.problem).method if name else ""
+
+
 def run_trial(seed, n_draws, task=None, method=None, **kinds):
     """What is not named is picked at random, and again if it does not suit the case."""
     case, rng = make_case(seed, n_draws, **kinds), np.random.default_rng([seed, 1])
@@ -87,5 +96,6 @@ def run_trial(seed, n_draws, task=None, method=None, **kinds):
             told = [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
             miss = np.inf if np.isnan(miss) else miss
             message = message or "".join(told[:1])
-            return Trial(seed, case.kinds | picked, in_batch, miss, message, bool(told))
+            name = _answered_by(case, *picked.values(), seed) if miss < np.inf else ""
+            return Trial(seed, case.kinds | picked, in_batch, miss, message, bool(told), name)
     return None

@@ -8,6 +8,7 @@ from .interval cimport larger, smaller
 cdef double REMOTE = 36.0  # deviations: a wall further out cuts off less than 1e-283
 cdef double TINY = 1e-240  # a smaller chance is too near the floor of the faces' densities
 cdef double EDGE_SHARE = 0.1  # of the edges' errors in the box's; set on random problems
+cdef double SERIES_FACTOR = 200.0  # set on random, nearly singular problems
 cdef double ROUNDING = 1e-15  # of a limit, a correlation, or a sum of a few terms
 
 
@@ -75,6 +76,18 @@ cdef void compare(FacedBox* box, const Path* path, const Rules* rules,
     box.terms, box.gap = terms, 2.0 * fabs(box.fine.gain - box.coarse.gain) + EDGE_SHARE * gaps
 
 
+cdef double unresolved(const Rules* rules, const double* values, double terms) noexcept nogil:
+    # The error that the last terms of the gain's Legendre series suggest. It is a floor for the gap,
+    # which is tiny by chance in a few of the boxes that neither rule resolves.
+    cdef Py_ssize_t k, n_fine = rules.n - rules.n_coarse
+    cdef double last = 0.0, before = 0.0
+    for k in range(n_fine):
+        before += rules.last_terms[k] * values[rules.n_coarse + k]
+        last += rules.last_terms[n_fine + k] * values[rules.n_coarse + k]
+    cdef double share = smaller((fabs(before) + fabs(last)) / (terms + 1e-300), 1.0)
+    return SERIES_FACTOR * terms * share * share
+
+
 cdef double rounding(const FacedBox* box, const Path* path, double start) noexcept nogil:
     # That of the last sum, and the effect of that in the limits and the correlations.
     cdef int a, b, w
@@ -93,6 +106,7 @@ cdef void take_readings(FacedBox* box, const Path* path, const Rules* rules,
     read(path, values + rules.n_coarse - 1, &box.coarse)
     read(path, values + rules.n - 1, &box.fine)
     compare(box, path, rules, values)
+    box.gap = larger(box.gap, unresolved(rules, values, box.terms))
     cdef double start = exp(box.log_start)
     box.value = start + box.fine.gain
     box.is_large = box.value > 0.5

@@ -8,6 +8,7 @@ cdef struct Rules:
     int n, n_coarse
     const double* nodes
     const double* integral  # row j has node j's weights in the integrals up to each node
+    const double* last_terms  # two rows: from the fine nodes' values to the end of their series
 
 cdef struct Spectrum:
     double above, below  # bounds on how far the eigenvalues of R lie from 1

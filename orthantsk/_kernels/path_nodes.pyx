@@ -52,7 +52,8 @@ cdef Spectrum bound_spectrum(const Path* path) noexcept nogil:
 
 cdef int rules_for(double length, double error) noexcept nogil:
     # The first pair that is likely to agree to this relative error, as fitted on random problems.
-    cdef double n_coarse = -log(error) * (0.2 + 0.08 * length)
+    # On a long path, few nodes could both step over a sharp rise, whatever error is asked for.
+    cdef double n_coarse = max(-log(error) * (0.2 + 0.08 * length), 2.0 * length - 6.0)
     cdef int number = 0
     while number < N_RULES - 1 and radau_rules(number).n_coarse < n_coarse:
         number += 1
@@ -102,7 +103,9 @@ cdef void make_rules():
     for number, n in enumerate((16, 24, 32, 40, 56, 80, 128)):
         n_coarse = COARSE_NODES(n)
         nodes, matrices = zip(radau(n_coarse), radau(n - n_coarse))
-        rules[number] = Rules(n, n_coarse, kept(np.hstack(nodes)), kept(block_diag(*matrices).T))
+        to_series = np.linalg.inv(legvander(2 * nodes[1] - 1, n - n_coarse - 1))
+        rules[number] = Rules(n, n_coarse, kept(np.hstack(nodes)), kept(block_diag(*matrices).T),
+                              kept(to_series[n - n_coarse - 2:]))
 
 
 make_rules()

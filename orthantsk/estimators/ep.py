@@ -20,7 +20,7 @@ class EPEstimator(_DeterministicEstimator):
     another, as along a random walk.
 
     `std_error` is an error figure from the size of the correction. It is usually several times the
-    true error, and was below it on about one random problem in a hundred. Above 0.25 it comes with
+    true error, and was below it on about one random problem in a thousand. Above 0.25 it comes with
     a warning. A complement is one minus the probability, so it gains no relative accuracy. As for
     draws, `gradient` simulates as `SMCEstimator` does.
 

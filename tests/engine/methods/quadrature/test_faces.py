@@ -1,5 +1,7 @@
 """The quadrature over all faces: its values, its error as a bound, and handing over."""
 
+import warnings
+
 import exact
 import numpy as np
 import pytest
@@ -78,6 +80,24 @@ def test_any_limits_are_answered_within_the_error(seed):
     else:
         assert "faces method could not resolve it" in found.reason
         assert abs(found.log_prob - truth.log_prob) < 8 * found.std_error + 1e-9 < 0.01
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-6, 1e-3])
+def test_two_rules_that_agree_by_chance_are_not_believed(without, rtol):
+    """Nearly singular matrices and remote walls, which few nodes do not resolve."""
+    without("factors", "chain", "ep")
+    rng, ratios = np.random.default_rng(0), []
+    for _ in range(300):
+        loading = np.sqrt(1 - 10 ** rng.uniform(-6, 0, 4)) * rng.choice([-1, 1], 4)
+        upper = rng.choice([3, 12]) + 10 ** rng.uniform(-1, 0.5, 4)
+        estimator = AutoEstimator(rtol=rtol, n_particles=64, max_points=640, random_state=0)
+        with warnings.catch_warnings(action="ignore"):  # of the simulations
+            found = estimator.estimate_complement(factor_covariance(loading), upper=upper)
+        if found.method == "faces":
+            truth = exact.one_factor(loading, upper=upper)
+            miss = abs(found.log_prob - truth.log_complement) - 2 * truth.log_complement_error
+            ratios.append(miss / found.std_error)
+    assert len(ratios) > 150 and max(ratios) < 2
 
 
 @pytest.mark.parametrize("df", [None, 6])
