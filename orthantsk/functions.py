@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
+from orthantsk._engine import select
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.model.standardise import standardise
@@ -21,7 +22,7 @@ from orthantsk._input.scipy_objects import unpack
 from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._typing import Array, Seed
-from orthantsk.estimators._shortcut import quick_log_prob
+from orthantsk.estimators._shortcut import automatic_settings, of_matrix
 from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.problem import OrthantProblem
 
@@ -76,10 +77,16 @@ def _log_prob(
     complement: bool,
 ) -> Any:
     lower = -math.inf if lower_limit is None else lower_limit
-    if df is None and noncentrality is None and repair is False:
-        found = quick_log_prob(lower, x, 0.0 if mean is None else mean, cov, options, complement)
-        if found is not None:
-            return found
+    is_plain = df is None and noncentrality is None and repair is False
+    if is_plain and (settings := automatic_settings(options, complement)):
+        arguments = lower, x, 0.0 if mean is None else mean, cov
+        if (small := select.plain_log_prob(*arguments, complement)) is not None:
+            return small
+        if box := of_matrix(*arguments):
+            shortcut = select.shortcut(box, settings, with_gradient=False)
+            if shortcut and shortcut.method:
+                return shortcut.answer.log_prob
+            return AutoEstimator(**options)._estimate(box, settings, None).log_prob
     problem = _problem(x, mean, cov, lower, df, repair, noncentrality)
     estimator = AutoEstimator(**options)
     return (estimator.estimate_complement if complement else estimator.estimate)(problem).log_prob

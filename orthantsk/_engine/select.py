@@ -16,7 +16,15 @@ from orthantsk._engine.methods.chain import Chain
 from orthantsk._engine.methods.ep import EP
 from orthantsk._engine.methods.faces import Faces
 from orthantsk._engine.methods.factors import Factors
-from orthantsk._engine.methods.interface import FitJob, Job, Method, MomentJob, PlainBox, Quick
+from orthantsk._engine.methods.interface import (
+    FitJob,
+    Job,
+    Method,
+    MomentJob,
+    Outcome,
+    PlainBox,
+    Quick,
+)
 from orthantsk._engine.methods.latent.integral import has_quadrature
 from orthantsk._engine.methods.sequential.method import Sequential
 from orthantsk._engine.methods.small.method import Small, with_small_matrices
@@ -113,6 +121,8 @@ class _Choice(Generic[J]):
     def __init__(self, job: J) -> None:
         self.job, self.left = job, np.arange(len(job))
         self.n_problems, self.notes = len(self.left), _NO_NOTES
+        if job.passed_over:
+            self._note(self.left, job.passed_over)
 
     def _note(self, rows: Array, note: str) -> None:
         if self.notes is _NO_NOTES:  # most jobs have none, and a small one would feel the array
@@ -127,7 +137,7 @@ class _Choice(Generic[J]):
             return rows
         cheap = cost <= method.work_allowed(job)
         if np.count_nonzero(cheap) < len(rows):
-            self._note(rows[~cheap], f"The {method.name} method would cost more. ")
+            self._note(rows[~cheap], Outcome.COSTLY.note(method))
         return rows[cheap]
 
     def parts(
@@ -145,7 +155,7 @@ class _Choice(Generic[J]):
             result, given_up = ask(method, self.job.take(rows))
             yield self.left[rows], method, result
             if given_up is not None and np.count_nonzero(given_up):
-                self._note(rows[given_up], f"The {method.name} method could not resolve it. ")
+                self._note(rows[given_up], Outcome.UNRESOLVED.note(method))
                 rows = rows[~given_up]
             if len(rows) == len(self.left):
                 return
@@ -183,20 +193,37 @@ def estimate(job: Job) -> Answers:
         answers = getattr(method, task)(job)
         return answers, method.gives_up(answers)
 
-    choice = _Choice(job)
-    parts = choice.parts(_offering(task, job.settings), ask)
+    choice, methods = _Choice(job), _offering(task, job.settings)
+    if job.passed_over is not None:
+        methods = (method for method in methods if not method.is_exact)
+    parts = choice.parts(methods, ask)
     return _complete(len(job), [(part[0], choice.labelled(*part)) for part in parts])
 
 
-def shortcut(box: PlainBox, settings: Settings, with_gradient: bool) -> tuple[Method, Quick] | None:
-    """What `estimate` or `gradient` would give, if the first method that applies is quick.
+class Shortcut(NamedTuple):
+    notes: str
+    """On the methods that were passed over."""
+    method: Method | None = None
+    """It is None if only the simulations are left."""
+    answer: Quick = Quick(Outcome.UNDECIDED)
+
+
+def shortcut(box: PlainBox, settings: Settings, with_gradient: bool) -> Shortcut | None:
+    """The choice that `estimate` or `gradient` would make, or None if they must make it themselves.
 
     No method that lacks a shortcut applies to a `PlainBox`, except for the simulations.
     """
+    notes = ""
     for method in _SHORTCUTS[settings.policy]:
-        if found := method.shortcut(box, settings, with_gradient):
-            return (method, found) if found.is_sound else None
-    return None
+        answer = method.shortcut(box, settings, with_gradient)
+        if answer is None:
+            continue
+        if answer.outcome is Outcome.SOUND:
+            return Shortcut(notes, method, answer)
+        if answer.outcome is Outcome.UNDECIDED:
+            return None
+        notes += answer.outcome.note(method)
+    return Shortcut(notes)
 
 
 def gradient(job: Job) -> tuple[Answers, Derivatives]:

@@ -14,7 +14,7 @@ from .panels cimport Answer
 from .small cimport Box, one_box
 
 cdef enum:
-    LARGEST = 32  # beyond this size, the usual way's checks are a small part of the time
+    LARGEST = 64  # beyond this size, the usual way's checks are a small part of the time
 
 cdef object DOUBLE = dtype(float)
 
@@ -49,7 +49,7 @@ cdef bint read_rows(cov, int size, double* out) except -1:
     if type(cov) is ndarray:
         if cov.shape[1] != size or cov.dtype.kind not in "fi":
             return False
-        if size > 5 and cov.dtype is DOUBLE and cov.flags.aligned:  # a list would be slower
+        if size > 5 and cov.dtype == DOUBLE and cov.flags.aligned:  # a list would be slower
             entries = cov
             for i in range(size):
                 for j in range(size):

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from orthantsk._engine import streams
+from orthantsk._engine import select, streams
+from orthantsk._engine.methods.interface import PlainBox
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.results.answers import Answers
@@ -18,6 +19,7 @@ from orthantsk._engine.settings import DEFAULT_SMC, QUADRATURE, SIMULATION, Sett
 from orthantsk._engine.streams import Branch
 from orthantsk._engine.tasks import jobs
 from orthantsk._engine.tasks.efficiency import efficiency
+from orthantsk._engine.tasks.estimate import evaluate_plain
 from orthantsk._engine.tasks.grouped import Sampler
 from orthantsk._input import parameters
 from orthantsk._input.seeds import key_from
@@ -34,7 +36,12 @@ from orthantsk.estimators._report import (
     warn_of_collapse,
 )
 from orthantsk.estimators._settings import settings_of
-from orthantsk.estimators._shortcut import is_plain_seed, quick_estimate, quick_gradient
+from orthantsk.estimators._shortcut import (
+    is_plain_seed,
+    plain_box_of,
+    quick_estimate,
+    quick_gradient,
+)
 from orthantsk.problem import OrthantProblem
 
 Problems = OrthantProblem | list[OrthantProblem]
@@ -96,24 +103,33 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     def _workers(self) -> Workers:
         return Workers(*parameters.jobs(self.n_jobs, self.verbose))
 
-    def _may_take_shortcut(self) -> bool:
-        """Whether the seed can go unread. It checks the other parameters that would."""
-        parameters.jobs(self.n_jobs, self.verbose)
-        return is_plain_seed(self.random_state)
+    def _key_unless_plain(self) -> int | None:
+        """A generator advances at every call, but only a simulation reads a plain seed."""
+        return None if is_plain_seed(self.random_state) else key_from(self.random_state)
 
     def _estimate(
-        self, problems: Problems, settings: Settings, key: int, warn: bool = True
+        self, problems: Problems | PlainBox, settings: Settings, key: int | None, warn: bool = True
     ) -> Estimate:
+        """Without a `key`, that of `random_state` is taken if it is needed."""
         n_jobs, verbose = parameters.jobs(self.n_jobs, self.verbose)
-        if quick := quick_estimate(problems, {}, settings):
-            return quick
-        workers = Workers(n_jobs, verbose)
+        plain = problems if isinstance(problems, PlainBox) else plain_box_of(problems, {}, settings)
+        shortcut = select.shortcut(plain, settings, with_gradient=False) if plain else None
+        if shortcut and shortcut.method:
+            return quick_estimate(shortcut, settings)
+
+        key, workers = key_from(self.random_state) if key is None else key, Workers(n_jobs, verbose)
         with numerics():
-            keyed = _keyed(problems, key)
-            results = [jobs.estimate(one, settings, own, workers) for one, own in keyed]
-        estimate = report(results, None if isinstance(problems, list) else problems.batch_shape)
+            if plain and plain.corr is not None:
+                passed_over = shortcut.notes if shortcut else None
+                results = [evaluate_plain(plain, passed_over, settings, key, workers)]
+            else:
+                keyed = _keyed(cast(Problems, problems), key)
+                results = [jobs.estimate(one, settings, own, workers) for one, own in keyed]
+        shape = None if isinstance(problems, list) else getattr(problems, "batch_shape", ())
+        estimate = report(results, shape)
         if warn:
             warn_if_unreliable(Answers.stack([answers for answers, _ in results]), settings)
+        if warn and not isinstance(problems, PlainBox):
             check_estimate(problems, estimate, settings.complement)
         return estimate
 
@@ -141,10 +157,8 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         if X is None and not problem:
             return self.estimate_
         settings = self._checked_settings()
-        is_raw = not isinstance(X, OrthantProblem)  # a problem takes the shortcut in `_estimate`
-        if is_raw and self._may_take_shortcut() and (quick := quick_estimate(X, problem, settings)):
-            return quick
-        return self._estimate(_problems(X, problem), settings, key_from(self.random_state))
+        plain = None if isinstance(X, OrthantProblem) else plain_box_of(X, problem, settings)
+        return self._estimate(plain or _problems(X, problem), settings, self._key_unless_plain())
 
     def estimate_complement(self, X: Any = None, **problem: Any) -> Estimate:
         """Estimate the probability that `X` falls outside its box, to relative accuracy.
@@ -359,9 +373,14 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             is not reliable.
         """
         settings = self._checked_settings()
-        if self._may_take_shortcut() and (quick := quick_gradient(X, problem, settings)):
+        key, (n_jobs, verbose) = (
+            self._key_unless_plain(),
+            parameters.jobs(self.n_jobs, self.verbose),
+        )
+        plain = plain_box_of(X, problem, settings)
+        if plain and (quick := quick_gradient(plain, settings)):
             return quick
-        key, workers = key_from(self.random_state), self._workers()
+        key, workers = key_from(self.random_state) if key is None else key, Workers(n_jobs, verbose)
         problems = _problems(X, problem)
         with numerics():
             keyed = _keyed(problems, key)

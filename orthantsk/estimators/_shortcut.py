@@ -1,6 +1,6 @@
 """One small normal problem on plain numbers, answered without building the objects around it.
 
-Each function returns what the usual way would, or None to leave the problem to that way.
+The answers are those of the usual way. Whatever is not plain gives None, and is left to that way.
 """
 
 import math
@@ -20,6 +20,7 @@ from orthantsk.problem import OrthantProblem
 
 _PLAIN_KEYWORDS = {"lower", "upper", "mean"}
 _PLAIN_OPTIONS = {"random_state", "rtol"}
+_MOST_PARTICLES, _MOST_REPEATS = 2**15, 1000  # with more, the usual way checks the memory
 
 
 def is_plain_seed(seed: Any) -> bool:
@@ -32,7 +33,7 @@ def _automatic(rtol: float | None, complement: bool) -> Settings:
     return replace(AUTOMATIC, rtol=rtol, complement=complement)
 
 
-def _of_matrix(lower: Any, upper: Any, mean: Any, cov: Any) -> PlainBox | None:
+def of_matrix(lower: Any, upper: Any, mean: Any, cov: Any) -> PlainBox | None:
     found = plain_box(lower, upper, mean, cov)
     return PlainBox(found[0], found[2], corr=found[1]) if found else None
 
@@ -42,42 +43,36 @@ def _of_problem(problem: OrthantProblem) -> PlainBox | None:
     if problem.batch_shape or any(extra is not None for extra in extras):
         return None
     if problem._factors is None:
-        return _of_matrix(problem.lower, problem.upper, problem.mean, problem.cov)
+        return of_matrix(problem.lower, problem.upper, problem.mean, problem.cov)
     found = plain_factors(problem.lower, problem.upper, problem.mean, problem._factors)
     return PlainBox(found[0], found[3], factors=found[1:3]) if found else None
 
 
-def _plain(X: Any, keywords: dict[str, Any]) -> PlainBox | None:
+def plain_box_of(X: Any, keywords: dict[str, Any], settings: Settings) -> PlainBox | None:
+    """From the arguments of `estimate`."""
+    if settings.n_particles > _MOST_PARTICLES or settings.n_repeats > _MOST_REPEATS:
+        return None
     given = {name: value for name, value in keywords.items() if value is not None}
     if isinstance(X, OrthantProblem):
         return None if given else _of_problem(X)
     if not given.keys() <= _PLAIN_KEYWORDS:
         return None
     lower, upper = given.get("lower", -math.inf), given.get("upper", math.inf)
-    return _of_matrix(lower, upper, given.get("mean", 0.0), X)
+    return of_matrix(lower, upper, given.get("mean", 0.0), X)
 
 
-def quick_log_prob(
-    lower: Any, upper: Any, mean: Any, cov: Any, options: dict[str, Any], complement: bool
-) -> float | None:
-    """For `AutoEstimator(**options)`."""
+def automatic_settings(options: dict[str, Any], complement: bool) -> Settings | None:
+    """Those of `AutoEstimator(**options)`, if the options are few and beyond doubt valid."""
     rtol = options.get("rtol")
     if not (options.keys() <= _PLAIN_OPTIONS and is_plain_seed(options.get("random_state"))):
         return None
-    if not (rtol is None or (type(rtol) is float and 1e-300 < rtol < 1e300)):
-        return None
-    if (small := select.plain_log_prob(lower, upper, mean, cov, complement)) is not None:
-        return small
-    box = _of_matrix(lower, upper, mean, cov)
-    found = select.shortcut(box, _automatic(rtol, complement), False) if box else None
-    return found[1].log_prob if found else None
+    is_valid = rtol is None or (type(rtol) is float and 1e-300 < rtol < 1e300)
+    return _automatic(rtol, complement) if is_valid else None
 
 
-def quick_estimate(X: Any, keywords: dict[str, Any], settings: Settings) -> Estimate | None:
-    box = _plain(X, keywords)
-    if not box or not (answer := select.shortcut(box, settings, False)):
-        return None
-    method, found = answer
+def quick_estimate(shortcut: select.Shortcut, settings: Settings) -> Estimate:
+    notes, method, found = shortcut
+    assert method is not None
     return Estimate(
         log_prob=found.log_prob,
         std_error=found.error,
@@ -88,15 +83,15 @@ def quick_estimate(X: Any, keywords: dict[str, Any], settings: Settings) -> Esti
         tilt="none",
         log_upper_bound=math.inf,
         method=method.name,
-        reason=method.reason,
+        reason=notes + method.reason,
     )
 
 
-def quick_gradient(X: Any, keywords: dict[str, Any], settings: Settings) -> Gradient | None:
-    box = _plain(X, keywords)
-    if not box or not (answer := select.shortcut(box, settings, True)):
+def quick_gradient(box: PlainBox, settings: Settings) -> Gradient | None:
+    shortcut = select.shortcut(box, settings, with_gradient=True)
+    if shortcut is None or shortcut.method is None:
         return None
-    found, unit = answer[1], box.unit
+    found, unit = shortcut.answer, box.unit
     assert found.tables is not None
     tables = found.tables[:, 0] / unit
     tables[:, COV] /= unit[:, None]

@@ -10,14 +10,13 @@ from hypothesis import strategies as st
 from oracles import random_covariance
 
 import orthantsk
-from orthantsk import AutoEstimator, OrthantProblem, QuadratureEstimator
-from orthantsk._engine import select
+from orthantsk import AutoEstimator, EPEstimator, OrthantProblem, QuadratureEstimator, SMCEstimator
 
 COV = random_covariance(5, np.random.default_rng(0))
 
 
 def the_usual_way(task, problem):
-    with mock.patch.object(select, "shortcut", return_value=None):
+    with mock.patch("orthantsk.estimators._base.plain_box_of", return_value=None):
         return task(problem)
 
 
@@ -26,16 +25,19 @@ def assert_same(found, expected):
         np.testing.assert_array_equal(*(getattr(x, field.name) for x in (found, expected)))
 
 
+@pytest.mark.filterwarnings("ignore:.*expectation propagation may be off")
 @given(st.integers(0, 10**6), st.sampled_from([None, 1e-2, 1e-3]))
 def test_it_agrees_with_the_usual_way_to_the_last_digit(seed, rtol):
     rng = np.random.default_rng(seed)
-    d = rng.choice([4, 5, 6, 7, 9, 20])
+    d = rng.choice([4, 5, 6, 7, 9, 13, 20, 40])
     loadings = rng.normal(size=(d, rng.choice([1, 2, 3, d, d, d])))
     cov = loadings @ loadings.T + np.diag(rng.uniform(0.5, 2, d))
     mean, upper = rng.normal(size=d), rng.normal(rng.choice([0, 2, 9]), 1, d)
     lower = np.where(rng.random(d) < 0.2, upper - 6, -np.inf)
     limits, options = {"lower": lower, "upper": upper, "mean": mean}, {"rtol": rtol}
     problem, auto = OrthantProblem(cov, **limits), AutoEstimator(random_state=1, **options)
+    for other in (SMCEstimator(random_state=1), EPEstimator()):
+        assert_same(other.estimate(cov, **limits), the_usual_way(other.estimate, problem))
     expected = the_usual_way(auto.estimate, problem)
     assert_same(auto.estimate(problem), expected)
     assert_same(auto.estimate(cov, **limits), expected)

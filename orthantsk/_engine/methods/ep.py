@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
 from orthantsk._engine import tuning
-from orthantsk._engine.methods.interface import UNIT_SCALE, Job, Method, PlainBox, Quick, no_poll
+from orthantsk._engine.methods.interface import (
+    UNIT_SCALE,
+    Job,
+    Method,
+    Outcome,
+    PlainBox,
+    Quick,
+    no_poll,
+)
 from orthantsk._engine.methods.quadrature.forms import Form
 from orthantsk._engine.methods.quadrature.integrals import chance
 from orthantsk._engine.model.intervals import log_mass
@@ -16,9 +25,11 @@ from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.settings import AUTO, PROPAGATION, Settings
 from orthantsk._kernels.dense import DenseConditioner
 from orthantsk._kernels.solver import corrected_log_probs
+from orthantsk._runtime.blas import one_blas_thread
 from orthantsk._typing import Array, Poll
 
 _SMOOTH_TOLERANCE = 1e-9  # in deviations: the sites then leave no visible jump in the value
+_NEVER_THREADED = 24  # coordinates: up to here BLAS needs no limit, which would take a while to set
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +57,9 @@ def _tolerance(size: int, settings: Settings) -> float:
     return math.sqrt(min(settings.rtol, 0.1) / size) / 3
 
 
-def _is_worth_trying(size: int, settings: Settings) -> bool:
+def _is_wanted(size: int, settings: Settings) -> bool:
+    if settings.policy == PROPAGATION:
+        return True
     is_loose = settings.rtol is not None and settings.rtol >= tuning.EP_LEAST_RTOL
     return is_loose and tuning.EP_SMALLEST <= size <= tuning.EP_LARGEST and not settings.complement
 
@@ -60,10 +73,8 @@ class EP(Method):
     def applies(self, job: Job) -> Array:
         box, settings = job.box, job.settings
         is_plain = box.gaussian.has_matrices and not box.law.is_mixture
-        is_wanted = settings.policy == PROPAGATION or (
-            is_plain and _is_worth_trying(box.size, settings)
-        )
-        return np.array([is_wanted]).repeat(len(job))
+        applies = (is_plain or settings.policy == PROPAGATION) and _is_wanted(box.size, settings)
+        return np.array([applies]).repeat(len(job))
 
     def log_prob(self, job: Job) -> Answers:
         box, settings = job.box.as_dense(math.inf), job.settings
@@ -96,9 +107,12 @@ class EP(Method):
 
     def shortcut(self, box: PlainBox, settings: Settings, with_gradient: bool) -> Quick | None:
         size = len(box.unit)
-        if with_gradient or box.corr is None or not _is_worth_trying(size, settings):
+        if with_gradient or box.corr is None or not _is_wanted(size, settings):
             return None
         prior, tolerance = DenseConditioner(box.corr), _tolerance(size, settings)
-        found = corrected_log_probs(prior, box.limits, UNIT_SCALE, tolerance, no_poll)
-        is_sound = found.item(1) <= min(settings.rtol or 0, tuning.EP_MOST_ERROR)
-        return Quick(is_sound, found.item(0), found.item(1))
+        with one_blas_thread if size > _NEVER_THREADED else nullcontext():
+            found = corrected_log_probs(prior, box.limits, UNIT_SCALE, tolerance, no_poll)
+        log_prob, error = found.item(0), found.item(1)
+        if error <= min(settings.rtol or 1, tuning.EP_MOST_ERROR) and not settings.complement:
+            return Quick(Outcome.SOUND, log_prob, error)
+        return Quick(Outcome.UNRESOLVED if settings.policy == AUTO else Outcome.UNDECIDED)

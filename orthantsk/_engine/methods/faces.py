@@ -13,6 +13,7 @@ from orthantsk._engine.methods.interface import (
     FitJob,
     Job,
     MomentJob,
+    Outcome,
     PlainBox,
     Quick,
     no_poll,
@@ -132,15 +133,16 @@ class Faces(Quadrature[FacesForm]):
         return (answers.verdict == Verdict.UNRESOLVED) & ~(answers.std_error <= tuning.FACES_ENOUGH)
 
     def shortcut(self, box: PlainBox, settings: Settings, with_gradient: bool) -> Quick | None:
-        if box.corr is None:
+        if box.corr is None or len(box.unit) > tuning.LARGEST_FACED:
             return None
         effort = Effort.of(len(box.unit), NORMAL, settings, True, with_gradient)
         kernel, tables = AllFaces(box.limits, box.corr, *effort, no_poll), None
-        if kernel.costs().item() > effort.work:
-            return Quick(is_sound=False)
+        if (cost := kernel.costs().item()) > effort.work:
+            return Quick(Outcome.COSTLY) if cost < np.inf else None
         if with_gradient:
             found, tables = kernel.gradients()
         else:
             found = kernel.log_probs(UNIT_SCALE, settings.complement)
         log_prob, error = found.item(0), found.item(1)
-        return Quick(error <= (settings.rtol or effort.enough), log_prob, error, tables)
+        is_sound = error <= (settings.rtol or effort.enough)
+        return Quick(Outcome.SOUND if is_sound else Outcome.UNDECIDED, log_prob, error, tables)

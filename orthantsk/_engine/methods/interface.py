@@ -9,6 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
@@ -46,6 +47,8 @@ class Job:
     """Whether this is a single problem, rather than rows of a batch."""
     spread: Spread | None = None
     """Shares a simulation's runs among workers. Without it, they take place in this thread."""
+    passed_over: str | None = None
+    """If the shortcuts have ruled out every method but the simulations, their notes on why."""
     _known: dict[Callable[..., Any], Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -103,11 +106,23 @@ class PlainBox(NamedTuple):
     """The loadings and the noises."""
 
 
+class Outcome(Enum):
+    """Of a method's shortcut. For a refusal, the value completes "The ... method"."""
+
+    SOUND = "answered it"
+    COSTLY = "would cost more"
+    UNRESOLVED = "could not resolve it"
+    UNDECIDED = "must be asked in the usual way"
+
+    def note(self, method: Method) -> str:
+        """For `Estimate.reason`."""
+        return f"The {method.name} method {self.value}. "
+
+
 class Quick(NamedTuple):
     """A method's answer to a `PlainBox`."""
 
-    is_sound: bool
-    """If it is not, or was not affordable, the problem takes the usual way after all."""
+    outcome: Outcome
     log_prob: float = math.nan
     error: float = math.nan
     tables: Array | None = None

@@ -12,10 +12,11 @@ import numpy as np
 
 from orthantsk._engine import select, streams, tuning
 from orthantsk._engine.chunking import chunks
-from orthantsk._engine.methods.interface import Job
+from orthantsk._engine.methods.interface import Job, PlainBox
 from orthantsk._engine.methods.trivial import certain
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.gaussians.dense.gaussian import Dense
 from orthantsk._engine.model.laws.interface import NORMAL
 from orthantsk._engine.model.standardise import Standardised, standardise
 from orthantsk._engine.model.structure import independent_blocks
@@ -64,7 +65,7 @@ def _repeats(
 
 
 def _shared(
-    box: Box, settings: Settings, keys: Array, workers: Workers
+    box: Box, settings: Settings, keys: Array, workers: Workers, passed_over: str | None = None
 ) -> tuple[Answers, Runs | None]:
     """One problem's answer and, if it was simulated, its first runs. Workers share its repeats."""
     n_tasks = min(max(workers.n_jobs, _PROGRESS_TASKS * bool(workers.verbose)), keys.shape[1])
@@ -90,7 +91,15 @@ def _shared(
         first_runs = runs if span.start == 0 else first_runs
         return runs
 
-    job = Job(box=box, settings=settings, keys=keys, poll=workers.poll, alone=True, spread=spread)
+    job = Job(
+        box=box,
+        settings=settings,
+        keys=keys,
+        poll=workers.poll,
+        alone=True,
+        spread=spread,
+        passed_over=passed_over,
+    )
     with ExitStack() as parcels:
         answers = select.estimate(job)
     return answers, first_runs
@@ -132,6 +141,17 @@ def evaluate_box(
         parts += workers.map(tasks, len(spans), "Blocks")
     each = Answers.stack(parts)
     return each.any() if settings.complement else each.all(), runs
+
+
+def evaluate_plain(
+    plain: PlainBox, passed_over: str | None, settings: Settings, key: int, workers: Workers
+) -> tuple[Answers, Runs | None]:
+    """As `evaluate`, for a plain matrix, which is already standard and is a single block."""
+    assert plain.corr is not None
+    lower, upper, width = plain.limits
+    box = Box(gaussian=Dense(plain.corr), lower=lower, upper=upper, width=width, law=NORMAL)
+    keys = streams.spawn(key, range(settings.n_repeats))
+    return _shared(box, settings, keys, workers, passed_over)
 
 
 def evaluate(

@@ -8,7 +8,15 @@ from orthantsk._engine import tuning
 from orthantsk._engine.methods.factors.mixed import MixedForm
 from orthantsk._engine.methods.factors.one import FactorForm
 from orthantsk._engine.methods.factors.several import SeveralFactorsForm
-from orthantsk._engine.methods.interface import UNIT_SCALE, FitJob, Job, PlainBox, Quick, no_poll
+from orthantsk._engine.methods.interface import (
+    UNIT_SCALE,
+    FitJob,
+    Job,
+    Outcome,
+    PlainBox,
+    Quick,
+    no_poll,
+)
 from orthantsk._engine.methods.quadrature.method import Quadrature
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.gaussians.links import factor_links
@@ -80,8 +88,8 @@ class Factors(Quadrature[AnyForm]):
             return None
         kernel = form.kernel(no_poll)
         if with_gradient or settings.complement or kernel.forecasts(UNIT_SCALE[0])[0] == np.inf:
-            return Quick(is_sound=False)
+            return Quick(Outcome.UNDECIDED)
         found = kernel.log_probs(UNIT_SCALE, False, form.misfit)
         log_prob, error = found.item(0), found.item(1)
         is_sound = log_prob <= tuning.NEARER_ONE and error <= tuning.RESOLVED * min(-log_prob, 1)
-        return Quick(is_sound, log_prob, error)
+        return Quick(Outcome.SOUND if is_sound else Outcome.UNDECIDED, log_prob, error)
