@@ -75,6 +75,9 @@ INLINE double fast_exp(double x) {
 /* The floor of 1e-130 stands for zero, and keeps products clear of slow subnormal numbers. */
 INLINE double clamped_exp(double x) { return fast_exp(smaller(larger(x, -300.0), 600.0)); }
 
+/* The same for x <= 0. */
+INLINE double decay(double x) { return fast_exp(larger(x, -300.0)); }
+
 /* log(x + excess), for a positive normal number x and the rounding error of x if it is near 1. */
 INLINE double fast_log(double x, double excess) {
     const uint64_t root_half = 0x3fe6a09e667f3bcdULL, one = 0x3ff0000000000000ULL;

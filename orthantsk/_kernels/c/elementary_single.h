@@ -33,9 +33,11 @@ INLINE float single_power(float a, float b) {
     return (1.0f + r * SINGLE_POLYNOMIAL(SINGLE_EXP2, r)) * power;
 }
 
-/* The floor of 1e-13 stands for zero. */
-INLINE float single_clamped_exp(float x) {
-    return single_power(single_smaller(single_larger(x, -30.0f), 80.0f), (float)LOG2_E);
+/* exp(x) for x <= 0, with a floor of 1e-13 that stands for zero. The bits of such an x grow as it
+ * falls, and compilers keep a clamp on them to one instruction. */
+INLINE float single_decay(float x) {
+    const uint32_t bits = single_to_bits(x), most = single_to_bits(-30.0f);
+    return single_power(single_from_bits(bits < most ? bits : most), (float)LOG2_E);
 }
 
 /* The excess is below what single precision is trusted with, and is ignored. */

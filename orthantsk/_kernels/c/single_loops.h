@@ -35,7 +35,7 @@
 #define unit_from_64 single_unit_from_64
 #define larger single_larger
 #define smaller single_smaller
-#define clamped_exp single_clamped_exp
+#define decay single_decay
 #define fast_log single_fast_log
 #define sine_of_turn single_sine_of_turn
 #define upper_tail single_upper_tail

@@ -35,14 +35,14 @@ static Weights weigh(const void *log_weight, const void *jacobian, ptrdiff_t n) 
     if (jacobian) {
 #pragma omp simd reduction(+ : count, sum, squares)
         for (ptrdiff_t i = 0; i < n; i++) {
-            real w = clamped_exp(x[i] - top);
+            real w = decay(x[i] - top);
             count += slope[i], sum += slope[i] * w, squares += slope[i] * w * w;
         }
         return (Weights){top, count, sum, squares};
     }
 #pragma omp simd reduction(+ : sum, squares)
     for (ptrdiff_t i = 0; i < n; i++) {
-        real w = clamped_exp(x[i] - top);
+        real w = decay(x[i] - top);
         sum += w, squares += w * w;
     }
     return (Weights){top, (double)n, sum, squares};
