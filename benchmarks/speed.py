@@ -2,11 +2,14 @@
 
 import tracemalloc
 import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
-from common import arguments, header, median_time, raw, row, scipy_prob
+from common import arguments, header, median_time, paired_times, raw, row, scipy_prob
+from sklearn.base import clone
 
-from orthantsk import GHKEstimator, OrthantProblem, SMCEstimator, datasets
+from orthantsk import AutoEstimator, GHKEstimator, OrthantProblem, SMCEstimator, datasets
 from orthantsk._kernels import dispatch
 
 
@@ -30,17 +33,30 @@ def against_scipy():
 
 
 def two_workers():
-    header("Task", "One worker (s)", "Two (s)", "Ratio")
+    """The last column is what the machine allows: two separate calls in two threads."""
+    header("Task", "One worker (s)", "Two (s)", "Ratio", "Two separate calls")
+    rng = np.random.default_rng(0)
+    cov, upper = np.corrcoef(rng.standard_normal((100, 250))), rng.normal(1, 0.7, (20_000, 20))
     tasks = {
-        "GHK, d = 200": (GHKEstimator(n_particles=2**15), datasets.make_equicorrelated(200)),
+        "A long run, d = 100": (AutoEstimator(n_particles=2**19), OrthantProblem(cov, upper=1.5)),
+        "GHK, d = 200": (GHKEstimator(n_particles=2**17), datasets.make_equicorrelated(200)),
         "SMC without tilt, cauchy-130": (SMCEstimator(tilt=None), datasets.make_cauchy(130)),
+        "2,000 rows, d = 20": (AutoEstimator(), OrthantProblem(cov[:20, :20], upper=upper[:2000])),
+        "20,000 rows, d = 7": (AutoEstimator(), OrthantProblem(cov[:7, :7], upper=upper[:, :7])),
     }
     for name, (estimator, problem) in tasks.items():
-        one, two = (
-            median_time(estimator.set_params(n_jobs=n, random_state=0).estimate, problem, budget=6)
+        serial, shared = (
+            partial(clone(estimator).set_params(n_jobs=n, random_state=0).estimate, problem)
             for n in (1, 2)
         )
-        row(name, one, two, one / two)
+        one, two, apart = paired_times(serial, shared, partial(side_by_side, serial), rounds=9)
+        row(name, one, two, one / two, 2 * one / apart)
+
+
+def side_by_side(call):
+    with ThreadPoolExecutor(2) as pool:
+        pool.submit(call)
+        pool.submit(call)
 
 
 def memory():

@@ -28,15 +28,16 @@ class Estimate(Stored):
         The standard error of `log_prob`, which is the relative error of `prob`.
     reliable : bool
         False if the run shows signs that `std_error` is too small, or missed its `rtol`.
-    method : {"trivial", "small", "factors", "chain", "union", "sequential"}
-        How it was reached. The first four are deterministic. With independent blocks it is the
+    method : {"trivial", "small", "factors", "chain", "faces", "ep", "union", "sequential"}
+        How it was reached. The last two are simulations. With independent blocks it is the
         method of the one with the largest error. None in a result stored before release 0.3.
     reason : str
         Why that method was taken, in words. It is None where `method` is.
     repeats : ndarray of shape (n_repeats,)
-        The log probability from each independent repeat.
+        The log probability from each repeat.
     n_points : int
-        Particles used over all repeats; 0 for a quadrature, whose `std_error` is a bound.
+        Particles used over all repeats. It is 0 for EP, and for a quadrature, whose `std_error` is
+        a bound.
     effective_size : float
         Their effective number, at the end or at the worst resampling.
     tilt : {"ep", "minimax", "none", "union"}

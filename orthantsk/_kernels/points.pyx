@@ -87,15 +87,12 @@ cdef class Points:
 
 
 def coset_keys(const uint64_t[:, :] keys):
-    """Keys (problems, repeats) under which each ten repeats are the cosets of one shifted lattice.
-
-    Any that are left over stay independent.
-    """
+    """Keys (problems, repeats) under which each ten repeats are the cosets of one shifted lattice."""
     result = np.array(keys, order="C")
     cdef uint64_t[:, ::1] out = result
     cdef Py_ssize_t row, k
     for row in range(keys.shape[0]):
-        for k in range(keys.shape[1] - keys.shape[1] % COSETS):
+        for k in range(keys.shape[1]):
             out[row, k] = (keys[row, k - k % COSETS] | COSET_MASK) - COSET_MASK + k % COSETS
     return result
 

@@ -13,9 +13,10 @@ class AutoEstimator(SMCEstimator):
     """The cheapest method that is accurate enough, chosen for each problem.
 
     This is the estimator to use by default, and `logcdf` returns its `log_prob`. It takes a
-    quadrature where one applies and costs less than a simulation with these parameters, and is
-    otherwise `SMCEstimator`. `Estimate.method` and `Estimate.reason` say which it took, and why.
-    With ``tilt=None`` it is always the paper's algorithm.
+    quadrature where one applies and costs about as little as a simulation with these parameters.
+    Under a loose `rtol` it takes expectation propagation, if that method's error figure meets it.
+    Otherwise it is `SMCEstimator`. `Estimate.method` and `Estimate.reason` say which it took, and
+    why. With ``tilt=None`` it is always the paper's algorithm.
 
     Examples
     --------

@@ -18,7 +18,8 @@ class GHKEstimator(BaseOrthantEstimator):
     n_particles : int, default=1024
         Points in each repeat. Powers of two suit the quasi-random points best.
     n_repeats : int, default=10
-        Independent repeats, whose probabilities are averaged and whose spread gives the error.
+        Repeats, whose probabilities are averaged and whose spread gives the error. With a tilt, a
+        multiple of 10 is best: each ten then fill one another's gaps, and are not independent.
     rtol : float, optional
         Double the points until ``std_error <= rtol``, keeping the work already done.
     max_points : int, default=10_000_000
@@ -29,7 +30,7 @@ class GHKEstimator(BaseOrthantEstimator):
     reorder : bool, default=True
         Take the hardest constraints first.
     qmc : bool, default=True
-        Use quasi-random points: scrambled Sobol points, or in few dimensions a shifted lattice.
+        Use quasi-random points: a shifted lattice, or scrambled Sobol points.
     n_jobs : int, optional
         joblib workers, for the repeats or the rows of a batch. The answer does not depend on it.
     random_state : int, RandomState, Generator, BitGenerator or SeedSequence, optional

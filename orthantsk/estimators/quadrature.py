@@ -28,12 +28,13 @@ class _DeterministicEstimator(BaseOrthantEstimator):
 class QuadratureEstimator(_DeterministicEstimator):
     """Deterministic integration in log scale, for the structures that allow it.
 
-    These are at most three limited coordinates, one factor, and a first-order Markov chain, normal
-    or Student. The last two may be stated with `OrthantProblem.from_factors` and `from_markov`, and
-    are also recognised in a dense matrix. One normal problem may consist of independent blocks of
-    any of the three. Anything else raises a ``ValueError``.
+    These are at most three limited coordinates; a regular covariance with at most 16 one-sided or
+    10 two-sided limits; up to three factors; and a first-order Markov chain. The law may be normal
+    or Student. Factors and chains may be stated with `OrthantProblem.from_factors` and
+    `from_markov`, and are also recognised in a dense matrix. One normal problem may consist of
+    independent blocks of any of these kinds. Anything else raises a ``ValueError``.
 
-    `std_error` is a bound on the error: usually under 1e-10 up to three dimensions, else 1e-7.
+    `std_error` is a bound on the error, which is usually under 1e-10, or 1e-7 for a large problem.
 
     Parameters
     ----------
@@ -57,6 +58,9 @@ class QuadratureEstimator(_DeterministicEstimator):
     control.
 
     P. Armitage, C. McPherson and B. Rowe (1969). Repeated significance tests on accumulating data.
+
+    T. Koyama and A. Takemura (2015). Calculation of orthant probabilities by the holonomic gradient
+    method.
 
     Examples
     --------

@@ -5,6 +5,7 @@ from scipy import stats
 from orthantsk._engine import streams
 from orthantsk._engine.methods.sequential.resampling import SCHEMES, resample
 from orthantsk._kernels import dispatch
+from orthantsk._kernels.points import coset_keys
 
 KEYS = streams.spawn(7, range(400))[0]
 
@@ -62,3 +63,15 @@ def test_resampling_is_unbiased(scheme):
 def test_unknown_instruction_set_is_refused():
     with pytest.raises(ValueError, match="ORTHANTSK_SIMD"):
         dispatch.select("mmx")
+
+
+@pytest.mark.parametrize("coordinate", [0, 1, 17, 127])
+def test_ten_cosets_fill_one_another_s_gaps(coordinate):
+    """Together they are a lattice, so their mean of a smooth function beats their spread."""
+    gaps, errors = [], []
+    for seed in range(40):
+        keys = coset_keys(streams.spawn(seed, range(10)))[0]
+        means = np.exp(streams.cosets(0).uniforms(keys, coordinate, 64)).mean(axis=1)
+        gaps.append(means.mean() - np.expm1(1))
+        errors.append(means.std(ddof=1) / np.sqrt(10))
+    assert np.abs(gaps).max() < np.mean(errors) / 3 < 1e-4

@@ -1,5 +1,7 @@
 """Expectation propagation: its accuracy, its error figure, and when `AutoEstimator` takes it."""
 
+import pickle
+
 import exact
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import random_covariance
 from scipy import stats
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk import AutoEstimator, EPEstimator, OrthantProblem, SMCEstimator
@@ -85,6 +88,13 @@ def test_its_gradient_is_simulated():
     )
     assert (np.abs(found.mean - truth.mean) < 8 * found.mean_std_error + 1e-8).all()
     assert found.mean_std_error.max() < 1e-2
+
+
+def test_it_is_cloned_fitted_and_stored_like_the_others():
+    fitted = clone(EPEstimator(random_state=0)).fit((np.eye(9) + 1) / 2, lower=0)
+    copy = pickle.loads(pickle.dumps(fitted))
+    assert copy.log_prob_ == fitted.log_prob_ == pytest.approx(np.log(0.1), abs=copy.std_error_)
+    assert copy.estimate_complement().method == "ep" and (copy.sample(5) > 0).all()
 
 
 def test_auto_takes_it_only_under_an_rtol_that_it_meets():

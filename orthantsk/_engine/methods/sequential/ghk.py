@@ -17,7 +17,7 @@ from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.results.runs import BLOCK, Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
-from orthantsk._kernels.points import coset_keys
+from orthantsk._kernels.points import N_COSETS, coset_keys
 from orthantsk._kernels.reverse import Adjoints
 from orthantsk._kernels.sequential import Pass
 from orthantsk._typing import Array, Poll
@@ -36,10 +36,11 @@ def is_periodised(plan: Plan, settings: Settings) -> bool:
 def _takes_cosets(plan: Plan, settings: Settings) -> bool:
     """Whether a pass for P alone takes its points from the lattice that has cosets.
 
-    Without a tilt it does not, so that the value and its gradient share their points.
+    Without a tilt it does not, so that the value and its gradient share their points. A coset by
+    itself is no better than Sobol's points, so the repeats must make up whole lattices.
     """
     suits = isinstance(plan.factor, DenseFactor) and streams.has_cosets(_n_coordinates(plan))
-    is_wanted = settings.qmc and settings.tilt is not None
+    is_wanted = settings.qmc and settings.tilt is not None and settings.n_repeats % N_COSETS == 0
     return is_wanted and suits and not is_periodised(plan, settings)
 
 
