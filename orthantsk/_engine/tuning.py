@@ -35,7 +35,7 @@ FIT_ERROR = 1e-3
 FACES_GOAL, FACES_ENOUGH = 1e-10, 1e-6
 # The next three are rough timings, and `benchmarks/faces.py` shows their effect.
 _USUAL_LOW_ERROR = 1e-4  # of a simulation in ten dimensions
-_WORK_FOR_A_CALL = 2e6  # a simulation's set-up in Python, which the rows of a batch share
+_WORK_FOR_A_CALL = 4e6  # a simulation's set-up in Python, which the rows of a batch share
 _WORK_FOR_A_GRADIENT = 4  # in simulated values
 LARGEST_FACED = 16  # coordinates: the kernel takes no more, for the memory of their faces
 
@@ -76,7 +76,7 @@ def work_allowed(size: int, n_scales: int, settings: Settings) -> float:
 def work_for_faces(
     size: int, n_scales: int, settings: Settings, alone: bool, with_gradient: bool
 ) -> float:
-    """As `work_allowed`, for the faces: about four times the time of a simulation.
+    """As `work_allowed`, for the faces: a few times the time of a simulation.
 
     Their work doubles with each coordinate, so the simulation's is judged more closely. In so few
     dimensions its error is small, and falls faster than the root of its points.
@@ -90,7 +90,7 @@ def work_for_faces(
     work = _WORK_FOR_A_STEP * points * size / n_scales + _WORK_FOR_A_SCALE
     if with_gradient:
         return _WORK_FOR_A_GRADIENT * work
-    return work + alone * _WORK_FOR_A_CALL / n_scales**0.5
+    return work + alone * _WORK_FOR_A_CALL / n_scales**0.75  # a mixture takes longer to set up
 
 
 # --- Expectation propagation. `benchmarks/ep.py` checks its error figure.
