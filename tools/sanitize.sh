@@ -4,7 +4,7 @@ set -euo pipefail
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
 cd "$(dirname "$0")/.."
-tar -c --exclude='*.so' orthantsk tests examples setup.py pyproject.toml README.md LICENSE | tar -xC "$copy"
+tar -c --exclude='*.so' orthantsk tests examples docs setup.py pyproject.toml README.md LICENSE | tar -xC "$copy"
 cd "$copy"
 
 flags="-fsanitize=address,undefined -fno-sanitize-recover=undefined -fno-wrapv"
@@ -15,5 +15,5 @@ ORTHANTSK_CHECKED=1 CC=gcc CFLAGS="$flags" LDFLAGS="$flags" "$PYTHON" setup.py -
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
 ASAN_OPTIONS=detect_leaks=0 \
     "$PYTHON" -m pytest -q -n auto tests/kernels tests/engine \
-    tests/estimators/test_{awkward_inputs,properties}.py tests/input/test_fields.py \
+    tests/estimators/test_{awkward_inputs,properties,shortcut}.py tests/input/test_fields.py \
     tests/probit/model

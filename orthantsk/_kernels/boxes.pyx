@@ -95,6 +95,9 @@ cdef double factor_misfit(const double[:, ::1] corr, double* loading) noexcept n
     # The two most correlated coordinates and a third determine the loadings.
     cdef Py_ssize_t i, j, p = 0, q = 1, third = -1, size = corr.shape[0]
     cdef double best = 0.0, square, misfit = 0.0
+    if size == 1:
+        loading[0] = 0.0
+        return 0.0
     for i in range(size):
         for j in range(i):
             if fabs(corr[i, j]) > fabs(corr[p, q]):
