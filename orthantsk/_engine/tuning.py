@@ -81,8 +81,10 @@ def work_for_faces(
     Their work doubles with each coordinate, so the simulation's is judged more closely. In so few
     dimensions its error is small, and falls faster than the root of its points.
     """
-    if settings.policy == QUADRATURE:
-        return MOST_WORK
+    if (
+        settings.policy == QUADRATURE
+    ):  # a mixture's rule takes more scales where the faces are noisy
+        return MOST_WORK / n_scales**1.5
     points = first_points(settings) * settings.n_repeats
     if settings.rtol is not None and settings.rtol < _USUAL_LOW_ERROR:
         needed = points * min(_USUAL_LOW_ERROR / settings.rtol, 1e20) ** 1.5
