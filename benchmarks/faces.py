@@ -1,7 +1,6 @@
 """Quick calls in a few dimensions, in units of one call of SciPy's bivariate normal `cdf`.
 
-Each row is the median over random sample correlations and limits. `probit` times a whole fit, and
-runs under earlier releases too.
+Each row is the median over random sample correlations and limits.
 """
 
 import common  # noqa: F401 (it puts the exact answers on the path)
@@ -12,7 +11,7 @@ from exact_gradients import factor_covariance
 from scipy import stats
 
 import orthantsk
-from orthantsk import AutoEstimator, MultivariateProbit, QuadratureEstimator, SMCEstimator
+from orthantsk import AutoEstimator, QuadratureEstimator, SMCEstimator
 
 N_ROWS = 2000
 AUTO, QUADRATURE = AutoEstimator(random_state=0), QuadratureEstimator()
@@ -110,16 +109,7 @@ def bounds(n_problems):
         row(goal, 1000 * n_problems, f"{answered:.0%}", n_over, max(found))
 
 
-def probit(n_problems):
-    header("Outcomes", "Rows", "Features", "Time (s)", "Error of the log-likelihood")
-    rng, cov = np.random.default_rng(0), 0.3 + 0.7 * problem(0, 6)[0]
-    X = rng.standard_normal((5000, 3))
-    y = MultivariateProbit.from_params(rng.normal(0, 0.5, (6, 3)), 0, cov).sample(X, 0)
-    model = MultivariateProbit(random_state=0)
-    row(6, len(X), 3, median_time(model.fit, X, y, budget=10), model.log_likelihood_error_)
-
-
-PARTS = {"calls": calls, "sizes": sizes, "bounds": bounds, "probit": probit}
+PARTS = {"calls": calls, "sizes": sizes, "bounds": bounds}
 
 if __name__ == "__main__":
     options = arguments(__doc__, PARTS, problems=20)

@@ -1,4 +1,4 @@
-"""Batches against SciPy, the Travel mode fit against pybhatlib, and large fits."""
+"""Batches against SciPy, the Travel mode fit against pybhatlib, and unstructured fits."""
 
 import runpy
 from pathlib import Path
@@ -72,6 +72,18 @@ def travel():
     row(f"{model.log_likelihood_:.4f}", ours, theirs, theirs / ours)
 
 
+def six_outcomes():
+    """An unstructured fit of 5,000 rows. This part runs under release 0.2.0 too."""
+    rng = np.random.default_rng(0)
+    corr, X = 0.3 + 0.7 * np.corrcoef(rng.standard_normal((6, 14))), rng.standard_normal((5000, 3))
+    y = MultivariateProbit.from_params(rng.normal(0, 0.5, (6, 3)), 0, corr).sample(X, 0)
+    header("`cov_type`", "Time (s)", "Iterations", "Error of the log-likelihood")
+    for cov_type in ("auto", "hessian", "opg"):
+        model = MultivariateProbit(cov_type=cov_type, random_state=0)
+        seconds = median_time(model.fit, X, y, budget=8)
+        row(f"{cov_type}: {model.cov_type_}", seconds, model.n_iter_, model.log_likelihood_error_)
+
+
 def large_fit(n):
     rng = np.random.default_rng(0)
     coef, corr = rng.normal(0, 0.2, (10, 20)), 0.6 * np.eye(10) + 0.4
@@ -95,7 +107,7 @@ def large():
         row(f"{n:,}", *found, peak / 1e6)
 
 
-PARTS = {"batch": batch, "travel": travel, "large": large}
+PARTS = {"batch": batch, "travel": travel, "six": six_outcomes, "large": large}
 
 if __name__ == "__main__":
     for part in arguments(__doc__, PARTS).names:
