@@ -102,3 +102,21 @@ def test_a_pole_in_the_law_does_not_hide_its_large_scales():
     sampler = TruncatedMVTSampler(random_state=0).fit(loadings @ loadings.T, **limits, mixing=law)
     assert_agrees(sampler.estimate_, np.log(len(hits) / 2e5), 0.01, len(hits) ** -0.5)
     assert_same_moments(sampler.sample(4000), hits, inflation=2)
+
+
+@pytest.mark.parametrize("tilt", ["auto", "ep", "minimax"])
+@pytest.mark.parametrize(("share", "ratio"), [(0.06, 20), (0.006, 60), (0.02, 1000)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_mode_far_from_the_sites_scale_is_counted(seed, share, ratio, tilt):
+    """At that mode the box is nearly certain, and sites that suit the other mode would miss it."""
+    rng = np.random.default_rng(seed)
+    places, upper = np.sort(rng.random(16)), 0.6 * np.exp(rng.normal(0, 0.5, 16))
+    cov = np.exp(-(np.subtract.outer(places, places) ** 2) / 0.1) + 1e-3 * np.eye(16)
+    edges = np.outer([1 / ratio, 1], [0.99, 1.01]).ravel()
+    mixing = stats.rv_histogram(([share, 0, 1 - share], edges), density=False)()
+    draws = rng.multivariate_normal(np.zeros(16), cov, 400_000)
+    near = (draws * rng.uniform(0.99, 1.01, (len(draws), 1)) < upper).all(axis=1)
+    truth = (1 - share) * near.mean() + share * (draws / ratio < upper).all(axis=1).mean()
+    found = SMCEstimator(tilt=tilt, random_state=0).estimate(cov, upper=upper, mixing=mixing)
+    error = np.hypot(found.prob * found.std_error, stats.sem(near))
+    assert abs(found.prob - truth) < 4 * error < share

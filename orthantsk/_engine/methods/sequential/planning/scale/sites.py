@@ -15,6 +15,7 @@ from orthantsk._engine.methods.simulation.tables import Table, table_for
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.laws.interface import to_scale
 from orthantsk._engine.model.laws.knots import LogDensity, relative_to_bulk
+from orthantsk._engine.model.laws.mixing import Mixing
 from orthantsk._engine.model.laws.mixture import Mixture
 from orthantsk._engine.stacks import replace
 from orthantsk._kernels.tables import log_moments
@@ -26,6 +27,7 @@ _ROUNDS = 6  # rounds of moving r to its mean and solving again; set by hand
 # Their tangent will do if that r is within the second number's factor of their own. Both were set
 # on random polygons, and checked on Students of `benchmarks/random_problems.py`.
 _PLAUSIBLE, _NEARBY = 5.0, 1.5
+_POSSIBLE = 10.0  # as the first, for a caller's law: a mode this faint is within the usual error
 
 
 def frozen(sites: Sites) -> Sites:
@@ -43,18 +45,35 @@ def _tangent(sites: Sites, box: Box) -> tuple[Array, Array]:
     return values[:, 1:2] - slope * r[:, 1:2], slope
 
 
+def _ceiling(box: Box, sites: Sites) -> LogDensity:
+    """log P is concave in r, so it stays under its tangent even where the sites are far off."""
+    (intercept, slope), bound = _tangent(sites, box), rigorous_bound(box)
+    return lambda t: np.fmin(intercept + slope * to_scale(t), bound(t))
+
+
 def _scale_density(law: Mixture, box: Box, sites: Sites) -> LogDensity:
     """The approximate law of t given the constraints."""
-    intercept, slope = _tangent(sites, box)
-    usable, bound = sites.usable[:, None], rigorous_bound(box)
+    usable, ceiling = sites.usable[:, None], _ceiling(box, sites)
 
     def log_density(t: Array) -> Array:
-        # log P is concave in r, so it stays under its tangent even where the sites are far off.
-        r = to_scale(t)
-        ceiling = np.fmin(intercept + slope * r, bound(t))
-        return law.log_density(t) + np.where(usable, np.fmin(sites.log_prob(box, r), ceiling), 0)
+        log_prob = np.fmin(sites.log_prob(box, to_scale(t)), ceiling(t))
+        return law.log_density(t) + np.where(usable, log_prob, 0)
 
     return log_density
+
+
+def _largest_possible(law: Mixing, box: Box, sites: Sites) -> Array:
+    """The largest r (n,) that may matter under a caller's law.
+
+    That law can have a mode or a long tail far beyond the sites' scale, where their own log P is
+    far too low. So this goes by the ceiling.
+    """
+    usable, ceiling = sites.usable[:, None], _ceiling(box, sites)
+    knots, values = law.bracket(
+        lambda t: law.log_density(t) + np.where(usable, ceiling(t), 0), len(box)
+    )
+    possible = relative_to_bulk(knots, values, law.is_smooth) > -_POSSIBLE
+    return to_scale(np.where(possible, knots, -np.inf).max(axis=1))
 
 
 def _reaching(near: Sites, far: Sites) -> Sites:
@@ -74,6 +93,15 @@ def _reaching(near: Sites, far: Sites) -> Sites:
         beta=secant(near.at(near.beta), far.at(far.beta)),
         tau=np.minimum(near.tau, far.tau),
     )
+
+
+def _solved_afar(box: Box, start: Sites, solver: Solver) -> Sites:
+    """From a distant scale's sites the solver can diverge, and then it starts again from none."""
+    found = solver(box, start)
+    if not len(failed := np.flatnonzero(~found.usable)):
+        return found
+    blank = Sites.none(start.variance[failed], start.scale[failed])
+    return found.patched(failed, solver(box.take(failed), blank))
 
 
 def follow_scale(box: Box, sites: Sites, solver: Solver) -> Sites:
@@ -96,10 +124,12 @@ def follow_scale(box: Box, sites: Sites, solver: Solver) -> Sites:
         sites = sites.patched(rows, solver(box.take(rows), replace(sites, scale=scale).take(rows)))
     plausible = relative_to_bulk(knots, values, law.is_smooth) > -_PLAUSIBLE
     largest = to_scale(np.where(plausible, knots, -np.inf).max(axis=1))
+    if isinstance(law, Mixing):
+        largest = np.maximum(largest, _largest_possible(law, box, sites))
     rows = np.flatnonzero((largest > _NEARBY * sites.scale) & sites.usable)
     if not len(rows):
         return sites
-    far = solver(box.take(rows), replace(sites, scale=largest).take(rows))
+    far = _solved_afar(box.take(rows), replace(sites, scale=largest).take(rows), solver)
     solved = np.flatnonzero(far.usable)
     return sites.patched(rows[solved], _reaching(sites.take(rows[solved]), far.take(solved)))
 
