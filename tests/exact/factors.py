@@ -76,7 +76,8 @@ def _block(loading, lower, upper, counts, tolerance):
             return _log_mean(inside, np.sqrt(100 - 2 * log_prob), tolerance)
         if log_prob < LOG_HALF:
             return log_prob
-    return float(complement(_log_mean(outside, 40.0, tolerance)))
+    # Each far wall adds a narrow bump, which could fall between the nodes of a wide panel.
+    return float(complement(_log_mean(outside, 40.0, tolerance, n_panels=24)))
 
 
 def _clenshaw_curtis(order):
@@ -91,9 +92,9 @@ NODES, WEIGHTS = _clenshaw_curtis(32)
 COARSE_WEIGHTS = _clenshaw_curtis(16)[1]
 
 
-def _log_mean(log_function, reach, tolerance):
+def _log_mean(log_function, reach, tolerance, n_panels=8):
     """Over a standard normal, splitting each panel on which two nested rules disagree."""
-    starts, width = np.linspace(-reach, reach, 8, endpoint=False), reach / 4
+    starts, width = np.linspace(-reach, reach, n_panels, endpoint=False), 2 * reach / n_panels
     log_settled = -np.inf
     while len(starts):
         f = starts[:, None] + width * NODES
