@@ -12,11 +12,13 @@ from common import header, row
 from sweep.trials import run_trial
 
 KINDS = ("structure", "law", "limits", "task", "method")
+SLOW = 20.0  # seconds: a trial that takes longer is listed
 
 
 def describe(trial):
     kinds = ", ".join(trial.kinds.values()) + ", in a batch" * trial.in_batch
-    return f"Seed {trial.seed} ({kinds}): {trial.miss:.3g} errors. {trial.message[:150]}"
+    outcome = f"{trial.miss:.3g} errors in {trial.seconds:.1f} s"
+    return f"Seed {trial.seed} ({kinds}): {outcome}. {trial.message[:150]}"
 
 
 def summarise(trials):
@@ -24,7 +26,9 @@ def summarise(trials):
     for key in KINDS:
         for trial in sorted(trials, key=lambda trial: trial.kinds[key]):
             groups[f"{key}: {trial.kinds[key]}"].append(trial)
-    header("Problems", "Number", "Warnings", "Silent misses", "Worst without a warning")
+    header(
+        "Problems", "Number", "Warnings", "Silent misses", "Worst without a warning", "Slowest (s)"
+    )
     for name, group in groups.items():
         quiet = [trial.miss for trial in group if not trial.warned]
         row(
@@ -33,6 +37,7 @@ def summarise(trials):
             f"{np.mean([trial.warned for trial in group]):.2%}",
             sum(trial.silent_miss for trial in group),
             f"{max(quiet, default=0):.1f}",
+            max(trial.seconds for trial in group),
         )
 
 
@@ -62,7 +67,7 @@ def main():
         None, run(joblib.delayed(run_trial)(seed, options.draws, **kinds) for seed in seeds)
     ):
         trials.append(trial)
-        if trial.silent_miss or (options.warnings and trial.warned):
+        if trial.silent_miss or trial.seconds > SLOW or (options.warnings and trial.warned):
             print(describe(trial), flush=True)
     summarise(trials)
     coverage(trials)

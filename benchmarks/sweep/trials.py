@@ -1,5 +1,6 @@
 """One trial puts a random case to one method, for one task. A new method gets a line here."""
 
+import time
 import warnings
 from functools import partial
 from typing import NamedTuple
@@ -49,6 +50,8 @@ class Trial(NamedTuple):
     message: str
     """Of the first warning, or of an exception."""
     warned: bool
+    seconds: float
+    """Of the task and its judge, so that a call that all but hangs is seen."""
     answered_by: str = ""
     """The `Estimate.method` of a value or a complement."""
 
@@ -88,14 +91,17 @@ def run_trial(seed, n_draws, task=None, method=None, **kinds):
     for _ in range(20):
         picked = {"task": task or str(rng.choice(list(TASKS)))}
         picked["method"] = method or _pick_method(rng, picked["task"])
+        start = time.process_time()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             miss, message = _attempt(case, *picked.values(), in_batch, seed)
+        seconds = time.process_time() - start
         if miss is not None:
             # NumPy's own warnings tell a user nothing about the answer.
             told = [str(one.message) for one in caught if issubclass(one.category, UserWarning)]
             miss = np.inf if np.isnan(miss) else miss
             message = message or "".join(told[:1])
             name = _answered_by(case, *picked.values(), seed) if miss < np.inf else ""
-            return Trial(seed, case.kinds | picked, in_batch, miss, message, bool(told), name)
+            kinds = case.kinds | picked
+            return Trial(seed, kinds, in_batch, miss, message, bool(told), seconds, name)
     return None

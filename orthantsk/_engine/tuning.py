@@ -81,9 +81,8 @@ def work_for_faces(
     Their work doubles with each coordinate, so the simulation's is judged more closely. In so few
     dimensions its error is small, and falls faster than the root of its points.
     """
-    if (
-        settings.policy == QUADRATURE
-    ):  # a mixture's rule takes more scales where the faces are noisy
+    if settings.policy == QUADRATURE:
+        # A mixture's rule takes more scales where the faces are noisy.
         return MOST_WORK / n_scales**1.5
     points = first_points(settings) * settings.n_repeats
     if settings.rtol is not None and settings.rtol < _USUAL_LOW_ERROR:

@@ -1,5 +1,7 @@
 """Laws of the scale that a grid could step over, or on which a quadrature could lose its way."""
 
+import warnings
+
 import exact
 import numpy as np
 import pytest
@@ -47,6 +49,23 @@ def test_a_failure_at_remote_scales_does_no_harm(monkeypatch, failure):
     monkeypatch.setattr(FactorForm, "log_probs", failing)
     result = QuadratureEstimator().estimate(RAYLEIGH)
     assert result.prob == pytest.approx(0.016350, abs=1e-6) and result.std_error < 1e-9
+
+
+@pytest.mark.parametrize("noise", [1e-9, 1e-6, 1e-3])
+def test_the_rule_does_not_chase_the_noise_of_its_integrand(monkeypatch, noise):
+    truth = QuadratureEstimator().estimate(RAYLEIGH).log_prob
+    log_probs, rng, counts = FactorForm.log_probs, np.random.default_rng(0), []
+
+    def noisy(self, scales, complement, poll):
+        counts.append(scales.size)
+        log_prob, error = log_probs(self, scales, complement, poll)
+        return np.array([log_prob + rng.uniform(-noise, noise, scales.shape), error + noise])
+
+    monkeypatch.setattr(FactorForm, "log_probs", noisy)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        result = QuadratureEstimator().estimate(RAYLEIGH)
+    assert abs(result.log_prob - truth) < result.std_error < 5 * noise
+    assert sum(counts) < 1000
 
 
 def test_a_region_with_volume_is_never_exactly_empty():

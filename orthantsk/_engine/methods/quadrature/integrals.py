@@ -64,10 +64,11 @@ def scale_rule(
         np.maximum.at(largest_error, rows, (log_term + np.log(error)).max(axis=1))
         return log_prob
 
-    rule = form.law.rule(log_value, _extent(form, complement), poll)
-    return rule._replace(
-        error=rule.error + 2 * np.exp(largest_error - largest) * (largest > -1e300)
-    )
+    def own_error() -> Array:
+        return 2 * np.exp(largest_error - largest) * (largest > -1e300)
+
+    rule = form.law.rule(log_value, own_error, _extent(form, complement), poll)
+    return rule._replace(error=rule.error + own_error())
 
 
 def _has_volume(form: Form, complement: bool, poll: Poll) -> Array:

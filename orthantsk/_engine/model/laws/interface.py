@@ -18,6 +18,8 @@ from orthantsk._typing import Array, Poll
 
 LogValue = Callable[[Array, Array], Array]
 """Takes the positions (k,) of some problems and values of t (k, points); returns (k, points)."""
+Noise = Callable[[], Array]
+"""The relative error (n,) of each problem's integrand, judging by its values so far."""
 
 
 class Extent(NamedTuple):
@@ -82,7 +84,7 @@ class ScaleLaw:
         """log E[exp(log_value)] for n problems, and its relative error."""
         return log_value(np.arange(n), np.zeros((n, 1)))[:, 0], np.zeros(n)
 
-    def rule(self, log_value: LogValue, extent: Extent, poll: Poll) -> Rule:
+    def rule(self, log_value: LogValue, noise: Noise, extent: Extent, poll: Poll) -> Rule:
         """The nodes and terms of E[exp(log_value)], where that is the chance of some region."""
         rows, t = np.arange(len(extent.nearest)), np.zeros(len(extent.nearest))
         return Rule(rows=rows, t=t, log_term=log_value(rows, t[:, None])[:, 0], error=t)

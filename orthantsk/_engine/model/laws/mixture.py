@@ -13,6 +13,7 @@ from orthantsk._engine.model.laws.adaptive import adaptive_rule
 from orthantsk._engine.model.laws.interface import (
     Extent,
     LogValue,
+    Noise,
     Rule,
     ScaleLaw,
     log_kernel,
@@ -54,20 +55,20 @@ class Mixture(ScaleLaw, ABC):
         """`knots.bracket` for n densities of t, each within this law's support."""
         return bracket(log_density, self.survey[None].repeat(n, axis=0), self.landmarks)
 
-    def _adaptive_rule(self, log_value: LogValue, n: int, poll: Poll) -> Rule:
+    def _adaptive_rule(self, log_value: LogValue, noise: Noise, n: int, poll: Poll) -> Rule:
         def log_integrand(rows: Array, t: Array) -> Array:
             poll()
             return np.fmax(self.log_density(t) + log_value(rows, t), -1e300)
 
         knots, values = self.bracket(partial(log_integrand, np.arange(n)), n)
-        return adaptive_rule(log_integrand, knots, values, self.landmarks)
+        return adaptive_rule(log_integrand, noise, knots, values, self.landmarks)
 
     def average(self, log_value: LogValue, n: int, poll: Poll) -> tuple[Array, Array]:
-        rule = self._adaptive_rule(log_value, n, poll)
+        rule = self._adaptive_rule(log_value, partial(np.zeros, n), n, poll)
         return rule.log_sums(rule.log_term), rule.error
 
-    def rule(self, log_value: LogValue, extent: Extent, poll: Poll) -> Rule:
-        rule = self._adaptive_rule(log_value, len(extent.nearest), poll)
+    def rule(self, log_value: LogValue, noise: Noise, extent: Extent, poll: Poll) -> Rule:
+        rule = self._adaptive_rule(log_value, noise, len(extent.nearest), poll)
         if self._lost_mass > _NEGLIGIBLE_MASS:
             # The lost mass lies at the jumps, where the chance is typical, or at a pole at either
             # end.

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special, stats
 
-from orthantsk._engine.model.laws.interface import Extent, LogValue, Rule
+from orthantsk._engine.model.laws.interface import Extent, LogValue, Noise, Rule
 from orthantsk._engine.model.laws.mixture import Mixture, survey_points
 from orthantsk._engine.model.laws.trapezoid import trapezoid_rule
 from orthantsk._kernels.curves import LOG_RANGE
@@ -48,7 +48,7 @@ class Student(Mixture):
         low, high = LOG_RANGE[0] - 100 / self.df, LOG_RANGE[1]
         return survey_points(low, high, centre=0.0, spread=min((2 * self.df) ** -0.5, 1.0))
 
-    def rule(self, log_value: LogValue, extent: Extent, poll: Poll) -> Rule:
+    def rule(self, log_value: LogValue, noise: Noise, extent: Extent, poll: Poll) -> Rule:
         return trapezoid_rule(self.df, self.log_density, log_value, extent, poll)
 
     def log_mean_kernel(self, radius: Array, power: int, poll: Poll) -> Array:
