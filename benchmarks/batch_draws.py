@@ -60,7 +60,7 @@ def moments(rng, n=1000):
     header("Means of a batch", "Time for a row (µs)", "Largest std. error")
     one_factor = (np.eye(5) + 1) / 2
     cases = {"d = 3": covariance(3, rng), "d = 5, one factor": one_factor}
-    for name, cov in (cases | {"d = 5, simulated": covariance(5, rng)}).items():
+    for name, cov in (cases | {"d = 5, unstructured": covariance(5, rng)}).items():
         mean = rng.standard_normal((n, len(cov)))
         problem = cov, *limits("Probit signs", cov, mean, rng), mean, None
         row(name, 1e6 * median_time(means, *problem) / n, f"{means(*problem).max():.1e}")
