@@ -10,6 +10,8 @@
    Probit models have `class_order`, and know their levels and which columns were dummies.
    A kernel's problem may hold a matrix or a posterior, and has its typical error.
 8. Estimates have a method and a reason, and there is an `AutoEstimator`.
+9. Problems keep the arguments that have derivatives, and gradients hold theirs by name.
+   An `AutoEstimator` has `smooth`, and any estimator may be frozen.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.
@@ -17,7 +19,7 @@ To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a 
 
 from typing import Any
 
-FORMAT = 8
+FORMAT = 9
 _STAMP = "_format"
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,8 @@ from orthantsk._storage import Stored, format_of, stamped
 from orthantsk._typing import Array
 
 __all__ = ["Estimate", "Expectation", "Gradient"]
+
+_FIELDS = ("mean", "cov", "lower", "upper")  # the derivatives that a `Gradient` has as fields
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -142,8 +144,11 @@ class Gradient(Stored):
     reliable : bool
         False if `log_prob` is unreliable, as in `Estimate`, or if the error of some derivative is
         over a quarter of the largest derivative of its kind, in standard deviations.
+    derivatives, std_errors : dict
+        The derivatives that were asked for, and their standard errors, by the names of the
+        problem's arguments. Each has the batch's axes, then those of its argument.
     mean, lower, upper : ndarray of shape (..., d)
-        Zero at an infinite limit.
+        Zero at an infinite limit. These and the fields below are None if `wrt` left them out.
     cov : ndarray of shape (..., d, d)
         Symmetric: a symmetric change ``E`` in the covariance changes `log_prob` by
         ``(cov * E).sum()``.
@@ -164,19 +169,35 @@ class Gradient(Stored):
     log_prob: Any
     std_error: Any
     reliable: Any
-    mean: Array
-    cov: Array
-    lower: Array
-    upper: Array
+    mean: Any = None
+    cov: Any = None
+    lower: Any = None
+    upper: Any = None
     mean_std_error: Any = None
     cov_std_error: Any = None
     lower_std_error: Any = None
     upper_std_error: Any = None
+    derivatives: dict[str, Any] = field(default_factory=dict, repr=False)
+    std_errors: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        _name_the_fields(vars(self))
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
         if found < 2:
-            for name in ("mean", "cov", "lower", "upper"):
+            for name in _FIELDS:
                 state.setdefault(f"{name}_std_error", None)
+        if found < 9:
+            state.update(derivatives={}, std_errors={})
+            _name_the_fields(state)
+
+
+def _name_the_fields(state: dict[str, Any]) -> None:
+    """Enter in a gradient's two dicts those derivatives that are also its fields."""
+    present = [name for name in _FIELDS if state[name] is not None]
+    state["derivatives"] = state["derivatives"] | {name: state[name] for name in present}
+    errors = {name: state[f"{name}_std_error"] for name in present}
+    state["std_errors"] = state["std_errors"] | errors
 
 
 class Expectation(NamedTuple):

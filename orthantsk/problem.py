@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse, stats
+from sklearn.gaussian_process import kernels
 
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.gaussians.dense.gaussian import Dense
@@ -19,10 +20,10 @@ from orthantsk._engine.model.groups import Group, Groups
 from orthantsk._engine.model.laws.build import law_for
 from orthantsk._engine.model.laws.interface import NORMAL
 from orthantsk._input import arrays, matrices, parameters, process
-from orthantsk._input.kernels import Kernel, checked_nugget
+from orthantsk._input.kernels import Kernel, checked_nugget, is_storable
 from orthantsk._input.labels import Labels
 from orthantsk._input.laws import scale_laws
-from orthantsk._input.precision import factorised
+from orthantsk._input.precision import entries_of, factorised
 from orthantsk._input.scipy_objects import unpack
 from orthantsk._input.variables import Variables
 from orthantsk._runtime import memory
@@ -33,6 +34,16 @@ from orthantsk._typing import Array
 __all__ = ["OrthantProblem"]
 
 _SMALL_FIELD = 200  # coordinates: so few do better as a matrix, which can be reordered
+
+
+def _recoverable_arguments(state: dict[str, Any]) -> tuple[str, ...]:
+    """For a problem stored before format 9, which kept neither a kernel nor a sparse precision."""
+    if state["cov"] is not None:
+        return ("cov",) if state["constraints"] is None else ("cov", "A")
+    if state["_factors"] is not None:
+        return "loadings", "noise"
+    is_markov = state["_chain"] is not None and state["_chain"].shape[1] == 2
+    return ("coef", "scale") if is_markov else ()
 
 
 class OrthantProblem(Stored):
@@ -114,6 +125,10 @@ class OrthantProblem(Stored):
     _graph: dict[str, Array] | None
     _n_neighbors: int | None
     _labels: list[Any] | None
+    _own: tuple[str, ...]
+    """The names of the constructor's arguments that make up the covariance."""
+    _arguments: dict[str, Any]
+    """What their derivatives need, beyond the structure that the engine works on."""
     repair_distance: float | Array
     approximation_error: float
 
@@ -169,6 +184,7 @@ class OrthantProblem(Stored):
         else:
             structure = {"chain": found["band"]}
         self._complete(lower, upper, mean, df, mixing, noncentrality, labels, **structure)
+        self._stated_by(("precision",), **(entries_of(precision) if self.cov is None else {}))
         return self
 
     @classmethod
@@ -215,6 +231,7 @@ class OrthantProblem(Stored):
         )
         chain[0, 0] = 0
         self._complete(lower, upper, mean, df, mixing, noncentrality, labels, chain=chain)
+        self._stated_by(("coef", "scale"))
         return self
 
     @classmethod
@@ -251,6 +268,7 @@ class OrthantProblem(Stored):
             )
         factors = np.column_stack([matrix, np.sqrt(variances)])
         self._complete(lower, upper, mean, df, mixing, noncentrality, labels, factors=factors)
+        self._stated_by(("loadings", "noise"), loadings_shape=np.shape(loadings))
         return self
 
     @classmethod
@@ -319,7 +337,8 @@ class OrthantProblem(Stored):
                 variables, variable, limits, n_neighbors, _SMALL_FIELD
             )
         vars(self).update(_graph=graph, _n_neighbors=n_neighbors, approximation_error=error)
-        self._freeze()
+        kept = deepcopy(kernel) if isinstance(kernel, kernels.Kernel) else None  # it has `theta`
+        self._stated_by(("theta", "nugget"), kernel=kept, points=places, nugget=white)
         return self
 
     @classmethod
@@ -366,7 +385,12 @@ class OrthantProblem(Stored):
         self._complete(
             lower, upper, mean, df, mixing, noncentrality, labels, cov=matrix, constraints=rows
         )
+        self._stated_by(("cov", "A"))
         return self
+
+    def _stated_by(self, own: tuple[str, ...], **arguments: Any) -> None:
+        vars(self).update(_own=own, _arguments=arguments)
+        self._freeze()
 
     def _keep(self, accepted: matrices.Accepted) -> Array:
         """Record what accepting a covariance did to it, and return the matrix."""
@@ -415,7 +439,7 @@ class OrthantProblem(Stored):
         state.update(lower=lower, upper=upper, mean=mean, batch_shape=shape, _labels=labels.names)
         state.update(df=df, mixing=None if mixing is None else deepcopy(mixing))
         state.update(_graph=graph, _n_neighbors=None, approximation_error=0.0)
-        state.update(noncentrality=noncentrality)
+        state.update(noncentrality=noncentrality, _own=("cov",), _arguments={})
         state.setdefault("repair_distance", 0.0)
         self._freeze()
 
@@ -487,13 +511,25 @@ class OrthantProblem(Stored):
                     "points could be far from the posterior. Make it again with from_kernel.",
                     stacklevel=4,
                 )
+        if found < 9:
+            state.update(_own=_recoverable_arguments(state), _arguments={})
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if not is_storable(self._arguments.get("kernel")):
+            state["_arguments"] = self._arguments | {"kernel": None}
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._freeze()
 
     def _freeze(self) -> None:
-        for value in (vars(self) | (self._graph or {})).values():
+        for value in (
+            *vars(self).values(),
+            *(self._graph or {}).values(),
+            *self._arguments.values(),
+        ):
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
 

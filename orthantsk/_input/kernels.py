@@ -22,6 +22,12 @@ def checked_nugget(value: Any, size: int) -> Array:
     return nugget
 
 
+def is_storable(kernel: Any) -> bool:
+    """Whether it is None, or made of scikit-learn's own kernels, and so sure to pickle and load."""
+    parts = [] if kernel is None else [kernel, *kernel.get_params().values()]
+    return all(type(x).__module__.startswith("sklearn.") for x in parts if callable(x))
+
+
 def _accepts(function: Any, n_arguments: int) -> bool:
     try:
         inspect.signature(function).bind(*range(n_arguments))

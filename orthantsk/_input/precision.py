@@ -103,3 +103,10 @@ def factorised(value: Any) -> dict[str, Array]:
             "add a small multiple of the identity."
         )
     return found
+
+
+def entries_of(value: Any) -> dict[str, Array]:
+    """A checked precision in compressed rows, with the zeros that the caller stored."""
+    matrix = sparse.csr_array(value, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    return {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}

@@ -20,7 +20,7 @@ cdef extern from "loops.h" nogil:
         double beta[2]
 
     ctypedef struct RowAdjoint:
-        double upper, cond_sd
+        double upper, cond_sd, tau
         double mean[2]
         double beta[2]
 

@@ -3,7 +3,7 @@ from .dispatch cimport Row
 
 cdef class Adjoints:
     cdef readonly double[:, :, ::1] factor, mean, beta
-    cdef readonly double[:, ::1] upper, moments
+    cdef readonly double[:, ::1] upper, tau, moments
     cdef double[::1] log_total
     cdef double[:, ::1] uniform, log_mass, zeta_adjoint
 

@@ -5,5 +5,6 @@ class Adjoints:
     mean: Array
     beta: Array
     upper: Array
+    tau: Array
     moments: Array
     def __init__(self, n: int, d: int, n_particles: int) -> None: ...

@@ -20,7 +20,8 @@ cdef class Adjoints:
     def __init__(self, Py_ssize_t n, Py_ssize_t d, Py_ssize_t n_particles):
         self.factor = np.zeros((n, d, d))
         self.mean, self.beta = np.zeros((2, n, 2, d))
-        self.upper, self.moments = np.zeros((n, d)), np.zeros((n, 2))
+        self.upper, self.tau = np.zeros((2, n, d))
+        self.moments = np.zeros((n, 2))
         self.log_total = np.full(n, -np.inf)
         self.uniform, self.log_mass = np.empty((2, d, n_particles))
         self.zeta_adjoint = np.empty((BLOCK, n_particles + 8))
@@ -29,6 +30,7 @@ cdef class Adjoints:
         cdef Py_ssize_t i, j
         for i in range(self.upper.shape[1]):
             self.upper[row, i] *= kept
+            self.tau[row, i] *= kept
             for j in range(2):
                 self.mean[row, j, i] *= kept
                 self.beta[row, j, i] *= kept
@@ -79,6 +81,7 @@ cdef class Adjoints:
                 tape.zeta = zeta + k * stride
                 loops().reverse_step(rows + k, &tape, adjoint, partial + k * stride, &found, n)
                 self.upper[row, k] += found.upper
+                self.tau[row, k] += found.tau
                 for j in range(2):
                     self.mean[row, j, k] += found.mean[j]
                     self.beta[row, j, k] += found.beta[j]

@@ -42,6 +42,7 @@ from orthantsk.estimators._shortcut import (
     quick_estimate,
     quick_gradient,
 )
+from orthantsk.estimators._wrt import checked_names, differentiate
 from orthantsk.problem import OrthantProblem
 
 Problems = OrthantProblem | list[OrthantProblem]
@@ -66,12 +67,14 @@ def _problems(X: Any, keywords: dict[str, Any]) -> Problems:
     return list(items) if is_list else X
 
 
-def _keyed(problems: Problems, key: int) -> list[tuple[Event | Groups, int]]:
+def _keys(n_problems: int, key: int) -> list[int]:
     """Copies of one problem in a list get independent runs."""
-    if isinstance(problems, OrthantProblem):
-        return [(problems._events(), key)]
-    keys = [key, *(streams.subkey(key, Branch.LIST + i) for i in range(1, len(problems)))]
-    return [(problem._events(), own) for problem, own in zip(problems, keys)]
+    return [key, *(streams.subkey(key, Branch.LIST + i) for i in range(1, n_problems))]
+
+
+def _keyed(problems: Problems, key: int) -> list[tuple[Event | Groups, int]]:
+    each = problems if isinstance(problems, list) else [problems]
+    return [(problem._events(), own) for problem, own in zip(each, _keys(len(each), key))]
 
 
 class BaseOrthantEstimator(Stored, BaseEstimator):
@@ -358,13 +361,20 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             scores = [efficiency(one, settings, own) for one, own in _keyed(problems, key)]
         return float(np.concatenate(scores).mean())
 
-    def gradient(self, X: Any, **problem: Any) -> Gradient | list[Gradient]:
-        """The log probability and its derivatives in the mean, covariance and limits.
+    def gradient(self, X: Any, *, wrt: Any = None, **problem: Any) -> Gradient | list[Gradient]:
+        """The log probability and its derivatives in the problem's arguments.
 
         Each derivative has a standard error, and is exact where the probability is. Neither
         resampling nor `rtol` is used. With ``tilt=None``, the others are the derivatives of the
-        estimate that comes with them, with its points and order held fixed. The covariance must
-        be regular. The arguments are those of `estimate`.
+        estimate that comes with them, with its points and order held fixed. The other arguments
+        are those of `estimate`.
+
+        Parameters
+        ----------
+        wrt : str or list of str, optional
+            The arguments to differentiate in: "lower", "upper", "mean", "df", and those of the
+            problem's constructor, which for a kernel are "theta" and "nugget". By default they are
+            the limits, the mean and a regular covariance matrix, which is formed if need be.
 
         Returns
         -------
@@ -377,17 +387,19 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             self._key_unless_plain(),
             parameters.jobs(self.n_jobs, self.verbose),
         )
-        plain = plain_box_of(X, problem, settings)
+        plain = plain_box_of(X, problem, settings) if wrt is None else None
         if plain and (quick := quick_gradient(plain, settings)):
             return quick
         key, workers = key_from(self.random_state) if key is None else key, Workers(n_jobs, verbose)
         problems = _problems(X, problem)
+        each = problems if isinstance(problems, list) else [problems]
         with numerics():
-            keyed = _keyed(problems, key)
-            found = [jobs.gradient(one, settings, own, workers) for one, own in keyed]
+            found = [
+                differentiate(one, checked_names(one, wrt), settings, own, workers)
+                for one, own in zip(each, _keys(len(each), key))
+            ]
         warn_if_unreliable(Answers.stack([one.answers for one in found]), settings)
         warn_if_noisy(np.concatenate([one.noise for one in found]), settings)
-        each = problems if isinstance(problems, list) else [problems]
         gradients = [to_gradient(one, own.batch_shape) for one, own in zip(found, each)]
         for own, gradient in zip(each, gradients):
             check_gradient(own, gradient)

@@ -69,7 +69,13 @@ def to_gradient(found: Differentiated, shape: tuple[int, ...]) -> Gradient:
     reliable = (answers.verdict == Verdict.SOUND) & (found.noise <= MAX_NOISE)
     arrays = {"log_prob": answers.log_prob, "std_error": answers.std_error, "reliable": reliable}
     arrays |= found.derivatives
-    return Gradient(**{name: _plain(x.reshape(shape + x.shape[1:])) for name, x in arrays.items()})
+    shaped = {name: _plain(x.reshape(shape + x.shape[1:])) for name, x in arrays.items()}
+    names = [name for name in found.derivatives if not name.endswith("_std_error")]
+    return Gradient(
+        **{name: x for name, x in shaped.items() if name in Gradient.__dataclass_fields__},
+        derivatives={name: shaped[name] for name in names},
+        std_errors={name: shaped[f"{name}_std_error"] for name in names},
+    )
 
 
 def _unresolved(error: float, settings: Settings) -> str:

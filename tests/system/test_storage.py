@@ -16,7 +16,8 @@ import orthantsk
 class PublicOnly(pickle.Unpickler):
     def find_class(self, module, name):
         found = super().find_class(module, name)
-        assert module.startswith("numpy") or found is getattr(orthantsk, name), (module, name)
+        is_foreign = module.startswith(("numpy", "sklearn.gaussian_process.kernels"))
+        assert is_foreign or found is getattr(orthantsk, name), (module, name)
         assert module.startswith("numpy") or "._" not in module
         return found
 
@@ -127,9 +128,9 @@ def test_every_pickle_is_stamped_and_a_later_format_is_refused():
     ]
     for one in kinds:
         state = one.__getstate__()
-        assert state["_format"] == 8
-        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 9"):
-            copy.copy(one).__setstate__(state | {"_format": 9})
+        assert state["_format"] == 9
+        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 10"):
+            copy.copy(one).__setstate__(state | {"_format": 10})
 
 
 def test_labels_are_stored_as_plain_data():

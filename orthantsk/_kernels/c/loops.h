@@ -30,7 +30,7 @@ typedef struct {
 
 /* Derivatives of the log estimate in the fields of a Row. */
 typedef struct {
-    double upper, cond_sd, mean[2], beta[2];
+    double upper, cond_sd, tau, mean[2], beta[2];
 } RowAdjoint;
 
 /* What the reverse pass reads of one step, an array over particles each. */

@@ -16,8 +16,9 @@ INLINE void reverse_sides(const Row *given, const Tape *tape, const double *rest
     const double *restrict log_mass = tape->log_mass, *restrict zeta = tape->zeta;
     const double precision = 1.0 - row.tau * row.cond_sd * row.cond_sd, variance = 1.0 / precision;
     const double root = sqrt(precision), spread = 1.0 / root, inverse = 1.0 / row.cond_sd;
-    double upper = 0.0, cond_sd = 0.0, mean0 = 0.0, mean1 = 0.0, beta0 = 0.0, beta1 = 0.0;
-#pragma omp simd reduction(+ : upper, cond_sd, mean0, mean1, beta0, beta1)
+    double upper = 0.0, cond_sd = 0.0, tau = 0.0;
+    double mean0 = 0.0, mean1 = 0.0, beta0 = 0.0, beta1 = 0.0;
+#pragma omp simd reduction(+ : upper, cond_sd, tau, mean0, mean1, beta0, beta1)
     for (ptrdiff_t i = 0; i < n; i++) {
         double u = partial[i], tilt = row.tau * u - (row.beta[0] + row.beta[1] * r[i]);
         double centre = row.cond_sd * tilt * variance, x = (zeta[i] - centre) * root;
@@ -45,12 +46,14 @@ INLINE void reverse_sides(const Row *given, const Tape *tape, const double *rest
         double beta_bar = -linear_bar * row.cond_sd - w[i] * u;
         cond_sd += linear_bar * tilt - 2.0 * row.tau * row.cond_sd * precision_bar
                 - (stretch + slide * centre * root) * inverse;
+        tau += u * (linear_bar * row.cond_sd + 0.5 * w[i] * u)
+            - row.cond_sd * row.cond_sd * precision_bar;
         upper += high_bar * root * inverse * r[i];
         mean0 -= limit_bar, mean1 -= limit_bar * r[i];
         beta0 += beta_bar, beta1 += beta_bar * r[i];
         partial[i] = linear_bar * row.cond_sd * row.tau + w[i] * tilt - limit_bar;
     }
-    *adjoint = (RowAdjoint){upper, cond_sd, {mean0, mean1}, {beta0, beta1}};
+    *adjoint = (RowAdjoint){upper, cond_sd, tau, {mean0, mean1}, {beta0, beta1}};
 }
 
 /* The reverse of `step` with one row. Overwrites `partial` with its adjoint. */
