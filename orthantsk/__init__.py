@@ -15,7 +15,7 @@ from orthantsk.estimators.ep import EPEstimator
 from orthantsk.estimators.probability import GHKEstimator, ParticleFilterEstimator, SMCEstimator
 from orthantsk.estimators.quadrature import QuadratureEstimator
 from orthantsk.estimators.sampler import TruncatedMVTSampler
-from orthantsk.functions import ccdf, cdf, logccdf, logcdf, quantile
+from orthantsk.functions import ccdf, cdf, censored_logpdf, logccdf, logcdf, quantile
 from orthantsk.probit.long import choices_from_long
 from orthantsk.probit.multinomial import MultinomialProbit
 from orthantsk.probit.multivariate import MultivariateProbit
@@ -46,6 +46,7 @@ __all__ = [
     "TruncatedMVTSampler",
     "ccdf",
     "cdf",
+    "censored_logpdf",
     "choices_from_long",
     "datasets",
     "logccdf",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ class Estimate(Stored):
     Attributes
     ----------
     log_prob, prob : float
+        From `estimate_censored` they include a density, so `log_prob` may be positive.
     std_error : float
         The standard error of `log_prob`, which is the relative error of `prob`.
     reliable : bool
@@ -84,6 +85,8 @@ class Estimate(Stored):
     n_moves: Any = None
     method: Any = None
     reason: Any = None
+    # Not a field: whether `log_prob` includes a log density, and so may be positive.
+    _is_density = False
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
         if found < 8:
@@ -92,7 +95,8 @@ class Estimate(Stored):
     @property
     def prob(self) -> Any:
         """The probability. It underflows to 0 below 1e-308, where `log_prob` is still right."""
-        return _plain(np.exp(self.log_prob))
+        with np.errstate(over="ignore"):  # a density may overflow
+            return _plain(np.exp(self.log_prob))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """A confidence interval for `log_prob`, from Student's t over the repeats."""
@@ -102,14 +106,15 @@ class Estimate(Stored):
         df = n_repeats - 1 if n_repeats > 1 else np.maximum(self.effective_size - 1, 1)
         half = stdtrit(np.minimum(df, 1e9), (1 + level) / 2) * self.std_error
         centre = np.where(np.isinf(half), 0, self.log_prob)
-        return _plain(centre - half), _plain(np.minimum(centre + half, 0))
+        ceiling = np.where(self._is_density, np.inf, 0)
+        return _plain(centre - half), _plain(np.minimum(centre + half, ceiling))
 
     def __getitem__(self, index: Any) -> Estimate:
         if not np.ndim(self.log_prob):
             raise TypeError("This Estimate is of a single problem, so it cannot be indexed.")
-        return replace(
-            self, **{k: _plain(v[index]) for k, v in vars(self).items() if v is not None}
-        )
+        part = object.__new__(type(self))
+        vars(part).update({k: v if v is None else _plain(v[index]) for k, v in vars(self).items()})
+        return part
 
     def __len__(self) -> int:
         return len(self.log_prob)

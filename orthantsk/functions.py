@@ -26,7 +26,7 @@ from orthantsk.estimators._shortcut import automatic_settings, of_matrix
 from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.problem import OrthantProblem
 
-__all__ = ["ccdf", "cdf", "logccdf", "logcdf", "quantile"]
+__all__ = ["ccdf", "cdf", "censored_logpdf", "logccdf", "logcdf", "quantile"]
 
 _ACCEPTABLE = 1e-3  # of a quantile, or of a standard deviation: the default warns beyond this error
 _SAFE_ERRORS = 4  # a quantile that missed its tolerance is raised by this many standard errors
@@ -207,6 +207,45 @@ def ccdf(
     '1.5e-06'
     """
     return _exp(logccdf(x, mean, cov, lower_limit=lower_limit, df=df, **options))
+
+
+def censored_logpdf(
+    lower: ArrayLike,
+    upper: ArrayLike,
+    mean: ArrayLike | None = None,
+    cov: Any = 1.0,
+    *,
+    df: ArrayLike | None = None,
+    repair: bool = False,
+    **options: Any,
+) -> Any:
+    """The log likelihood of a normal or Student vector that is observed, censored or missing.
+
+    It is the log density of the observed values, plus the log probability of the others given them.
+    `AutoEstimator.estimate_censored` also gives its error, and takes structured problems.
+
+    Parameters
+    ----------
+    lower, upper : array-like of shape (..., d)
+        Equal limits are an observed value, two infinite limits are a missing one, and any others
+        are censored. Each row has its own pattern. In one dimension, every entry is a row.
+    mean, cov, df, repair, **options
+        As in `logcdf`.
+
+    Returns
+    -------
+    float or ndarray of shape (...)
+
+    Examples
+    --------
+    The second value is below a detection limit of 0.5.
+
+    >>> import numpy as np, orthantsk
+    >>> round(orthantsk.censored_logpdf([1, -np.inf], [1, 0.5], cov=[[1, 0.5], [0.5, 1]]), 4)
+    -2.1121
+    """
+    problem = _problem(upper, mean, cov, lower, df, repair, None)
+    return AutoEstimator(**options).estimate_censored(problem).log_prob
 
 
 def quantile(

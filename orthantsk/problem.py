@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from copy import deepcopy
 from typing import Any, NoReturn
@@ -20,6 +21,9 @@ from orthantsk._engine.model.groups import Group, Groups
 from orthantsk._engine.model.laws.build import law_for
 from orthantsk._engine.model.laws.interface import NORMAL
 from orthantsk._input import arrays, matrices, parameters, process
+from orthantsk._input.conditioning import build
+from orthantsk._input.conditioning.interface import Given
+from orthantsk._input.conditioning.rows import Rows
 from orthantsk._input.kernels import Kernel, checked_nugget, is_storable
 from orthantsk._input.labels import Labels
 from orthantsk._input.laws import scale_laws
@@ -387,6 +391,52 @@ class OrthantProblem(Stored):
         )
         self._stated_by(("cov", "A"))
         return self
+
+    @classmethod
+    def _derived(
+        cls,
+        structure: dict[str, Any],
+        lower: Array,
+        upper: Array,
+        mean: Array,
+        df: float | Array | None,
+        shape: tuple[int, ...],
+    ) -> OrthantProblem:
+        """A batch of this shape from checked arrays with a row for each problem."""
+        self, structure = cls.__new__(cls), dict(structure)
+        own, arguments = structure.pop("own", ("cov",)), structure.pop("arguments", {})
+        if (cov := structure.get("cov")) is not None:
+            structure["cov"] = cov[0] if len(cov) == 1 else cov.reshape(*shape, *cov.shape[1:])
+        lower, upper, mean = (x.reshape(*shape, -1) for x in (lower, upper, mean))
+        df = df.reshape(shape) if isinstance(df, np.ndarray) else df
+        self._complete(lower, upper, mean, df, None, None, Labels(), **structure)
+        self._stated_by(own, **arguments)
+        return self
+
+    def _matrix_of_each(self) -> Array:
+        """For each problem of the flattened batch, the number of its covariance."""
+        shape = () if self.cov is None else self.cov.shape[:-2]
+        numbers = np.arange(math.prod(shape)).reshape(shape)
+        return np.broadcast_to(numbers, self.batch_shape).ravel()
+
+    def _matrices(self, positions: Array) -> Array:
+        """The covariances of some problems, or the one that they share."""
+        if self._n_neighbors:
+            raise ValueError(
+                "Equal limits on a kernel need its matrix: pass kernel(points) as cov."
+            )
+        cov = self._without_law().gaussian.matrices("Conditioning")
+        numbers = self._matrix_of_each()[positions]
+        return cov[numbers if np.ptp(numbers) else numbers[:1]]
+
+    def _structure(self, positions: Array) -> dict[str, Any]:
+        return {"cov": self._matrices(positions)}
+
+    def _rows(self) -> Rows:
+        return build.rows_of(self)
+
+    def _given(self, rows: Rows, is_shared: bool) -> Given:
+        return build.given(self, rows, is_shared)
 
     def _stated_by(self, own: tuple[str, ...], **arguments: Any) -> None:
         vars(self).update(_own=own, _arguments=arguments)

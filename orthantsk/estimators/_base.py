@@ -28,6 +28,9 @@ from orthantsk._storage import Stored
 from orthantsk._typing import Array, Seed
 from orthantsk.estimate import Estimate, Gradient
 from orthantsk.estimators._approximation import check_estimate, check_gradient
+from orthantsk.estimators._censored.gradient import censored_gradient
+from orthantsk.estimators._censored.parts import has_observed
+from orthantsk.estimators._censored.value import censored_estimate
 from orthantsk.estimators._report import (
     report,
     to_gradient,
@@ -189,6 +192,35 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             settings, key = self._checked_settings(), key_from(self.random_state)
             problems = _problems(X, problem)
         return self._estimate(problems, replace(settings, complement=True), key)
+
+    def estimate_censored(self, X: Any, **problem: Any) -> Estimate:
+        """Estimate the likelihood of a normal or Student vector that is partly observed.
+
+        Equal limits are observed values, two infinite limits are a missing value, and any others
+        are censored. Each problem of a batch has its own pattern. The arguments are those of
+        `estimate`, and so is the result if nothing is observed.
+
+        Returns
+        -------
+        Estimate
+            `log_prob` is the log density of the observed values, plus the log probability of the
+            others given them. It may be positive. `std_error` covers the rounding of both, and the
+            other fields describe the probability.
+
+        Examples
+        --------
+        >>> from orthantsk import AutoEstimator
+        >>> cov = [[1, 0.5], [0.5, 1]]
+        >>> result = AutoEstimator().estimate_censored(cov, lower=[1, 0.5], upper=[1, 9])
+        >>> round(result.log_prob, 4)
+        -2.1121
+        """
+        settings, problems = self._checked_settings(), _problems(X, problem)
+        each = problems if isinstance(problems, list) else [problems]
+        if not any(map(has_observed, each)):
+            return self._estimate(problems, settings, self._key_unless_plain())
+        keys = _keys(len(each), key_from(self.random_state))
+        return censored_estimate(problems, settings, keys, self._workers())
 
     def fit(self, X: Any, y: None = None, **problem: Any) -> Self:
         """Estimate the probability of `X`, and keep the problem to draw from.
@@ -404,6 +436,34 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         for own, gradient in zip(each, gradients):
             check_gradient(own, gradient)
         return gradients if isinstance(problems, list) else gradients[0]
+
+    def gradient_censored(
+        self, X: Any, *, wrt: Any = None, **problem: Any
+    ) -> Gradient | list[Gradient]:
+        """The log likelihood of `estimate_censored`, and its derivatives.
+
+        The derivative in an observed value is split equally between `lower` and `upper`, so their
+        sum is the whole. The arguments are those of `gradient`.
+
+        Returns
+        -------
+        Gradient
+            Or a list of them, for a list of problems. Where a derivative is a sum of simulated
+            terms, its error is the sum of theirs, and so errs on the large side.
+
+        Examples
+        --------
+        >>> from orthantsk import AutoEstimator
+        >>> found = AutoEstimator().gradient_censored([[4.0]], lower=1, upper=1)
+        >>> found.lower + found.upper
+        array([-0.25])
+        """
+        settings, problems = self._checked_settings(), _problems(X, problem)
+        each = problems if isinstance(problems, list) else [problems]
+        if not any(map(has_observed, each)):
+            return self.gradient(problems, wrt=wrt)
+        keys = _keys(len(each), key_from(self.random_state))
+        return censored_gradient(problems, wrt, settings, keys, self._workers())
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "problem_")

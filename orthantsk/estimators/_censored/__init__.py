@@ -1,0 +1,1 @@
+"""The likelihood of partly observed vectors: a density times a conditional probability."""
