@@ -16,7 +16,7 @@ from orthantsk._typing import Array
 SHIFT, LOWER, UPPER = range(3)  # a shift moves both limits of a coordinate together
 COV = slice(3, None)
 
-_MIN_REPEATS = 4  # the spread of fewer is under a third of the true error too often
+MIN_REPEATS = 4  # the spread of fewer is under a third of the true error too often
 _MIN_PARTS = 8  # fewer repeats than that are cut into at least this many parts
 _MAX_PARTS = 16  # more would cost time and memory, and say little more about the error
 
@@ -27,7 +27,7 @@ MAX_NOISE = 0.25
 def n_parts(settings: Settings) -> int:
     """Into how many parts the points are divided, to judge the error from their spread."""
     n_repeats = settings.n_repeats
-    if n_repeats >= _MIN_REPEATS:
+    if n_repeats >= MIN_REPEATS:
         return min(n_repeats, _MAX_PARTS)
     return n_repeats * min(-(-_MIN_PARTS // n_repeats), settings.n_particles)
 

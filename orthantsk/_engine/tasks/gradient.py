@@ -1,5 +1,7 @@
 """Gradients of one problem or a batch, in the caller's terms."""
 
+from __future__ import annotations
+
 from functools import partial
 from typing import NamedTuple
 
@@ -10,14 +12,25 @@ from orthantsk._engine.chunking import chunks
 from orthantsk._engine.methods.interface import Job
 from orthantsk._engine.model.box import Box, SingularError
 from orthantsk._engine.model.event import Event
-from orthantsk._engine.model.standardise import standardise
+from orthantsk._engine.model.laws.student import Student
 from orthantsk._engine.results.answers import Answers
-from orthantsk._engine.results.derivatives import COV, LOWER, SHIFT, UPPER, length, n_parts, noise
+from orthantsk._engine.results.derivatives import n_parts, noise
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.tasks.arguments import Arguments
 from orthantsk._engine.tasks.block_gradient import differentiate_box
+from orthantsk._engine.tasks.df import (
+    InDf,
+    derivative_in_df,
+    require_mass,
+    standardised_for_gradient,
+)
+from orthantsk._engine.tasks.estimate import evaluate
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
+
+USUAL = ("mean", "cov", "lower", "upper")
+NAMES = (*USUAL, "A", "precision", "df")
 
 
 class Differentiated(NamedTuple):
@@ -29,28 +42,40 @@ class Differentiated(NamedTuple):
     noise: Array
     """The noise of each problem's derivatives, as `results/derivatives.py` defines it."""
 
+    @classmethod
+    def stack(cls, parts: list[Differentiated]) -> Differentiated:
+        """The problems of all the parts, in order."""
+        if len(parts) == 1:
+            return parts[0]
+        derivatives, answers, noises = zip(*parts)
+        return cls(
+            {name: np.concatenate([x[name] for x in derivatives]) for name in derivatives[0]},
+            Answers.stack(list(answers)),
+            np.concatenate(noises),
+        )
 
-def _in_callers_terms(tables: Array, unit: Array, mapping: Array | None) -> dict[str, Array]:
-    """From tables (problems, any, 3 + d, d) in the deviations `unit` (problems, d)."""
-    unit = unit[:, None]
-    shift, cov = tables[:, :, SHIFT] / unit, tables[:, :, COV] / unit[:, :, None]
-    cov /= unit[:, :, :, None]
-    if mapping is not None:
-        cov, shift = mapping.T @ cov @ mapping, shift @ mapping
-    lower, upper = tables[:, :, LOWER] / unit, tables[:, :, UPPER] / unit
-    return {"mean": -shift, "cov": cov, "lower": lower, "upper": upper}
+    def take(self, rows: Array) -> Differentiated:
+        derivatives = {name: x[rows] for name, x in self.derivatives.items()}
+        return Differentiated(derivatives, self.answers.take(rows), self.noise[rows])
+
+    def with_df(self, found: InDf, df: float) -> Differentiated:
+        """These derivatives, and that in the degrees of freedom."""
+        return Differentiated(
+            self.derivatives | {"df": found.value, "df_std_error": found.error},
+            self.answers,
+            np.maximum(self.noise, found.noise(df, self.answers.log_prob)),
+        )
 
 
 def _rows(
-    problem_rows: tuple[Box, Array],
-    mapping: Array | None,
+    problems: tuple[Box, Arguments],
+    names: tuple[str, ...],
     single: bool,
     settings: Settings,
     key: int,
     poll: Poll,
-) -> tuple[Answers, Array, dict[str, Array]]:
-    """Some problems' estimates, their derivatives' noise, and the derivatives with their errors."""
-    box, unit = problem_rows
+) -> Differentiated:
+    box, arguments = problems
     if single:
         answers, derivatives = differentiate_box(box, settings, key, poll)
     else:
@@ -58,37 +83,29 @@ def _rows(
         answers, derivatives = select.gradient(
             Job(box=box, settings=settings, keys=keys, poll=poll)
         )
-    error = derivatives.error()
+    error, fields = derivatives.error(), {}
     if n_parts(settings) == 1:  # one point says nothing about its own error
         error[answers.n_points > 0] = np.inf
-    values = _in_callers_terms(derivatives.value[:, None], unit, mapping)
-    errors = _in_callers_terms(error[:, None], unit, None)
-    if mapping is not None:  # the errors of the constraints' derivatives are not independent
-        deviations = _in_callers_terms(derivatives.deviations, unit, mapping)
-        bias_bound = _in_callers_terms(derivatives.bias_bound[:, None], unit, np.abs(mapping))
-        for name in ("mean", "cov"):
-            errors[name] = np.hypot(length(deviations[name], axis=1)[:, None], bias_bound[name])
-            errors[name][np.isinf(error).any(axis=(1, 2))] = np.inf
-    fields = {name: x[:, 0] for name, x in values.items()}
-    fields |= {f"{name}_std_error": np.abs(x[:, 0]) for name, x in errors.items()}
-    return answers, noise(derivatives.value, error), fields
+    for name in names:
+        fields[name], own_error = arguments.derivative(name, derivatives, error)
+        if np.isnan(fields[name]).any():
+            raise ValueError("The gradient overflows: lower or upper is too far in the tail.")
+        own_error[np.isnan(own_error)] = np.inf  # it overflowed
+        fields[f"{name}_std_error"] = own_error
+    return Differentiated(fields, answers, noise(derivatives.value, error))
 
 
-def _smooth_rows(event: Event, rows: range) -> tuple[Box, Array]:
-    standard = standardise(event, rows, widened=False)
-    if standard.null.any():
-        raise ValueError(
-            f"lower and upper leave problem {rows[int(standard.null.argmax())]} with probability "
-            "0, where log P has no derivative."
-        )
+def _problems(event: Event, rows: range, names: tuple[str, ...]) -> tuple[Box, Arguments]:
+    standard = standardised_for_gradient(event, rows)
     if not standard.unit.all():
         raise SingularError
-    return standard.box, standard.unit
+    return standard.box, Arguments.of(event, rows, standard.unit, names)
 
 
-def gradient_of(event: Event, settings: Settings, key: int, workers: Workers) -> Differentiated:
-    """For each problem of the batch, flattened."""
-    n, size, mapping = event.n_problems, event.n_limits, event.constraints
+def _from_tables(
+    event: Event, settings: Settings, key: int, workers: Workers, names: tuple[str, ...]
+) -> Differentiated:
+    n, size = event.n_problems, event.n_limits
     memory.require(
         (4 * n + 4 * n_parts(settings) + 16) * max(size, event.dim) ** 2,
         f"The gradient in cov for {n} problem(s) in {size} dimensions",
@@ -97,19 +114,32 @@ def gradient_of(event: Event, settings: Settings, key: int, workers: Workers) ->
     event, single = event.dense("The gradient"), not event.batch_shape
     spans = chunks(n, size * max(size, event.dim), settings, event.law)
     tasks = (
-        partial(_rows, _smooth_rows(event, rows), mapping, single, settings, key) for rows in spans
+        partial(_rows, _problems(event, rows, names), names, single, settings, key)
+        for rows in spans
     )
     try:
-        parts, noises, found = zip(*workers.map(tasks, len(spans), "Gradient"))
+        return Differentiated.stack(workers.map(tasks, len(spans), "Gradient"))
     except SingularError:
         raise ValueError(
             "cov is singular, or the constraints are linearly dependent, so log P has no "
             "derivative in cov. Add a small multiple of the identity, or drop dependent rows."
         ) from None
-    answers, noisiness = Answers.stack(list(parts)), np.concatenate(noises)
-    arrays = {name: np.concatenate([part[name] for part in found]) for name in found[0]}
-    if any(np.isnan(arrays[name]).any() for name in ("mean", "cov", "lower", "upper")):
-        raise ValueError("The gradient overflows: lower or upper is too far in the tail.")
-    for array in arrays.values():
-        array[np.isnan(array)] = np.inf  # an error that overflowed
-    return Differentiated(derivatives=arrays, answers=answers, noise=noisiness)
+
+
+def gradient_of(
+    event: Event, settings: Settings, key: int, workers: Workers, names: tuple[str, ...] = USUAL
+) -> Differentiated:
+    """The derivatives with these names, for each problem of the batch, flattened."""
+    others = tuple(name for name in names if name != "df")
+    found = _from_tables(event, settings, key, workers, others) if others else None
+    if found and "df" not in names:
+        return found
+    zeros = np.zeros(event.n_problems)
+    if isinstance(event.law, Student):
+        df = event.law.df
+        answers, in_df = derivative_in_df(event, df, settings, key, workers)
+    else:  # the limit of ever more degrees of freedom
+        df, in_df = np.inf, InDf(zeros, zeros.copy())
+        answers = found.answers if found else evaluate(event, settings, key, workers)[0]
+        require_mass(answers)
+    return (found or Differentiated({}, answers, zeros)).with_df(in_df, df)

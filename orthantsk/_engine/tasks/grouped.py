@@ -68,14 +68,7 @@ def estimate_groups(
 def gradient_of_groups(
     task: Task[Differentiated], groups: Groups, settings: Settings, key: int, workers: Workers
 ) -> Differentiated:
-    derivatives, answers, noises = zip(*_each(task, groups, settings, key, workers))
-    return Differentiated(
-        derivatives={
-            name: groups.gathered([part[name] for part in derivatives]) for name in derivatives[0]
-        },
-        answers=Answers.stack(list(answers)).take(groups.order),
-        noise=groups.gathered(noises),
-    )
+    return Differentiated.stack(_each(task, groups, settings, key, workers)).take(groups.order)
 
 
 class GroupSampler:

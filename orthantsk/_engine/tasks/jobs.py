@@ -1,5 +1,7 @@
 """What the estimators ask for, sent to the task that suits the event."""
 
+from functools import partial
+
 import numpy as np
 
 from orthantsk._engine import select
@@ -12,7 +14,7 @@ from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.batch_draws import BatchSampler
 from orthantsk._engine.tasks.draws import EventSampler
 from orthantsk._engine.tasks.estimate import evaluate
-from orthantsk._engine.tasks.gradient import Differentiated, gradient_of
+from orthantsk._engine.tasks.gradient import USUAL, Differentiated, gradient_of
 from orthantsk._engine.tasks.grouped import (
     GroupSampler,
     Sampler,
@@ -38,12 +40,17 @@ def estimate(
 
 
 def gradient(
-    event: Event | Groups, settings: Settings, key: int, workers: Workers
+    event: Event | Groups,
+    settings: Settings,
+    key: int,
+    workers: Workers,
+    names: tuple[str, ...] = USUAL,
 ) -> Differentiated:
+    """The derivatives with these `names`: any of the usual four, "df", "A" and "precision"."""
     if isinstance(event, Groups):
-        return gradient_of_groups(gradient, event, settings, key, workers)
+        return gradient_of_groups(partial(gradient, names=names), event, settings, key, workers)
     task = gradient_of if event.shift is None else gradient_of_noncentral
-    return task(event, settings, key, workers)
+    return task(event, settings, key, workers, names)
 
 
 def sampler(

@@ -31,6 +31,7 @@ _MAX_ROUNDS = 60  # rounds of halving, which leave a panel as narrow as the roun
 # For each problem, so that the loop ends even if the chance is all rounding noise.
 _MAX_PANELS = 200
 _RESOLVED = 1e-5  # an interpolation with more error, and more than the noise, has failed
+_TAIL_FACTOR = 50  # a chi-square with one degree of freedom exceeds this with the chance 1e-12
 _OVER_SCALES = "This is an integral of normal problems over the scale. At the likeliest scale: "
 _COUNTS = 1e-3  # a reading with more weight than this passes its verdict on to the integral
 
@@ -220,6 +221,22 @@ class ScaleIntegral:
             log_bound=np.full(self.n, np.inf),
             verdict=np.where(extinct, Verdict.EXTINCT, verdict).astype(np.int8),
         )
+
+    def mean_of(self, function: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The mean (n,) of a positive function of t given each event, and a bound on its error.
+
+        The function is evaluated on the fine grid, so it need be no smoother than the density.
+        """
+        panels, grids = self.panels, self.grids
+        shares = panels.shares * _ratio(panels.log_part, self.log_prob[self.rows])[:, None]
+        values = np.where(shares > 0, function(panels.at(grids.fine)), 0)
+        mean = self._sums(shares * values)
+        centred = shares * (values - mean[self.rows, None])
+        noise = np.abs(centred @ grids.to_fine) * np.minimum(panels.readings.std_error, 1)
+        coarser = np.abs(centred @ (grids.halved - 1))[:, None]
+        # What the panels miss may lie in a tail, where the function is many times its mean.
+        missed = _TAIL_FACTOR * mean * (_ratio(self.log_missed, self.log_prob) + _TOLERANCE)
+        return mean, self._sums(noise) + self._sums(coarser) + missed
 
     def quantiles(self, row: int, levels: Array) -> Array:
         """The quantiles of t, given one problem's event."""

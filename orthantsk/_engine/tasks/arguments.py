@@ -1,0 +1,75 @@
+"""From tables of derivatives in a box to the derivatives in the caller's arguments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.results.derivatives import COV, LOWER, SHIFT, UPPER, Derivatives, length
+from orthantsk._typing import Array
+
+THROUGH_COV = {"cov", "precision", "A"}
+"""The arguments whose derivatives need a table's rows for the covariance."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """Those of some problems, whose boxes limit the values A X in their deviations."""
+
+    unit: Array
+    """(n, limits): those deviations, or 1 for a value that is constant."""
+    constraints: Array | None
+    mean: Array
+    cov: Array | None
+    """(n, d, d), if some derivative needs it."""
+
+    @classmethod
+    def of(cls, event: Event, rows: range, unit: Array, names: tuple[str, ...]) -> Arguments:
+        needs_cov = event.constraints is not None or "precision" in names
+        return cls(
+            unit=np.where(unit > 0, unit, 1),
+            constraints=event.constraints,
+            mean=event.vectors(event.mean, rows),
+            cov=event.gaussians(rows).matrices("The gradient") if needs_cov else None,
+        )
+
+    def _linear_map(self, name: str, tables: Array, bounding: bool) -> Array:
+        """From tables (n, any, 3 + d, d). If `bounding`, every coefficient counts by its size."""
+        sized = np.abs if bounding else np.asarray
+        unit, mapping = self.unit[:, None], self.constraints
+        if name in ("lower", "upper"):
+            return tables[:, :, LOWER if name == "lower" else UPPER] / unit
+        in_mean = sized(-1) * tables[:, :, SHIFT] / unit
+        if name == "mean":
+            return in_mean if mapping is None else in_mean @ sized(mapping)
+        in_cov = tables[:, :, COV] / unit[:, :, None]
+        in_cov /= unit[:, :, :, None]
+        if name == "cov" and mapping is None:
+            return in_cov
+        assert self.cov is not None
+        cov = self.cov[:, None]
+        if name == "precision":
+            return _symmetric(sized(-cov) @ in_cov @ sized(cov))
+        assert mapping is not None
+        if name == "cov":
+            return _symmetric(sized(mapping.T) @ in_cov @ sized(mapping))
+        moved = in_mean[:, :, :, None] * sized(self.mean[:, None, None])
+        return 2 * in_cov @ sized(mapping @ cov) + moved
+
+    def derivative(self, name: str, derivatives: Derivatives, error: Array) -> tuple[Array, Array]:
+        """The derivative in one argument and its error, given the tables' own `error`."""
+        value = self._linear_map(name, derivatives.value[:, None], False)[:, 0]
+        if name in ("lower", "upper") or (name != "precision" and self.constraints is None):
+            return value, self._linear_map(name, error[:, None], True)[:, 0]
+        # A sum of entries, whose errors are not independent.
+        random = length(self._linear_map(name, derivatives.deviations, False), axis=1)
+        bias_bound = self._linear_map(name, derivatives.bias_bound[:, None], True)[:, 0]
+        total = np.hypot(random, bias_bound)
+        total[np.isinf(error).any(axis=(1, 2))] = np.inf
+        return value, total
+
+
+def _symmetric(matrices: Array) -> Array:
+    return (matrices + matrices.swapaxes(-1, -2)) / 2
