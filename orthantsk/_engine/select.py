@@ -24,6 +24,7 @@ from orthantsk._engine.methods.interface import (
     Outcome,
     PlainBox,
     Quick,
+    offers,
 )
 from orthantsk._engine.methods.latent.integral import has_quadrature
 from orthantsk._engine.methods.sequential.method import Sequential
@@ -35,6 +36,7 @@ from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.laws.interface import ScaleLaw
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import Derivatives, n_parts
+from orthantsk._engine.results.graph_derivatives import GraphDerivatives
 from orthantsk._engine.results.moments import Moments
 from orthantsk._engine.results.terms import Terms
 from orthantsk._engine.settings import (
@@ -102,7 +104,7 @@ _NO_NOTES = np.zeros(0, dtype=object)
 
 
 def _offering(task: str, settings: Settings) -> Iterator[Method]:
-    return (x.method for x in METHODS if settings.policy in x.policies and x.method.offers(task))
+    return (x.method for x in METHODS if settings.policy in x.policies and offers(x.method, task))
 
 
 _SHORTCUTS = {policy: list(_offering("shortcut", Settings(policy=policy))) for policy in POLICIES}
@@ -112,7 +114,7 @@ def _for_a_fit(task: str, law: ScaleLaw, settings: Settings) -> list[Method]:
     allowed = [x.method for x in METHODS if settings.policy in x.policies_in_fits]
     if law.is_mixture and settings.policy == AUTO:  # a quadrature would be repeated at each scale
         allowed = [method for method in allowed if not method.is_exact]
-    return [method for method in allowed if method.offers(task)]
+    return [method for method in allowed if offers(method, task)]
 
 
 class _Choice(Generic[J]):
@@ -249,6 +251,38 @@ def gradient(job: Job) -> tuple[Answers, Derivatives]:
     for rows, part in tables:
         derivatives.put(rows, part)
     return whole, derivatives
+
+
+def graph_gradient(job: Job) -> list[tuple[Array, Answers, GraphDerivatives]]:
+    """The sparse boxes that have exact derivatives on their graph: their rows, and those.
+
+    The others need draws from their truncated laws, and a value under `simulating`.
+    """
+
+    def ask(method: Method, job: Job) -> tuple[tuple[Answers, GraphDerivatives, Array], Array]:
+        answers, derivatives = method.graph_gradient(job)
+        given_up = method.gives_up(answers)
+        given_up = np.zeros(len(job), dtype=bool) if given_up is None else given_up
+        return (answers, derivatives, np.flatnonzero(~given_up)), given_up
+
+    choice, methods = _Choice(job), _offering("graph_gradient", job.settings)
+    return [
+        (rows[kept], choice.labelled(rows, method, answers).take(kept), derivatives.take(kept))
+        for rows, method, (answers, derivatives, kept) in choice.parts(methods, ask)
+        if len(kept)
+    ]
+
+
+def prefers_a_matrix(dim: int) -> bool:
+    """Whether a sparse problem without a `graph_gradient` is better differentiated as a matrix."""
+    return dim <= tuning.LARGEST_THROUGH_MATRIX
+
+
+def simulating(settings: Settings) -> Settings:
+    """The settings for the value that goes with derivatives from draws."""
+    if settings.policy == QUADRATURE:
+        raise ValueError(NO_METHOD)
+    return replace(settings, policy=SIMULATION, rtol=None)
 
 
 def moments(job: MomentJob, exact: bool) -> Moments:

@@ -21,7 +21,7 @@ from orthantsk import (
     TruncatedMVTSampler,
 )
 from orthantsk._engine import select
-from orthantsk._engine.methods.interface import Method
+from orthantsk._engine.methods.interface import Method, offers
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import Derivatives, table_of
 from orthantsk._engine.settings import AUTO, PROPAGATION, QUADRATURE, SIMULATION
@@ -191,7 +191,7 @@ def test_the_manual_has_the_same_table():
             method.name,
             "Yes" if method.is_exact and method.name != "ep" else "No",
             ", ".join(name for policy, name in estimators.items() if policy in policies),
-            ", ".join(name for task, name in tasks.items() if method.offers(task)),
+            ", ".join(name for task, name in tasks.items() if offers(method, task)),
         )
         for method, policies, _ in select.METHODS
     ]

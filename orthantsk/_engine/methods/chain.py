@@ -92,17 +92,17 @@ class Chain(Quadrature[Linked]):
     def applies(self, job: Job) -> Array:
         return fitting(job.once(_form), len(job))
 
-    def form(self, job: Job) -> Linked:
+    def _as_form(self, job: Job) -> Linked:
         form = cast(ChainForm, job.once(_form))
         return form.about_second_step() if _needs_no_grid(job.box) else form
 
     def cost(self, job: Job) -> Array | None:
-        form = self.form(job)
+        form = self._as_form(job)
         if not isinstance(form, ChainForm):
             return None
         return form.kernel(job.poll).costs(np.ones(len(job)), False)
 
-    def differentiate(self, box: Box, form: Linked, poll: Poll) -> tuple[Array, Array]:
+    def _differentiate(self, box: Box, form: Linked, poll: Poll) -> tuple[Array, Array]:
         return without_cancellation(_from_walls, box, cast(ChainForm, form), poll)
 
     def gives_up(self, answers: Answers) -> Array:

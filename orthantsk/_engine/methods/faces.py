@@ -90,17 +90,17 @@ class Faces(Quadrature[FacesForm]):
         form = job.once(_form)
         return np.zeros(len(job), dtype=bool) if form is None else form.cost < np.inf
 
-    def form(self, job: Job) -> FacesForm:
+    def _as_form(self, job: Job) -> FacesForm:
         return cast(FacesForm, job.once(_form))
 
     def cost(self, job: Job) -> Array:
-        return self.form(job).cost
+        return self._as_form(job).cost
 
     def work_allowed(self, job: Job) -> float:
-        return self.form(job).effort.work
+        return self._as_form(job).effort.work
 
     def _integrated(self, job: Job, complement: bool) -> Answers:
-        form = self.form(job)
+        form = self._as_form(job)
         if form.law.is_mixture:
             return _answers(*integrate(form, complement, job.poll), form, job.settings)
         # The kernel keeps the digits of both P and its complement, so one call is enough.
@@ -116,13 +116,13 @@ class Faces(Quadrature[FacesForm]):
         table, table_error = form.kernel(poll).derivatives(*scale_nodes(form, found, poll)[:3])
         return *found, table, table_error + error_on_a_grid(np.abs(table), found)
 
-    def differentiate(self, box: Box, form: FacesForm, poll: Poll) -> tuple[Array, Array]:
+    def _differentiate(self, box: Box, form: FacesForm, poll: Poll) -> tuple[Array, Array]:
         return self._with_tables(form, poll)[2:]
 
     def gradient(self, job: Job) -> tuple[Answers, Derivatives]:
         if job.box.free.any():  # the limited coordinates are known to be regular
             job.box.require_regular(job.poll)
-        form = self.form(job)
+        form = self._as_form(job)
         log_prob, error, table, table_error = self._with_tables(form, job.poll)
         return _answers(log_prob, error, form, job.settings), Derivatives.exact(table, table_error)
 

@@ -19,6 +19,7 @@ from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.results.derivatives import COV, SHIFT, UPPER, Derivatives
+from orthantsk._engine.results.graph_derivatives import GraphDerivatives
 from orthantsk._engine.results.moments import Moments
 from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.results.terms import Terms
@@ -175,6 +176,10 @@ class Method(ABC):
         """log P with its derivatives, for dense boxes. It may raise `SingularError`."""
         raise NotImplementedError
 
+    def graph_gradient(self, job: Job) -> tuple[Answers, GraphDerivatives]:
+        """log P with its exact derivatives on the graph, for sparse boxes."""
+        raise NotImplementedError
+
     def moments(self, job: MomentJob) -> Moments:
         """For dense boxes. Those left unresolved go to the next method."""
         raise NotImplementedError
@@ -207,8 +212,9 @@ class Method(ABC):
     def require_memory(self, event: Event, settings: Settings, workers: Workers) -> None:  # noqa: B027
         """Raise MemoryError now, if the event would need more than there is."""
 
-    def offers(self, task: str) -> bool:
-        """Whether the task with this name is overridden."""
-        if task == "likelihood" and self.is_exact:
-            task = "gradient"
-        return getattr(type(self), task) is not getattr(Method, task)
+
+def offers(method: Method, task: str) -> bool:
+    """Whether the method overrides the task with this name."""
+    if task == "likelihood" and method.is_exact:
+        task = "gradient"
+    return getattr(type(method), task) is not getattr(Method, task)

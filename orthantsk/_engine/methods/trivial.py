@@ -1,10 +1,14 @@
 """Boxes whose chance is plainly 0 or 1."""
 
+from typing import cast
+
 import numpy as np
 
 from orthantsk._engine.methods.interface import Job, Method
+from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import Derivatives
+from orthantsk._engine.results.graph_derivatives import GraphDerivatives, n_entries
 from orthantsk._engine.settings import Settings
 from orthantsk._typing import Array
 
@@ -33,3 +37,8 @@ class Trivial(Method):
 
     def gradient(self, job: Job) -> tuple[Answers, Derivatives]:
         return self.log_prob(job), Derivatives.zeros(len(job), 1, job.box.size)
+
+    def graph_gradient(self, job: Job) -> tuple[Answers, GraphDerivatives]:
+        graph = cast(Sparse, job.box.gaussian).process.graph
+        zeros = np.zeros((2, len(job), n_entries(graph.size, len(graph.parents))))
+        return self.log_prob(job), GraphDerivatives.exact(*zeros)

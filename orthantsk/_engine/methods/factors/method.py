@@ -54,17 +54,17 @@ class Factors(Quadrature[AnyForm]):
         form = job.once(_form)
         return np.zeros(len(job), dtype=bool) if form is None else form.misfit < np.inf
 
-    def form(self, job: Job) -> AnyForm:
+    def _as_form(self, job: Job) -> AnyForm:
         return cast(AnyForm, job.once(_form))
 
     def cost(self, job: Job) -> Array:
-        return self.form(job).cost(job.box, job.poll)
+        return self._as_form(job).cost(job.box, job.poll)
 
-    def differentiate(self, box: Box, form: AnyForm, poll: Poll) -> tuple[Array, Array]:
+    def _differentiate(self, box: Box, form: AnyForm, poll: Poll) -> tuple[Array, Array]:
         return form.derivatives(poll)
 
     def _on_a_lattice(self, job: Job) -> Array | bool:
-        form = self.form(job)
+        form = self._as_form(job)
         return form.has_several if isinstance(form, MixedForm) else not isinstance(form, FactorForm)
 
     def _integrated(self, job: Job, complement: bool) -> Answers:

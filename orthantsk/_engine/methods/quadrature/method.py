@@ -21,15 +21,15 @@ class Quadrature(Method, Generic[F]):
     """A subclass gives the form of its boxes, and their derivatives."""
 
     @abstractmethod
-    def form(self, job: Job) -> F:
+    def _as_form(self, job: Job) -> F:
         """The job's boxes as a `Form`. The method applies to all of them."""
 
     @abstractmethod
-    def differentiate(self, box: Box, form: F, poll: Poll) -> tuple[Array, Array]:
+    def _differentiate(self, box: Box, form: F, poll: Poll) -> tuple[Array, Array]:
         """Tables of derivatives and their errors, for regular, dense problems."""
 
     def _integrated(self, job: Job, complement: bool) -> Answers:
-        log_prob, error = integrate(self.form(job), complement, job.poll)
+        log_prob, error = integrate(self._as_form(job), complement, job.poll)
         answers = Answers.exact(log_prob, error, job.settings.n_repeats)
         imprecise = error > tuning.RESOLVED * np.maximum(-log_prob, 1)
         # In two dimensions nothing could do better, and the bound says how good the answer is.
@@ -44,11 +44,11 @@ class Quadrature(Method, Generic[F]):
 
     def gradient(self, job: Job) -> tuple[Answers, Derivatives]:
         job.box.require_regular(job.poll)
-        tables = self.differentiate(job.box, self.form(job), job.poll)
+        tables = self._differentiate(job.box, self._as_form(job), job.poll)
         return self._integrated(job, complement=False), Derivatives.exact(*tables)
 
     def moments(self, job: MomentJob) -> Moments:
-        return exact_moments(self.differentiate, job, self.form(job))
+        return exact_moments(self._differentiate, job, self._as_form(job))
 
     def gives_up(self, answers: Answers) -> Array | None:
         if not np.count_nonzero(answers.verdict):

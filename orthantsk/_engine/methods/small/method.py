@@ -44,10 +44,10 @@ class Small(Quadrature[SmallForm]):
         most = tuning.largest_small(job.settings) if job.box.gaussian.has_matrices else -1
         return job.box.n_limited <= most
 
-    def form(self, job: Job) -> SmallForm:
+    def _as_form(self, job: Job) -> SmallForm:
         return SmallForm.of(job.box)
 
-    def differentiate(self, box: Box, form: SmallForm, poll: Poll) -> tuple[Array, Array]:
+    def _differentiate(self, box: Box, form: SmallForm, poll: Poll) -> tuple[Array, Array]:
         return small_derivatives(box, form, poll)
 
     def _integrated(self, job: Job, complement: bool) -> Answers:
