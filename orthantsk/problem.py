@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from copy import deepcopy
+from itertools import compress
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,17 +12,19 @@ from numpy.typing import ArrayLike
 from scipy import sparse, stats
 from sklearn.gaussian_process import kernels
 
+from orthantsk._engine.model.by_df import under_df
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.gaussians.dense.gaussian import Dense
 from orthantsk._engine.model.gaussians.interface import Gaussian
 from orthantsk._engine.model.gaussians.sparse import stored
 from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
-from orthantsk._engine.model.groups import Group, Groups
+from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.model.laws.build import law_for
 from orthantsk._engine.model.laws.interface import NORMAL
 from orthantsk._input import arrays, matrices, parameters, process
-from orthantsk._input.conditioning import build
-from orthantsk._input.conditioning.interface import Given
+from orthantsk._input.conditioning.conditional import law_given_observed, structure_of
+from orthantsk._input.conditioning.interface import observed_in
+from orthantsk._input.conditioning.kernel import probe
 from orthantsk._input.conditioning.rows import Rows
 from orthantsk._input.kernels import Kernel, checked_nugget, is_storable
 from orthantsk._input.labels import Labels
@@ -183,10 +185,8 @@ class OrthantProblem(Stored):
         structure: dict[str, Any]
         if not sparse.issparse(precision):
             structure = {"cov": matrices.invert_precision(labels.square("precision", precision))}
-        elif "coordinates" in (found := factorised(precision)):
-            structure = {"graph": found, "dim": len(found["coordinates"])}
         else:
-            structure = {"chain": found["band"]}
+            structure = structure_of(factorised(precision))
         self._complete(lower, upper, mean, df, mixing, noncentrality, labels, **structure)
         self._stated_by(("precision",), **(entries_of(precision) if self.cov is None else {}))
         return self
@@ -337,12 +337,15 @@ class OrthantProblem(Stored):
         limits = process.Limits(self.lower, self.upper, self.mean, self.noncentrality, is_normal)
         with numerics():
             variables, variable = Variables.at(function, places, white)
-            graph, n_neighbors, error = process.described(
+            graph, n_used, error = process.described(
                 variables, variable, limits, n_neighbors, _SMALL_FIELD
             )
-        vars(self).update(_graph=graph, _n_neighbors=n_neighbors, approximation_error=error)
+        vars(self).update(_graph=graph, _n_neighbors=n_used, approximation_error=error)
         kept = deepcopy(kernel) if isinstance(kernel, kernels.Kernel) else None  # it has `theta`
-        self._stated_by(("theta", "nugget"), kernel=kept, points=places, nugget=white)
+        arguments = {"kernel": kept, "points": places, "nugget": white, "n_neighbors": n_neighbors}
+        if kept is None and observed_in(self.lower, self.upper).any():  # for their density
+            arguments |= {"function": kernel, "probe": probe(kernel, places)}
+        self._stated_by(("theta", "nugget"), **arguments)
         return self
 
     @classmethod
@@ -392,51 +395,42 @@ class OrthantProblem(Stored):
         self._stated_by(("cov", "A"))
         return self
 
-    @classmethod
-    def _derived(
-        cls,
-        structure: dict[str, Any],
-        lower: Array,
-        upper: Array,
-        mean: Array,
-        df: float | Array | None,
-        shape: tuple[int, ...],
-    ) -> OrthantProblem:
-        """A batch of this shape from checked arrays with a row for each problem."""
-        self, structure = cls.__new__(cls), dict(structure)
-        own, arguments = structure.pop("own", ("cov",)), structure.pop("arguments", {})
+    def conditional(self) -> OrthantProblem:
+        """The problem of the other coordinates, given those whose limits are equal.
+
+        It keeps their order, limits and labels. A chain, factors and a sparse precision keep their
+        structure, and a kernel gives its posterior. A Student's `df` grows by the number of
+        observed values, which also rescale it; a batch whose rows so differ gets matrices. Every
+        problem of a batch must observe the same coordinates.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> problem = OrthantProblem([[1, 0.5], [0.5, 1]], lower=[2, 0], upper=[2, np.inf])
+        >>> rest = problem.conditional()
+        >>> rest.mean, rest.cov
+        (array([1.]), array([[0.75]]))
+        """
+        if not observed_in(self.lower, self.upper).any():
+            return self
+        event, shape = self._without_law(), self.batch_shape
+        rows = Rows.of(self, event.mean)
+        others = ~rows.common_pattern()
+        with numerics():
+            law = law_given_observed(self, event.gaussian, rows)
+        structure = dict(law.structure)
         if (cov := structure.get("cov")) is not None:
             structure["cov"] = cov[0] if len(cov) == 1 else cov.reshape(*shape, *cov.shape[1:])
-        lower, upper, mean = (x.reshape(*shape, -1) for x in (lower, upper, mean))
-        df = df.reshape(shape) if isinstance(df, np.ndarray) else df
-        self._complete(lower, upper, mean, df, None, None, Labels(), **structure)
-        self._stated_by(own, **arguments)
-        return self
-
-    def _matrix_of_each(self) -> Array:
-        """For each problem of the flattened batch, the number of its covariance."""
-        shape = () if self.cov is None else self.cov.shape[:-2]
-        numbers = np.arange(math.prod(shape)).reshape(shape)
-        return np.broadcast_to(numbers, self.batch_shape).ravel()
-
-    def _matrices(self, positions: Array) -> Array:
-        """The covariances of some problems, or the one that they share."""
-        if self._n_neighbors:
-            raise ValueError(
-                "Equal limits on a kernel need its matrix: pass kernel(points) as cov."
-            )
-        cov = self._without_law().gaussian.matrices("Conditioning")
-        numbers = self._matrix_of_each()[positions]
-        return cov[numbers if np.ptp(numbers) else numbers[:1]]
-
-    def _structure(self, positions: Array) -> dict[str, Any]:
-        return {"cov": self._matrices(positions)}
-
-    def _rows(self) -> Rows:
-        return build.rows_of(self)
-
-    def _given(self, rows: Rows, is_shared: bool) -> Given:
-        return build.given(self, rows, is_shared)
+        rest = type(self).__new__(type(self))
+        labels = Labels(self._labels and list(compress(self._labels, others)))
+        limits = self.lower[..., others], self.upper[..., others], law.mean.reshape(*shape, -1)
+        df = None if self.df is None else self.df + rows.k
+        rest._complete(*limits, df, None, None, labels, **structure)
+        if "typical_error" in (rest._graph or {}):  # it is still Vecchia's approximation
+            error = self.approximation_error
+            vars(rest).update(_n_neighbors=self._n_neighbors, approximation_error=error)
+        rest._stated_by(law.own, **(law.arguments or {}))
+        return rest
 
     def _stated_by(self, own: tuple[str, ...], **arguments: Any) -> None:
         vars(self).update(_own=own, _arguments=arguments)
@@ -507,14 +501,7 @@ class OrthantProblem(Stored):
         """Any problem in the engine's terms. The rows that have the same df go together."""
         if not isinstance(self.df, np.ndarray):
             return self._event()
-        whole, dfs = self._without_law(), np.broadcast_to(self.df, self.batch_shape).ravel()
-        order = np.argsort(dfs, kind="stable")
-        values, starts = np.unique(dfs[order], return_index=True)
-        groups = []
-        for df, rows in zip(values.tolist(), np.split(order, starts[1:])):
-            event = whole.part(rows).under(law_for(df if df < np.inf else None, None))
-            groups.append(Group(event, rows, f"Among the problems with df={df:g}"))
-        return Groups(groups, self.batch_shape)
+        return under_df(self._without_law(), self.df)
 
     def _without_law(self) -> Event:
         """Built anew each time: the problem stores plain arrays alone, so that it pickles."""
@@ -568,6 +555,8 @@ class OrthantProblem(Stored):
         state = super().__getstate__()
         if not is_storable(self._arguments.get("kernel")):
             state["_arguments"] = self._arguments | {"kernel": None}
+        if "function" in self._arguments:
+            state["_arguments"] = self._arguments | {"function": None}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:

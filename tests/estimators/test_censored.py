@@ -194,3 +194,15 @@ def test_the_errors_of_a_simulated_gradient_cover_it():
     for name, error in found.std_errors.items():
         assert (np.abs(found.derivatives[name] - exact.derivatives[name]) <= 5 * error).all()
         assert error.max() < 0.02 * np.abs(exact.derivatives[name]).max()
+
+
+def test_the_derivatives_in_df_and_in_a_dense_precision():
+    cov, box = random_case(7, 4, (12,))
+    box["upper"][0] = box["lower"][0] = 0.3
+    df, h = np.array([2.5, 40, INF] * 4), 1e-5
+    problem = OrthantProblem.from_precision(np.linalg.inv(cov), df=df, **box)
+    found = AUTO.gradient_censored(problem, wrt=["df", "precision"]).derivatives
+    ends = [censored_logpdf(cov=cov, df=df + t, **box) for t in (h, -h)]
+    assert_allclose(found["df"], (ends[0] - ends[1]) / (2 * h), atol=1e-6)
+    wanted = -cov @ AUTO.gradient_censored(problem).cov @ cov
+    assert_allclose(found["precision"], wanted, atol=1e-7)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import sys
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from orthantsk._engine.model.gaussians.interface import Gaussian
 from orthantsk._typing import Array
 
 EPSILON = sys.float_info.epsilon
@@ -16,6 +17,11 @@ EPSILON = sys.float_info.epsilon
 def observed_in(lower: Array, upper: Array) -> Array:
     """Which coordinates are observed. Equal infinite limits are just an empty interval."""
     return np.asarray((lower == upper) & np.isfinite(lower))
+
+
+def indices_of(mask: Array) -> Array:
+    """(n, k): where each row of `mask` (n, d) holds, which must be equally often."""
+    return np.nonzero(mask)[1].reshape(len(mask), -1)
 
 
 class SingularBlockError(Exception):
@@ -33,17 +39,15 @@ class Uncertain(NamedTuple):
 
 
 class Rounding(NamedTuple):
-    """Bounds on what rounding did. Each array has a row for each problem, or one for all."""
+    """Bounds on what rounding did, each (n,) or (1,)."""
 
     log_volume: Array
     distance: Array
-    """Relative to the squared distance."""
-    shift: Array
-    """(n, others)."""
-    variance: Array
-    """(n, others)."""
-    sd: Array
-    """(n, others): the conditional deviations that the last two are to be compared with."""
+    """Relative to the squared radius."""
+    drift: Array
+    """The length of the error in the others' mean, in their conditional deviations."""
+    stretch: Array
+    """The same for their covariance, relative to itself."""
 
 
 class Given(ABC):
@@ -53,30 +57,15 @@ class Given(ABC):
     """(n,): the Mahalanobis distance of the observed values from their mean."""
     log_volume: Array
     """(n,) or (1,): half the log determinant of their covariance."""
+    others: Array
+    """(n or 1, others): the coordinates of `gaussian`. Missing ones may be left out."""
     shift: Array
-    """(n, others): how far they move the means of the others."""
+    """(n, others): how far the observed values move their means."""
 
     @abstractmethod
-    def structure(self, factor: Array | None = None) -> dict[str, Any]:
-        """The others' covariance, as keywords of `OrthantProblem._derived`.
-
-        Each problem's deviations are multiplied by its `factor` (n,).
-        """
+    def gaussian(self) -> Gaussian:
+        """The conditional law of the others about their means: a stack as long as `log_volume`."""
 
     @abstractmethod
-    def rounding(self, limited: Array) -> Rounding:
-        """`limited` (n, others) marks the coordinates that have a finite limit."""
-
-    @abstractmethod
-    def needs(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        """The arguments of `structure` whose derivatives `pull_back` needs for these `names`."""
-
-    @abstractmethod
-    def pull_back(
-        self, names: tuple[str, ...], distance: Uncertain, inner: dict[str, Uncertain]
-    ) -> dict[str, Uncertain]:
-        """The derivatives of F - `log_volume` in the observed "values" and in these arguments.
-
-        F has the derivatives `distance` (n,) in the squared radius, and `inner` in the "shift" and
-        in what it `needs`.
-        """
+    def rounding(self, lower: Array, upper: Array, mean: Array) -> Rounding:
+        """For the others' limits and conditional means, each (n, others)."""

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from orthantsk._engine.model.gaussians.dense.gaussian import correlations, deviations
+from orthantsk._engine.model.gaussians.dense.gaussian import Dense, correlations, deviations
 from orthantsk._engine.results.derivatives import length
 from orthantsk._engine.stacks import times
 from orthantsk._input.conditioning.interface import (
@@ -15,12 +13,12 @@ from orthantsk._input.conditioning.interface import (
     Given,
     Rounding,
     SingularBlockError,
-    Uncertain,
 )
 from orthantsk._kernels.screening import is_positive_definite
 from orthantsk._typing import Array
 
 _LOOPED = 100  # from this size, LAPACK on each matrix beats NumPy on the whole stack
+_REACH = 5.0  # a limit within this many deviations of the mean is within reach
 _MOST_PINCHED = 20  # up to this many others, the rounding allows for limits that pinch them
 
 
@@ -36,18 +34,18 @@ def _solved(root: Array, right: Array) -> Array:
     return solution
 
 
-def _transposed(matrices: Array) -> Array:
+def transposed(matrices: Array) -> Array:
     return matrices.transpose(0, 2, 1)
 
 
-def _outer(first: Array, second: Array) -> Array:
+def outer(first: Array, second: Array) -> Array:
     return first[:, :, None] * second[:, None]
 
 
 def _semidefinite(cov: Array, noise: Array) -> Array:
     """Matrices (m, c, c) without the directions that are within their rounding, `noise` (m, c)."""
     sd = np.sqrt(np.where(cov.diagonal(0, 1, 2) > noise, cov.diagonal(0, 1, 2), 0))
-    cov = np.where(_outer(sd, sd) > 0, cov, 0)
+    cov = np.where(outer(sd, sd) > 0, cov, 0)
     corr = correlations(cov, sd)
     broken = np.flatnonzero(~is_positive_definite(corr, -EPSILON))
     if len(broken):
@@ -55,8 +53,8 @@ def _semidefinite(cov: Array, noise: Array) -> Array:
         shares = np.where(sd > 0, noise / sd**2, 0)[broken]
         values[values < np.einsum("nij,ni->nj", vectors**2, shares)] = 0
         root = sd[broken, :, None] * vectors * np.sqrt(values)[:, None]
-        cov[broken] = root @ _transposed(root)
-    return (cov + _transposed(cov)) / 2
+        cov[broken] = root @ transposed(root)
+    return (cov + transposed(cov)) / 2
 
 
 class GivenMatrix(Given):
@@ -72,7 +70,7 @@ class GivenMatrix(Given):
         cov = cov[stack, self.order[:, :, None], self.order[:, None]]
         sd = deviations(cov)
         corr = correlations(cov, sd)
-        self.sd, self.unit = sd, np.where(sd > 0, sd, 1)
+        self.corr, self.sd, self.unit = corr, sd, np.where(sd > 0, sd, 1)
         self.noise = EPSILON * (1 + np.sqrt(k) / 2)  # the backward error in a correlation
 
         regular = is_positive_definite(np.ascontiguousarray(corr[:, :k, :k]), -4 * self.noise)
@@ -82,28 +80,28 @@ class GivenMatrix(Given):
         root = np.linalg.cholesky(corr[:, :k, :k])
         explained = _solved(root, corr[:, :k, k:])
         self.inverse_root = _solved(root, np.broadcast_to(np.eye(k), root.shape))
-        self.slopes = _transposed(explained) @ self.inverse_root
+        self.slopes = transposed(explained) @ self.inverse_root
 
-        standard = values / sd[:, :k]
+        self.standard = standard = values / sd[:, :k]
         if len(root) == len(values):
             whitened = _solved(root, standard[:, :, None])[:, :, 0]
         else:
             whitened = _solved(root, standard.T[None])[0].T
-        self.weights = times(_transposed(self.inverse_root), whitened)
+        self.weights = times(transposed(self.inverse_root), whitened)
         self.radius = length(whitened, axis=1)
         self.log_volume = np.log(root.diagonal(0, 1, 2) * sd[:, :k]).sum(axis=1)
-        self.shift = times(_transposed(explained), whitened) * sd[:, k:]
+        self.shift = times(transposed(explained), whitened) * sd[:, k:]
 
         self.leverage = 1 + np.square(self.slopes).sum(axis=2)
         self.condition = np.square(self.inverse_root).sum(axis=(1, 2))
-        self.left = corr[:, k:, k:] - _transposed(explained) @ explained
+        self.left = corr[:, k:, k:] - transposed(explained) @ explained
         if self.left.size:
             self.left = _semidefinite(self.left, 2 * self.noise * self.leverage)
-        self.k = k
+        self.k, self.others = k, self.order[:, k:]
 
-    def structure(self, factor: Array | None = None) -> dict[str, Any]:
-        sd = self.sd[:, self.k :] * (1 if factor is None else factor[:, None])
-        return {"cov": self.left * _outer(sd, sd)}
+    def gaussian(self) -> Dense:
+        sd = self.sd[:, self.k :]
+        return Dense(self.left * outer(sd, sd))
 
     def _least_share(self, limited: Array, variance: Array) -> Array:
         """(n,): the least eigenvalue of the limited ones' correlations, rounding aside."""
@@ -114,68 +112,23 @@ class GivenMatrix(Given):
         floor = np.where(sd > 0, variance / sd**2, 0).sum(axis=1, keepdims=True)
         return np.where(values > floor, values, 1).min(axis=1)
 
-    def rounding(self, limited: Array) -> Rounding:
-        sd, weight = self.sd[:, self.k :], length(self.weights, axis=1)
-        variance = 2 * self.noise * self.leverage
-        share = self._least_share(limited, variance)
+    def rounding(self, lower: Array, upper: Array, mean: Array) -> Rounding:
+        limited, weight = np.isfinite(lower) | np.isfinite(upper), length(self.weights, axis=1)
+        variance, unit = 2 * self.noise * self.leverage, self.unit[:, self.k :]
+        moved = 2 * self.noise * np.sqrt(self.leverage) * weight[:, None]
+        moved = moved + EPSILON * np.abs(mean) / unit
+        sd = deviations(self.left) * np.sqrt(self._least_share(limited, variance))[:, None]
+        drift, stretch = (
+            np.hypot.reduce(np.where(limited & (sd > 0), x, 0), axis=1, initial=0)
+            for x in (moved / sd, variance / sd**2)
+        )
+        # A coordinate that the observed ones determine may be on either side of a limit beside it.
+        nearest = np.minimum(np.abs(lower - mean), np.abs(upper - mean)) / unit
+        undecided = (sd == 0) & (nearest < _REACH * np.sqrt(variance) + moved)
+        undecided &= self.sd[:, self.k :] > 0
         return Rounding(
             log_volume=self.noise * self.condition + EPSILON * np.abs(np.log(self.unit)).sum(1),
             distance=2 * self.noise * (1 + np.where(weight > 0, weight / self.radius, 0) ** 2),
-            shift=2 * self.noise * np.sqrt(self.leverage) * weight[:, None] * sd,
-            variance=variance * sd**2,
-            sd=deviations(self.left) * sd * np.sqrt(share)[:, None],
+            drift=np.where(undecided.any(axis=1), np.inf, drift),
+            stretch=stretch,
         )
-
-    def needs(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        return ("cov",) if names else ()
-
-    def _in_correlations(
-        self, slopes: Array, weights: Array, distance: Array, shift: Array, left: Array
-    ) -> Array:
-        """The part of the derivative that is linear in the last three. It only adds and multiplies.
-
-        So it turns errors into errors, given the magnitudes of the first two.
-        """
-        k, cross = self.k, left @ slopes + _outer(shift, weights) / 2
-        table = np.empty((len(shift), *self.order.shape[1:] * 2))
-        table[:, :k, :k] = _transposed(slopes) @ (cross + _outer(shift, weights) / 2)
-        table[:, :k, :k] += distance[:, None, None] * _outer(weights, weights)
-        table[:, k:, :k], table[:, :k, k:], table[:, k:, k:] = cross, _transposed(cross), left
-        return (table + _transposed(table)) / 2
-
-    def _in_cov(self, distance: Uncertain, shift: Uncertain, left: Uncertain) -> Uncertain:
-        k, units = self.k, _outer(self.unit, self.unit)
-        value, error = (x * units[:, k:, k:] for x in left)
-        table = self._in_correlations(
-            -self.slopes, self.weights, -distance.value, shift.value, value
-        )
-        precision = _transposed(self.inverse_root) @ self.inverse_root
-        size = np.abs(table).max(axis=(1, 2)) + np.abs(precision).max(axis=(1, 2))
-        table[:, :k, :k] -= precision / 2
-        errors = self._in_correlations(
-            np.abs(self.slopes), np.abs(self.weights), distance.error, shift.error, error
-        )
-        errors += (4 * self.noise * self.condition * size)[:, None, None]
-        back = self.order.argsort(axis=1)
-        place = np.arange(len(table))[:, None, None], back[:, :, None], back[:, None]
-        return Uncertain((table / units)[place], (errors / units)[place])
-
-    def pull_back(
-        self, names: tuple[str, ...], distance: Uncertain, inner: dict[str, Uncertain]
-    ) -> dict[str, Uncertain]:
-        k = self.k
-        shift = Uncertain(*(x * self.unit[:, k:] for x in inner["shift"]))
-        own, moved = (
-            2 * distance.value[:, None] * self.weights,
-            times(_transposed(self.slopes), shift.value),
-        )
-        size = np.abs(own).max(axis=1) + np.abs(shift.value).sum(axis=1) + np.abs(moved).max(axis=1)
-        error = 2 * distance.error[:, None] * np.abs(self.weights)
-        error += times(np.abs(_transposed(self.slopes)), shift.error)
-        error += (2 * self.noise * self.condition * size)[:, None]
-        found = {"values": Uncertain((own + moved) / self.unit[:, :k], error / self.unit[:, :k])}
-        if names:
-            nothing = np.zeros((len(own), 0, 0))
-            left = inner.get("cov", Uncertain(nothing, nothing))
-            found["cov"] = self._in_cov(distance, shift, left)
-        return found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -13,12 +14,13 @@ from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._input.conditioning import scale
 from orthantsk._input.conditioning.interface import EPSILON, Rounding
+from orthantsk._input.conditioning.vecchia import GivenVecchia
 from orthantsk._typing import Array
 from orthantsk.estimators._censored.parts import Part
 
 _DOUBTFUL = 0.01  # in a log likelihood: more rounding than this deserves a warning
 _INEVITABLE = 1e-9  # but not if it is within this share of the value
-_REACH = 5.0  # a limit within this many deviations of the mean is within reach
+_POOR = 0.1  # the same for an approximation
 _ONLY_A_DENSITY = "Every coordinate is observed, so this is a density."
 
 
@@ -29,11 +31,13 @@ class Densities:
     value: Array
     error: Array
     """Of the density, and of the conditional probability through the law that it was given."""
+    bias: Array
+    """What Vecchia's approximation may add to that."""
     n_observed: Array
 
     @classmethod
     def none(cls, n: int) -> Densities:
-        return cls(np.zeros(n), np.zeros(n), np.zeros(n, dtype=np.intp))
+        return cls(np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n, dtype=np.intp))
 
     def doubtful(self, answers: Answers) -> Array:
         size = np.abs(self.value) + np.abs(answers.log_prob)
@@ -46,13 +50,19 @@ class Densities:
         return replace(
             answers,
             log_prob=answers.log_prob + self.value,
-            std_error=answers.std_error + self.error,
+            std_error=answers.std_error + self.error + self.bias,
             repeats=answers.repeats + self.value[:, None],
-            log_bound=bound + self.error,
+            log_bound=bound + self.error + self.bias,
             verdict=verdict,
         )
 
     def warn_if_doubtful(self, answers: Answers) -> None:
+        if (self.bias > np.maximum(_POOR, answers.std_error)).any():
+            warnings.warn(
+                f"Vecchia's approximation may move log_prob by {self.bias.max():.2g}, which its "
+                "standard error includes. Raise n_neighbors in from_kernel to lessen that.",
+                stacklevel=4,
+            )
         if not (doubtful := self.doubtful(answers)).any():
             return
         row = int(np.where(doubtful, self.error, 0).argmax())
@@ -82,37 +92,39 @@ def _in_probability(part: Part, rounding: Rounding, log_prob: Array) -> Array:
     The law within the box is at a divergence of -log P from the whole. That bounds how far its mean
     and covariance are from the whole's, in deviations, and those gaps are the derivatives.
     """
-    lower, upper, mean = part.limits
-    factor, limited = part.factor[:, None], np.isfinite(lower) | np.isfinite(upper)
-    moved = rounding.shift / factor + EPSILON * np.abs(mean)
-    varies, is_scaled = limited & (rounding.sd > 0), part.factor != 1
-    drift = np.hypot.reduce(np.where(varies, moved / rounding.sd, 0), axis=1)
-    stretch = np.hypot.reduce(np.where(varies, rounding.variance / rounding.sd**2, 0), axis=1)
-    stretch += np.where(is_scaled, rounding.distance * np.sqrt(varies.sum(axis=1)), 0)
+    lower, upper, _ = part.scaled
+    width = upper - lower
+    # A Student's factor has the error of the distance, and dividing by it rounds narrow intervals.
+    is_student = np.isfinite(part.rows.dfs)
+    stretch = rounding.stretch + is_student * rounding.distance * np.sqrt(lower.shape[1])
+    narrowness = np.where(width < np.inf, np.abs(lower) / width, 0).sum(axis=1)
     depth = np.where(log_prob > -np.inf, np.maximum(-log_prob, 0), 0)
-    error = drift * np.sqrt(2 * depth) + stretch * (np.sqrt(depth) + depth)
-
-    # Dividing by the factor rounds the ends of a narrow interval.
-    narrowness = np.where(upper - lower < np.inf, np.abs(lower) / (upper - lower), 0)
-    error += np.where(is_scaled, 2 * EPSILON * np.nan_to_num(narrowness).sum(axis=1), 0)
-    # A coordinate that the observed ones determine may be on either side of a limit beside it.
-    nearest = np.minimum(np.abs(lower - mean), np.abs(upper - mean))
-    undecided = ~varies & (nearest < _REACH * np.sqrt(rounding.variance) + moved)
-    return np.where(undecided.any(axis=1), np.inf, error)
+    error = rounding.drift / part.factor * np.sqrt(2 * depth) + stretch * (np.sqrt(depth) + depth)
+    error += is_student * 2 * EPSILON * narrowness
+    return np.where(rounding.drift < np.inf, error, np.inf)
 
 
 def densities_of(part: Part, log_prob: Array) -> Densities:
     """`log_prob` (n,) is that of the part's conditional problems."""
     rows, given = part.rows, part.given
-    if given is None:
-        return Densities.none(len(rows))
-    lower, upper, _ = part.limits
-    rounding = given.rounding(np.isfinite(lower) | np.isfinite(upper))
+    rounding = given.rounding(*part.limits)
     kernel = scale.log_kernel(given.radius, rows.k, rows.dfs)
     error = kernel.error + rounding.log_volume
     error += rounding.distance * (given.radius / part.factor) ** 2 / 2
-    if lower.size:
+    if part.has_others:
         error += _in_probability(part, rounding, log_prob)
     value = kernel.value - given.log_volume
     error = np.where(value > -np.inf, np.nan_to_num(error, nan=np.inf, posinf=np.inf), 0)
-    return Densities(value, error, np.full(len(rows), rows.k))
+    return Densities(value, error, np.zeros(len(rows)), np.full(len(rows), rows.k))
+
+
+def judged(part: Part, fine: Densities, gap: Array) -> Densities:
+    """With the bias of an approximation, from the `gap` (n,) in log likelihood to the coarser one.
+
+    The points' own gaps may cancel by luck, so the spread of their sum counts too.
+    """
+    assert part.coarser is not None
+    laws = cast(GivenVecchia, part.given), cast(GivenVecchia, part.coarser.given)
+    terms = [law.terms(part.factor) for law in laws]
+    spread = np.hypot.reduce(terms[0] - terms[1], axis=1)
+    return replace(fine, bias=np.hypot(np.nan_to_num(gap, posinf=np.inf, neginf=np.inf), spread))

@@ -1,4 +1,4 @@
-"""Cutting a batch into parts whose rows can be conditioned together."""
+"""Some rows of a batch that are conditioned together."""
 
 from __future__ import annotations
 
@@ -9,98 +9,96 @@ from functools import cached_property
 
 import numpy as np
 
-from orthantsk._engine.chunking import spans_of
-from orthantsk._input.conditioning import scale
+from orthantsk._engine.model.by_df import under_df
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.gaussians.dense.gaussian import Dense
+from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
+from orthantsk._engine.model.groups import Groups
+from orthantsk._engine.model.laws.interface import NORMAL
 from orthantsk._input.conditioning.interface import Given, observed_in
 from orthantsk._input.conditioning.rows import Rows
+from orthantsk._input.conditioning.stated import matrix_of_each
 from orthantsk._typing import Array
-from orthantsk.problem import OrthantProblem
-
-_CHUNK_NUMBERS = 2**20  # doubles in the matrices of one part
-_SHARED = 100  # coordinates: beyond, a factorisation is worth sharing among the rows that can
+from orthantsk.problem import _SMALL_FIELD, OrthantProblem
 
 
 def has_observed(problem: OrthantProblem) -> bool:
     return bool(observed_in(problem.lower, problem.upper).any())
 
 
+def some_of(problem: OrthantProblem, rows: Rows) -> OrthantProblem:
+    """These rows of a batch, as a problem."""
+    changes = {"lower": rows.lower, "upper": rows.upper, "mean": rows.mean, "df": rows.df}
+    if problem.cov is not None and problem.cov.ndim > 2:
+        stack = problem.cov.reshape(-1, problem.dim, problem.dim)
+        changes["cov"] = stack[matrix_of_each(problem)[rows.positions]]
+    part = object.__new__(OrthantProblem)
+    vars(part).update(vars(problem) | changes, noncentrality=None, batch_shape=(len(rows),))
+    return part
+
+
 @dataclass(frozen=True)
 class Part:
-    """Some `rows` with the same number of observed values. Without any, `given` is None."""
+    """Some `rows` with the same number of observed values, and their conditional laws."""
 
-    whole: OrthantProblem
     rows: Rows
-    given: Given | None
+    given: Given
+    coarser: Part | None = None
+    """If `given` is an approximation, a rougher one by which to judge it."""
 
     @cached_property
+    def _moved(self) -> tuple[Array, Array]:
+        return self.rows.moved_by(self.given)
+
+    @property
     def factor(self) -> Array:
         """(n,): the Student's factor on the others' deviations."""
-        assert self.given is not None
-        return scale.spread(self.given.radius, self.rows.k, self.rows.dfs)
+        return self._moved[1]
 
     @cached_property
     def limits(self) -> tuple[Array, Array, Array]:
-        """The others' lower and upper limits and mean, each (n, others).
-
-        They are divided by the `factor`, so that rows can share their conditional covariance.
-        """
-        assert self.given is not None
-        rows, factor = self.rows, self.factor[:, None]
-        lower, upper = rows.others(rows.lower), rows.others(rows.upper)
-        low, high = lower / factor, upper / factor
-        high = np.where((low == high) & (lower < upper), np.nextafter(low, np.inf), high)
-        return low, high, (rows.others(rows.mean) + self.given.shift) / factor
+        """The others' lower and upper limits and conditional mean, each (n, others)."""
+        lower, upper = (
+            np.take_along_axis(x, self.given.others, 1) for x in (self.rows.lower, self.rows.upper)
+        )
+        return lower, upper, self._moved[0]
 
     @cached_property
-    def rest(self) -> OrthantProblem | None:
-        """The problem whose probability is wanted, if some coordinate is not observed."""
-        rows, shape = self.rows, (len(self.rows),) if self.whole.batch_shape else ()
-        if self.given is None:
-            structure = self.whole._structure(rows.positions)
-            return OrthantProblem._derived(
-                structure, rows.lower, rows.upper, rows.mean, rows.df, shape
-            )
-        if rows.k == self.whole.dim:
-            return None
-        df = None if rows.df is None else rows.df + rows.k
-        return OrthantProblem._derived(self.given.structure(), *self.limits, df, shape)
+    def scaled(self) -> tuple[Array, Array, Array]:
+        """The `limits` over the `factor`, which so stays out of the conditional covariance."""
+        low, high, mean = (x / self.factor[:, None] for x in self.limits)
+        collapsed = (low == high) & np.isfinite(low)
+        return low, np.where(collapsed, np.nextafter(low, np.inf), high), mean
+
+    @property
+    def has_others(self) -> bool:
+        return bool(self.given.others.size)
+
+    def events(self, keep_graph: bool = False) -> Event | Groups:
+        """The conditional problems. Like any small field, one goes as a matrix unless kept."""
+        rows, gaussian = self.rows, self.given.gaussian()
+        is_field = isinstance(gaussian, Sparse) and gaussian.process.graph.kind == "field"
+        if is_field and self.given.others.shape[1] <= _SMALL_FIELD and not keep_graph:
+            gaussian = Dense(gaussian.matrices("A small problem"))
+        shape = (len(rows),) if rows.batch_shape else ()
+        lower, upper, mean = (x.reshape(*shape, -1) for x in self.scaled)
+        event = Event(
+            gaussian=gaussian,
+            gaussian_shape=shape if len(self.given.log_volume) > 1 else (),
+            law=NORMAL,
+            lower=lower,
+            upper=upper,
+            mean=mean,
+            constraints=None,
+            batch_shape=shape,
+        )
+        return under_df(event, None if rows.df is None else rows.df + rows.k)
 
     @contextmanager
     def named(self) -> Iterator[None]:
-        """Let an error say which problem it is about."""
+        """Let an error say which problems it is about."""
         try:
             yield
         except ValueError as error:
-            where = f"Given the {self.rows.k} observed value(s)"
-            if self.whole.batch_shape:
-                where = f"Among the problems with {self.rows.k} observed value(s)"
-            raise ValueError(f"{where}: {error}") from None
-
-
-def _alike(labels: Array) -> list[Array]:
-    """The positions of each distinct label."""
-    order = np.argsort(labels, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-
-
-def _positions(problem: OrthantProblem, everyone: Rows) -> Iterator[tuple[Array, bool]]:
-    """The rows of each part, and whether they share their covariance and pattern."""
-    counts = everyone.observed.sum(axis=1)
-    if problem.dim <= _SHARED:
-        for group in _alike(counts):
-            for span in spans_of(len(group), _CHUNK_NUMBERS // problem.dim**2):
-                yield group[span.start : span.stop], False
-        return
-    names: dict[tuple[int, bytes], int] = {}
-    patterns = zip(problem._matrix_of_each().tolist(), np.packbits(everyone.observed, axis=1))
-    labels = [names.setdefault((matrix, bits.tobytes()), len(names)) for matrix, bits in patterns]
-    for group in _alike(np.array(labels)):
-        yield group, True
-
-
-def parts_of(problem: OrthantProblem) -> Iterator[Part]:
-    """The parts, which are made one at a time to bound the memory."""
-    everyone = problem._rows()
-    for positions, is_shared in _positions(problem, everyone):
-        rows = everyone.take(positions)
-        yield Part(problem, rows, problem._given(rows, is_shared) if rows.k else None)
+            where = "Among the problems with" if self.rows.batch_shape else "Given the"
+            raise ValueError(f"{where} {self.rows.k} observed value(s): {error}") from None
