@@ -5,6 +5,7 @@ the case does not suit it.
 """
 
 import numpy as np
+from scipy import stats
 from scipy.special import xlogy
 
 _N_SAMPLES = 1000
@@ -111,4 +112,42 @@ def draws(case, sampler, in_batch):
     return float(gaps.max() / np.sqrt(1 / _N_SAMPLES + 1 / hits.shape[1]))
 
 
-TASKS = {f.__name__: f for f in (value, complement, gradient, moments, draws)}
+def _given(case, seen):
+    """The log density of the first hit's `seen` values, and plain draws of the rest given them.
+
+    The law is that of the standard normals on a plane, so no covariance is ever inverted.
+    """
+    df, mean, k = case.keywords.get("df"), case.keywords["mean"], np.count_nonzero(seen)
+    left, sizes, right = np.linalg.svd(case.root[seen])
+    whitened = left.T @ (case.hits[seen, 0] - mean[seen]) / sizes
+    law = stats.multivariate_t(shape=np.eye(k), df=df or np.inf)
+    rng = np.random.default_rng(k)
+    free = (case.root @ right[k:].T) @ rng.standard_normal((len(right) - k, case.n_draws))
+    if df:
+        free *= np.sqrt((df + whitened @ whitened) / rng.chisquare(df + k, case.n_draws))
+    centre = mean + case.root @ right[:k].T @ whitened
+    return law.logpdf(whitened) - np.log(sizes).sum(), centre[:, None] + free
+
+
+def censored(case, estimator, in_batch):
+    """Some coordinates of the first hit are observed, and the others keep their limits."""
+    size = len(case.root)
+    if case.constraints is not None or "mixing" in case.keywords or not len(case.scales):
+        return None
+    rng = np.random.default_rng(len(case.scales))
+    seen = rng.permutation(size) < rng.integers(1, size)
+    if np.count_nonzero(seen) >= case.root.shape[1] or np.linalg.cond(case.root[seen]) > 1e6:
+        return None
+    lower, upper = (np.where(seen, case.hits[:, 0], case.keywords[x]) for x in ("lower", "upper"))
+    density, values = _given(case, seen)
+    inside = ((lower[:, None] < values) & (values < upper[:, None]))[~seen].all(axis=0)
+    limits = {"lower": lower, "upper": upper}
+    if in_batch:  # beside a row that observes nothing
+        limits = {name: [x, case.keywords[name]] for name, x in limits.items()}
+    found = estimator.estimate_censored(case.build(**case.keywords | limits))
+    log_prob, std_error = np.ravel(found.log_prob)[0] - density, np.ravel(found.std_error)[0]
+    # The judge's own density is rounded too, which may leave a certain event's log above 0.
+    return _count_miss(inside.sum(), case.n_draws, -abs(log_prob), std_error + 1e-8)
+
+
+TASKS = {f.__name__: f for f in (value, complement, gradient, moments, draws, censored)}
