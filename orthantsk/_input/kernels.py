@@ -28,6 +28,20 @@ def is_storable(kernel: Any) -> bool:
     return all(type(x).__module__.startswith("sklearn.") for x in parts if callable(x))
 
 
+def with_slopes(kernel: Any, points: Array) -> tuple[Array, Array]:
+    """A scikit-learn kernel's matrix (n, n), and its derivatives (parameters, n, n) in theta."""
+    try:
+        cov, slopes = kernel(points.copy(), eval_gradient=True)
+        slopes = np.reshape(slopes, (len(points), len(points), kernel.n_dims))
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise ValueError(
+            "The gradient needs kernel(X, eval_gradient=True) to return the kernel's matrix and "
+            f"its derivatives in theta, as scikit-learn's kernels do. It failed with: {error}"
+        ) from error
+    cov, slopes = (arrays.numbers("The kernel's gradient", x) for x in (cov, slopes))
+    return np.ascontiguousarray(cov), np.ascontiguousarray(np.moveaxis(slopes, 2, 0))
+
+
 def _accepts(function: Any, n_arguments: int) -> bool:
     try:
         inspect.signature(function).bind(*range(n_arguments))

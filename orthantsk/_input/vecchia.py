@@ -6,6 +6,7 @@ There the field is a latent node, and the coordinate is that node plus noise.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,6 +81,17 @@ def _neighbours(places: Array, first: Array, n_neighbors: int) -> tuple[Array, s
     return order[local], pattern
 
 
+def blocks(starts: Array, parents: Array) -> Iterator[tuple[int, int, Array, Array]]:
+    """Runs of nodes: their start and end, they and their parents, and each one's place in those."""
+    size = len(starts) - 1
+    place = np.empty(size, dtype=np.intp)
+    for start in range(0, size, _NODES_AT_ONCE):
+        end = min(start + _NODES_AT_ONCE, size)
+        members = np.union1d(parents[starts[start] : starts[end]], np.arange(start, end))
+        place[members] = np.arange(len(members))
+        yield start, end, members, place
+
+
 def regressions(
     variables: Variables,
     n_neighbors: int,
@@ -105,12 +117,8 @@ def regressions(
     most = least if all_latent else nugget
 
     starts, parents = pattern.indptr.astype(np.intp), pattern.indices.astype(np.int32)
-    coef, place = np.empty(len(parents)), np.empty(size, dtype=np.intp)
-    variance, white = np.empty((2, size))
-    for start in range(0, size, _NODES_AT_ONCE):
-        end = min(start + _NODES_AT_ONCE, size)
-        members = np.union1d(parents[starts[start] : starts[end]], np.arange(start, end))
-        place[members] = np.arange(len(members))
+    coef, (variance, white) = np.empty(len(parents)), np.empty((2, size))
+    for start, end, members, place in blocks(starts, parents):
         smooth = variables.between(order[members], order[members])
         failed = regress(
             smooth, place, starts, parents, start, end, most, least, white, coef, variance

@@ -365,6 +365,28 @@ cdef class Chain:
                     out[1, row, k] += 1e-15 * (fabs(log_factor) + fabs(found[1])) * self.size ** 0.5
         return result
 
+    def layout(self, Py_ssize_t row, double r, bint outside, double most_cost):
+        """The log of the mode's factor, and the first three arguments of a `Smoother`.
+
+        It is None where `log_probs` gives only a bound. With `outside`, the grids reach the walls.
+        """
+        cdef double log_factor = self.prepare(row, r, outside)
+        if not (log_factor > -INFINITY and self.cost() <= most_cost):
+            return None
+        result = np.empty((self.size, 9))
+        cdef double[:, ::1] steps = result
+        cdef Py_ssize_t k
+        cdef Grid grid
+        for k in range(self.size):
+            grid = self.grid(k)
+            steps[k, 0], steps[k, 1] = self.wall(k, 0), self.wall(k, 1)
+            steps[k, 2], steps[k, 3] = self.table[RHO, k], self.table[NOISE, k]
+            steps[k, 4], steps[k, 5] = self.table[MODE, k], self.table[BETA, k]
+            steps[k, 6], steps[k, 7], steps[k, 8] = grid.start, grid.length, grid.n_panels
+        if outside:
+            return 0.0, result, self.reach + 1, larger(self.nearest, 0.0)
+        return log_factor, result, self.reach + 1, 0.0
+
     def walls(self, const Py_ssize_t[::1] rows, const double[::1] scales,
               const double[::1] log_weights, const unsigned char[::1] near_one):
         """Faces (problems, 2, d), then the signed and the plain sums of edges (problems, d, d).

@@ -17,6 +17,10 @@ cdef class GivenFactor(Integrand):
     cdef double origin
     cdef bint outside
     cdef double least_outside  # added to the chance of that, which spares the work on rarer ones
+    # If it is not 0, the derivatives are in so many loadings rather than in the covariance. The
+    # factors after the first are then held at their entries of `held`.
+    cdef Py_ssize_t n_loadings
+    cdef double[3] held
 
     cdef bint is_stopped(self, Py_ssize_t work) noexcept nogil
     cdef void place(self, Py_ssize_t i, double lower, double upper, double width, double loading,

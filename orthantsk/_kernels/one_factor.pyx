@@ -24,6 +24,7 @@ cdef double[RUN] ONES
 ONES = np.ones(RUN)
 cdef double LEAST_NOISE = 1e-9  # stands for none in a complement, whose integrand must be smooth
 cdef double GRADIENT_NOISE = 1e-5  # the same in a gradient, whose terms cancel as one over it
+FAINTEST_NOISE = GRADIENT_NOISE
 cdef double HIDDEN_NOISE = 3e-8  # what the rounding of a correlation near 1 can hide
 LIMIT_ROUNDING = 2e-15  # relative, of a limit and a loading together, with a margin
 cdef double CLIFFS = 1e-11  # what the panels can miss where little noise makes the integrand steep
@@ -145,13 +146,13 @@ cdef class GivenFactor(Integrand):
         # Given F the coordinates are independent, so each derivative is a mean over F. This adds
         # n <= N_NODES nodes to it. `means` is scratch, of N_NODES + 1 rows.
         cdef double[N_NODES] low, high, width, log_mass, at_low, at_high, root_weight
-        cdef double inverse, mean, variance, bend, own, shift, below, above
+        cdef double inverse, mean, variance, bend, own, shift, below, above, moment
         cdef Py_ssize_t i, k, size = self.size
         for k in range(n):
             root_weight[k] = sqrt(0.5 * weight[k])
         for i in range(size):
             inverse = 1.0 / larger(noises[i], GRADIENT_NOISE)
-            own = shift = below = above = 0.0
+            own = shift = below = above = moment = 0.0
             for k in range(n):
                 low[k] = self.table[i].low - self.table[i].slope * s[k]
                 high[k] = self.table[i].high - self.table[i].slope * s[k]
@@ -163,8 +164,9 @@ cdef class GivenFactor(Integrand):
             loops().exponentials(at_low, at_low, n)
             loops().exponentials(at_high, at_high, n)
             for k in range(n):
-                means[k, i] = 0.0
                 if not weight[k] > 0.0:
+                    if not self.n_loadings:
+                        means[k, i] = 0.0
                     continue
                 mean = at_low[k] - at_high[k]
                 bend = low[k] * at_low[k] if at_low[k] else 0.0
@@ -174,11 +176,22 @@ cdef class GivenFactor(Integrand):
                     bend = variance + mean * mean - 1.0
                 shift, own = shift + weight[k] * mean, own + weight[k] * bend
                 below, above = below + weight[k] * at_low[k], above + weight[k] * at_high[k]
-                means[k, i] = root_weight[k] * mean * inverse
+                if self.n_loadings:
+                    moment += weight[k] * mean * (self.origin + s[k])
+                else:
+                    means[k, i] = root_weight[k] * mean * inverse
             table[0, i] -= shift * r * inverse
             table[1, i] -= below * r * inverse
             table[2, i] += above * r * inverse
-            means[N_NODES, i] = table[3 + i, i] + 0.5 * own * inverse * inverse
+            if not self.n_loadings:
+                means[N_NODES, i] = table[3 + i, i] + 0.5 * own * inverse * inverse
+                continue
+            table[3, i] += 0.5 * own * inverse * inverse
+            table[4, i] += moment * inverse
+            for k in range(1, self.n_loadings):
+                table[4 + k, i] += shift * self.held[k] * inverse
+        if self.n_loadings:
+            return
         gemm(True, False, size, size, n, &means[0, 0], size, &means[0, 0], size, 1.0,
              &table[3, 0], size)
         for i in range(size):
@@ -389,15 +402,19 @@ cdef class OneFactor(Interruptible):
         return result
 
     def derivatives(self, const Py_ssize_t[::1] rows, const double[::1] scales,
-               const double[::1] log_weights, const unsigned char[::1] near_one):
+                    const double[::1] log_weights, const unsigned char[::1] near_one,
+                    bint in_loadings=False):
         """Tables (problems, 3 + d, d) of the derivatives of P, as in `results/derivatives.py`.
 
         Each sums, over the nodes that name its row, a weight times the derivatives at a scale.
+        With `in_loadings`, the rows for the covariance give way to one for the noises' variances
+        and one for the loadings.
         """
         cdef Py_ssize_t node, panel, k, row, size = self.lower.shape[1]
-        result = np.zeros((self.lower.shape[0], 3 + size, size))
+        self.n_loadings = in_loadings
+        result = np.zeros((self.lower.shape[0], 5 if in_loadings else 3 + size, size))
         cdef double[:, :, ::1] tables = result
-        cdef double[:, ::1] means = np.empty((N_NODES + 1, size))
+        cdef double[:, ::1] means = np.empty((N_NODES + 1, 0 if in_loadings else size))
         cdef double[N_NODES] s, weight
         cdef double left, length
         with nogil:
@@ -417,7 +434,7 @@ cdef class OneFactor(Interruptible):
                     for k in range(N_NODES):
                         weight[k] = length * rules().weight[k] * exp(
                             weight[k] + log_weights[node] - LOG_SQRT_2PI)
-                    if not self.is_stopped(size * size):
+                    if not self.is_stopped(size * (N_NODES if in_loadings else size)):
                         self.add_derivatives(scales[node], &self.noise[row, 0], s, weight, N_NODES,
                                              tables[row], means)
                 self.raise_if_stopped()

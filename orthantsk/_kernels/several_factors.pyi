@@ -13,5 +13,10 @@ class SeveralFactors:
     def forecasts(self, scales: Array) -> Array: ...
     def log_probs(self, scales: Array, complement: bool, misfit: Array) -> Array: ...
     def derivatives(
-        self, rows: Array, scales: Array, log_weights: Array, near_one: Array
+        self,
+        rows: Array,
+        scales: Array,
+        log_weights: Array,
+        near_one: Array,
+        in_loadings: bool = ...,
     ) -> Array: ...

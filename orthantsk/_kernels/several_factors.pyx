@@ -38,6 +38,7 @@ SHAPES[2].depth, SHAPES[2].n_nodes, SHAPES[3].depth, SHAPES[3].n_nodes = 28, 260
 
 cdef double SAFE_ERROR = 6e-11  # of the safe lattice, with the nodes that are left out
 cdef double TOLERANCE = 1e-8  # for the spread of a stretched lattice's cosets
+cdef double ROUGHEST = 1e-6  # the spread up to which a stretched lattice serves for derivatives
 # A normal that is w times wider than that of F given X meets it at a stretch of w times this.
 cdef double STRETCH = 0.57
 cdef double NEAR = 3.5  # posterior deviations: a wall within them has to be resolved
@@ -71,8 +72,8 @@ cdef class SeveralFactors(GridSum):
     cdef bint differentiating
     cdef Py_ssize_t row
     cdef double r, log_weight
-    cdef double[:, :, ::1] tables
-    cdef double[:, ::1] means
+    cdef double[:, ::1] sums, means
+    cdef bint has_sums  # whether the latest lattice was walked to its end
 
     def __init__(self, limits, loadings, noise, double most_nodes, double near_one, poll):
         self.lower, self.upper, self.width = limits
@@ -229,8 +230,9 @@ cdef class SeveralFactors(GridSum):
     cdef void choose_stretch(self, double bend) noexcept nogil:
         # `bend` is the curvature to resolve, as a share of what the safe lattice resolves.
         self.stretch = STRETCH / sqrt(bend)
-        # A slight stretch saves less than its failure wastes. Derivatives have no cosets to check.
-        if self.differentiating or not 1.5 < self.stretch < INFINITY:
+        # A slight stretch saves less than its failure wastes. Derivatives have no cosets to check,
+        # but those in the loadings are for so many coordinates that they must rely on P's.
+        if (self.differentiating and not self.n_loadings) or not 1.5 < self.stretch < INFINITY:
             self.stretch = 1.0
 
     cdef double forecast(self) noexcept nogil:
@@ -252,7 +254,10 @@ cdef class SeveralFactors(GridSum):
             return found
         while True:
             self.set_basis()
+            if self.n_loadings:
+                self.sums[:, :] = 0.0
             log_value = self.log_sum(left, &spread)
+            self.has_sums = not isnan(log_value) and (self.stretch == 1.0 or spread < ROUGHEST)
             if isnan(log_value):
                 return found
             if self.stretch == 1.0:
@@ -403,7 +408,8 @@ cdef class SeveralFactors(GridSum):
                        self.width[row, i] * self.r, self.loadings[row, i, 0], self.noise[row, i])
         for axis in range(self.q):
             log_weight += log(self.basis[axis][axis]) - LOG_SQRT_2PI
-            log_weight -= 0.5 * (self.centre[axis] + v[axis]) ** 2 if axis else 0.0
+            self.held[axis] = self.centre[axis] + v[axis]
+            log_weight -= 0.5 * self.held[axis] ** 2 if axis else 0.0
         for k in range(n):
             s[k] = v[0] + k * self.basis[0][0]
         self.outside = False
@@ -412,27 +418,40 @@ cdef class SeveralFactors(GridSum):
         for k in range(n):
             weight[k] += log_weight
         loops().exponentials(weight, weight, n)
-        self.add_derivatives(self.r, &self.noise[row, 0], s, weight, n, self.tables[row],
-                             self.means)
+        self.add_derivatives(self.r, &self.noise[row, 0], s, weight, n, self.sums, self.means)
 
     def derivatives(self, const Py_ssize_t[::1] rows, const double[::1] scales,
-                    const double[::1] log_weights, const unsigned char[::1] near_one):
-        """As in `OneFactor`. A table starts with NaN if its safe lattices are not affordable."""
-        cdef Py_ssize_t node, size = self.lower.shape[1]
-        result = np.zeros((self.lower.shape[0], 3 + size, size))
-        self.tables, self.means = result, np.empty((N_NODES + 1, size))
-        self.differentiating = True
+                    const double[::1] log_weights, const unsigned char[::1] near_one,
+                    bint in_loadings=False):
+        """As in `OneFactor`. A table starts with NaN if its lattices are not affordable."""
+        cdef Py_ssize_t node, line, i, size = self.lower.shape[1]
+        cdef Py_ssize_t n_lines = 4 + self.loadings.shape[2] if in_loadings else 3 + size
+        result = np.zeros((self.lower.shape[0], n_lines, size))
+        cdef double[:, :, ::1] tables = result
+        self.means = np.empty((N_NODES + 1, 0 if in_loadings else size))
+        if in_loadings:  # a lattice may turn out too coarse, so its sums are kept apart
+            self.sums = np.empty((n_lines, size))
+        self.differentiating, self.n_loadings = True, in_loadings
         with nogil:
             for node in range(rows.shape[0]):
                 self.row, self.r, self.log_weight = rows[node], scales[node], log_weights[node]
-                if isnan(self.tables[self.row, 0, 0]):
+                if isnan(tables[self.row, 0, 0]):
                     continue
                 if near_one[self.row]:  # the derivatives are where the complement is
                     self.plan_beyond(self.row, self.r)
                 else:
                     self.plan_inside(self.row, self.r)
-                if not self.refine(Answer(0.0, 1.0)).error < 1.0:
-                    self.tables[self.row, 0, 0] = NAN
+                if in_loadings:
+                    self.n_loadings = self.count_factors(self.row)
+                else:
+                    self.sums = tables[self.row]
+                self.has_sums = False
+                self.refine(Answer(0.0, 1.0))
+                for line in range(n_lines * (in_loadings and self.has_sums)):
+                    for i in range(size):
+                        tables[self.row, line, i] += self.sums[line, i]
+                if not self.has_sums:
+                    tables[self.row, 0, 0] = NAN
                 self.raise_if_stopped()
-        self.differentiating = False
+        self.differentiating, self.n_loadings = False, 0
         return result

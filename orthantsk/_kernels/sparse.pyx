@@ -75,15 +75,18 @@ cdef void tilt_one(Pattern graph, const double* coef, const double* noise, const
 
 
 cdef void variances_of_one(Pattern graph, const double* coef, const double* noise,
-                           double* variances, double* across) noexcept nogil:
-    # On the way it finds the covariance `across` each edge, and no others.
+                           double* variances, double* across,
+                           const double* sources=NULL) noexcept nogil:
+    # On the way it finds the covariance `across` each edge, and no others. With `sources`, each
+    # node's noise has those covariances with its parents, and `noise` holds those with the node.
     cdef Py_ssize_t k, i, j, edge, first, count
     cdef double total, own
     cdef const double* prior
     cdef double* out
     cdef const int32_t* siblings
     for k in range(graph.size):
-        own, count = noise[k] * noise[k], graph.starts[k + 1] - graph.starts[k]
+        own = noise[k] * noise[k] if sources == NULL else noise[k]
+        count = graph.starts[k + 1] - graph.starts[k]
         if count:
             prior, siblings = coef + graph.starts[k], graph.parents + graph.starts[k]
             out = across + graph.starts[k]
@@ -101,6 +104,8 @@ cdef void variances_of_one(Pattern graph, const double* coef, const double* nois
                     total += across[edge] * prior[j]
                     out[j] += across[edge] * prior[i]
             out[i] = total + variances[siblings[i]] * prior[i]
+            if sources != NULL:
+                out[i] += sources[graph.starts[k] + i]
         for i in range(count):
             own += out[i] * prior[i]
         variances[k] = own
@@ -147,6 +152,21 @@ def marginal_variances(starts, parents, const double[:, ::1] coef, const double[
             variances_of_one(graph, row_of(coef, row), &noise[row, 0], &variances[row, 0],
                              &across[0])
     return np.asarray(variances)
+
+
+def second_moments(starts, parents, const double[::1] coef, const double[::1] with_node,
+                   const double[::1] with_parents):
+    """The mean squares (d,) of the nodes, and their mean products along the edges.
+
+    They follow from the mean products of each node's noise with the node and with its parents.
+    """
+    cdef Pattern graph = pattern_of(starts, parents)
+    cdef double[::1] squares = np.empty(graph.size), across = np.empty(coef.shape[0] + 1)
+    cdef bint has_edges = coef.shape[0] > 0
+    with nogil:
+        variances_of_one(graph, &coef[0] if has_edges else NULL, &with_node[0], &squares[0],
+                         &across[0], &with_parents[0] if has_edges else &across[0])
+    return np.asarray(squares), np.asarray(across)[: coef.shape[0]]
 
 
 def covariance_product(starts, parents, const double[:, ::1] coef, const double[:, ::1] noise,

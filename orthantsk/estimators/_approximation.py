@@ -94,9 +94,13 @@ def check_estimate(problems: Problems, estimate: Estimate, complement: bool) -> 
 def check_gradient(problem: OrthantProblem, gradient: Gradient) -> None:
     for _, error, _ in _approximated(problem):
         bias = _log_prob_bias(error, np.asarray(gradient.log_prob), False)
-        if not _warn_if_beyond(problem, "log_prob", bias, gradient.std_error, 3):
-            bias = _DERIVATIVE * error * np.abs(gradient.mean)
-            _warn_if_beyond(problem, "a derivative", bias, gradient.mean_std_error, 3)
+        if _warn_if_beyond(problem, "log_prob", bias, gradient.std_error, 3):
+            return
+        # The mean speaks for the other derivatives, if it is there.
+        for name in ["mean"] if "mean" in gradient.derivatives else gradient.derivatives:
+            bias = _DERIVATIVE * error * np.abs(gradient.derivatives[name])
+            if _warn_if_beyond(problem, "a derivative", bias, gradient.std_errors[name], 3):
+                return
 
 
 def check_moment(problems: Problems, value: Array, std_error: Array) -> None:

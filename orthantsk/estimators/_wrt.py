@@ -8,6 +8,7 @@ from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.gradient import Differentiated
 from orthantsk._runtime.workers import Workers
 from orthantsk.estimators._wrt_matrix import in_a_matrix
+from orthantsk.estimators._wrt_structure import in_a_structure
 from orthantsk.problem import OrthantProblem
 
 _USUAL = ("mean", "cov", "lower", "upper")
@@ -28,6 +29,7 @@ def differentiate(
     problem: OrthantProblem, names: tuple[str, ...], settings: Settings, key: int, workers: Workers
 ) -> Differentiated:
     """The derivatives in the arguments that `checked_names` returned."""
-    found = in_a_matrix(problem, names, settings, key, workers)
+    task = in_a_matrix if problem.cov is not None or "cov" in names else in_a_structure
+    found = task(problem, names, settings, key, workers)
     kept = [field for name in names for field in (name, f"{name}_std_error")]
     return found._replace(derivatives={field: found.derivatives[field] for field in kept})

@@ -7,6 +7,7 @@ import numpy as np
 
 from orthantsk._engine import tuning
 from orthantsk._engine.methods import walls
+from orthantsk._engine.methods.chain_derivatives import derivatives_along
 from orthantsk._engine.methods.factors import FactorForm
 from orthantsk._engine.methods.interface import Job
 from orthantsk._engine.methods.quadrature.derivatives import (
@@ -22,6 +23,7 @@ from orthantsk._engine.methods.quadrature.method import Quadrature
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.gaussians.links import chain_links
 from orthantsk._engine.results.answers import Answers, Verdict
+from orthantsk._engine.results.graph_derivatives import GraphDerivatives
 from orthantsk._kernels import chain as kernels
 from orthantsk._typing import Array, Poll
 
@@ -104,6 +106,9 @@ class Chain(Quadrature[Linked]):
 
     def _differentiate(self, box: Box, form: Linked, poll: Poll) -> tuple[Array, Array]:
         return without_cancellation(_from_walls, box, cast(ChainForm, form), poll)
+
+    def graph_gradient(self, job: Job) -> tuple[Answers, GraphDerivatives]:
+        return self._on_the_graph(job, cast(ChainForm, job.once(_form)), derivatives_along)
 
     def gives_up(self, answers: Answers) -> Array:
         """Any unresolved answer is passed on, since the grid may be at fault and not the inputs."""

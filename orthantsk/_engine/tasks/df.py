@@ -13,7 +13,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import digamma
 
 from orthantsk._engine import select, streams
 from orthantsk._engine.chunking import chunks
@@ -21,6 +20,7 @@ from orthantsk._engine.methods.interface import Job
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.laws.student import Student
+from orthantsk._engine.model.laws.student_df import deviance, mean_deviance
 from orthantsk._engine.model.standardise import Standardised, standardise
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import MIN_REPEATS
@@ -48,18 +48,6 @@ class InDf(NamedTuple):
         """The error, as a share of the derivative or, if that is near 0, of its usual size."""
         yardstick = np.maximum(np.abs(self.value), np.minimum(-log_prob, 1) / df)
         return np.nan_to_num(self.error / np.maximum(yardstick, np.finfo(float).tiny), nan=np.inf)
-
-
-def deviance(t: Array) -> Array:
-    """D(t)."""
-    return np.expm1(2 * np.minimum(t, 300)) - 2 * t
-
-
-def mean_deviance(df: float) -> float:
-    """E[D]."""
-    if df < 1e3:
-        return math.log(df / 2) - float(digamma(df / 2))
-    return (1 + (1 - 0.4 / df**2) / (3 * df)) / df  # a series, since the terms above cancel
 
 
 class _ByDeviance(Student):

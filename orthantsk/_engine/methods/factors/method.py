@@ -6,6 +6,7 @@ import numpy as np
 
 from orthantsk._engine import tuning
 from orthantsk._engine.methods.factors.mixed import MixedForm
+from orthantsk._engine.methods.factors.on_graph import derivatives_over_factors
 from orthantsk._engine.methods.factors.one import FactorForm
 from orthantsk._engine.methods.factors.several import SeveralFactorsForm
 from orthantsk._engine.methods.interface import (
@@ -22,6 +23,7 @@ from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.gaussians.links import factor_links
 from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.results.derivatives import Derivatives
+from orthantsk._engine.results.graph_derivatives import GraphDerivatives
 from orthantsk._engine.settings import Settings
 from orthantsk._typing import Array, Poll
 
@@ -81,6 +83,9 @@ class Factors(Quadrature[AnyForm]):
         answers, derivatives = super().gradient(job)
         _give_up(answers, self._on_a_lattice(job) & (derivatives.bias_bound[:, 0, 0] == np.inf))
         return answers, derivatives
+
+    def graph_gradient(self, job: Job) -> tuple[Answers, GraphDerivatives]:
+        return self._on_the_graph(job, self._as_form(job), derivatives_over_factors)
 
     def shortcut(self, box: PlainBox, settings: Settings, with_gradient: bool) -> Quick | None:
         form = SeveralFactorsForm.of_plain(box, settings)

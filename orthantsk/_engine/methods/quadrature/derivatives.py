@@ -20,6 +20,7 @@ from orthantsk._engine.methods.quadrature.integrals import (
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.laws.interface import to_scale
 from orthantsk._engine.model.structure import typical_scale
+from orthantsk._engine.results.answers import log_opposite
 from orthantsk._engine.results.derivatives import COV, LOWER, UPPER, table_of
 from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._typing import Array, Poll
@@ -28,7 +29,7 @@ from orthantsk._typing import Array, Poll
 # which the density varies. Two intervals of that width multiply the rounding by 1 / 0.03**2, and
 # the extrapolation errs by about 0.03**6.
 _NARROW = 0.03
-_NO_NODES = np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0)
+_NO_NODES = np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0), np.zeros(0)
 
 
 F = TypeVar("F", bound=Form)
@@ -55,21 +56,33 @@ class ScaleNodes(NamedTuple):
     near_one: Array
 
 
-def scale_nodes(form: Form, found: Exact, poll: Poll) -> ScaleNodes:
-    """Near P = 1 the derivatives come from the scales and paths that make up the complement."""
+def scales_with_terms(form: Form, found: Exact, poll: Poll) -> tuple[ScaleNodes, Array, Array]:
+    """Near P = 1 the derivatives come from the scales and paths that make up the complement.
+
+    With the nodes come their values of t, and their terms in P or its complement, divided by P.
+    """
     near, parts = found.log_prob > tuning.NEAR_ONE, [_NO_NODES]
     for complement, chosen in ((False, ~near), (True, near & ~is_surely_inside(form))):
-        if len(rows := chosen.nonzero()[0]):
+        if not form.law.is_mixture:  # its one term is known already
+            rows = (chosen & (found.log_prob > -np.inf)).nonzero()[0]
+            log_term = log_opposite(found.log_prob[rows]) if complement else found.log_prob[rows]
+            parts.append((rows, np.zeros(len(rows)), np.zeros(len(rows)), log_term))
+        elif len(rows := chosen.nonzero()[0]):
             some = form.take(rows)
             rule = scale_rule(some, complement, poll)
             kept = rule.log_term > rule.log_sums(rule.log_term)[rule.rows] - 32
             if complement:
                 kept &= some.distance(True)[rule.rows] * to_scale(rule.t) < UNDERFLOW
-            own, scales = rule.rows[kept], to_scale(rule.t[kept])
-            log_value = take_rows(some, own).log_probs(scales[:, None], complement, poll)[0, :, 0]
-            parts.append((rows[own], scales, rule.log_term[kept] - log_value))
-    rows, scales, log_weights = map(np.concatenate, zip(*parts))
-    return ScaleNodes(rows, scales, log_weights - found.log_prob[rows], near.view(np.uint8))
+            own, t, log_term = rule.rows[kept], rule.t[kept], rule.log_term[kept]
+            log_value = take_rows(some, own).log_probs(to_scale(t)[:, None], complement, poll)
+            parts.append((rows[own], t, log_term - log_value[0, :, 0], log_term))
+    rows, t, log_weights, log_terms = map(np.concatenate, zip(*parts))
+    nodes = ScaleNodes(rows, to_scale(t), log_weights - found.log_prob[rows], near.view(np.uint8))
+    return nodes, t, np.exp(log_terms - found.log_prob[rows])
+
+
+def scale_nodes(form: Form, found: Exact, poll: Poll) -> ScaleNodes:
+    return scales_with_terms(form, found, poll)[0]
 
 
 def tables_from_walls(corr: Array, terms: WallTerms) -> tuple[Array, Array]:

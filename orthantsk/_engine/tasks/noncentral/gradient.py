@@ -9,10 +9,11 @@ import numpy as np
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.laws.interface import to_scale
 from orthantsk._engine.model.laws.student import Student
+from orthantsk._engine.model.laws.student_df import deviance, mean_deviance
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace, sums_by_row
-from orthantsk._engine.tasks.df import InDf, deviance, mean_deviance, require_mass
+from orthantsk._engine.tasks.df import InDf, require_mass
 from orthantsk._engine.tasks.gradient import Differentiated, gradient_of
 from orthantsk._engine.tasks.noncentral.estimate import given_scales, parts_of, solve
 from orthantsk._engine.tasks.noncentral.integral import ScaleIntegral

@@ -1,0 +1,122 @@
+"""Gradients in a structure's arguments from those in its dense covariance."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from orthantsk._engine import select, streams
+from orthantsk._engine.chunking import chunks
+from orthantsk._engine.methods.interface import Job
+from orthantsk._engine.model.box import SingularError
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.standardise import Standardised
+from orthantsk._engine.results.derivatives import COV, LOWER, SHIFT, UPPER, n_parts
+from orthantsk._engine.settings import Settings
+from orthantsk._engine.tasks import jobs
+from orthantsk._engine.tasks.block_gradient import differentiate_box
+from orthantsk._engine.tasks.df import standardised_for_gradient
+from orthantsk._engine.tasks.gradient import USUAL, Differentiated
+from orthantsk._engine.tasks.structured.interface import VECTORS, Linear, Structure, differentiated
+from orthantsk._runtime import memory
+from orthantsk._runtime.workers import Workers
+from orthantsk._typing import Poll
+
+_SINGULAR = (
+    "The covariance is singular to rounding, so log P has no derivative in {}. Add more noise, or "
+    "a small nugget."
+)
+
+
+def _own(names: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(name for name in names if name not in VECTORS)
+
+
+def _rows(
+    standard: Standardised,
+    single: bool,
+    structure: Structure,
+    names: tuple[str, ...],
+    settings: Settings,
+    key: int,
+    poll: Poll,
+) -> Differentiated:
+    """As in `tasks/gradient.py`, but the deviations are mapped, since their entries cancel."""
+    box, sd = standard.box, standard.unit[0]
+    if single:
+        answers, derivatives = differentiate_box(box, settings, key, poll)
+    else:
+        keys = streams.spawn(key, range(settings.n_repeats)).repeat(len(box), axis=0)
+        answers, derivatives = select.gradient(
+            Job(box=box, settings=settings, keys=keys, poll=poll)
+        )
+    table = Linear.of(derivatives.value, derivatives.deviations, derivatives.bias_bound)
+    if n_parts(settings) == 1:  # one point says nothing about its own error
+        table.bound[answers.n_points > 0] = np.inf
+
+    def line(rows: int | slice) -> Linear:
+        return table.each(lambda x: x[..., rows, :]).times(1 / sd)
+
+    found = {"mean": line(SHIFT).times(-1), "lower": line(LOWER), "upper": line(UPPER)}
+    found |= structure.from_matrix(_own(names), line(COV).times(1 / sd[:, None]), poll)
+    return differentiated(found, names, structure, sd, answers)
+
+
+def _central(
+    event: Event,
+    structure: Structure,
+    names: tuple[str, ...],
+    settings: Settings,
+    key: int,
+    workers: Workers,
+) -> Differentiated:
+    memory.require(
+        (8 * n_parts(settings) + 24) * event.dim**2,
+        f"This gradient, which needs the covariance in {event.dim} dimensions,",
+        "Use fewer coordinates.",
+    )
+    event, single = event.dense("The gradient"), not event.batch_shape
+    spans = chunks(event.n_problems, event.dim**2, settings, event.law)
+    stacks = (standardised_for_gradient(event, rows) for rows in spans)
+    tasks = (partial(_rows, stack, single, structure, names, settings, key) for stack in stacks)
+    try:
+        return Differentiated.stack(workers.map(tasks, len(spans), "Gradient"))
+    except SingularError:
+        raise ValueError(_SINGULAR.format(" or ".join(_own(names)))) from None
+
+
+def _noncentral(
+    event: Event,
+    structure: Structure,
+    names: tuple[str, ...],
+    settings: Settings,
+    key: int,
+    workers: Workers,
+) -> Differentiated:
+    """Only each entry's own error is known, so those count as if they all had one sign."""
+    event = event.dense("The gradient of a noncentral problem")
+    dense, answers, _ = jobs.gradient(event, settings, key, workers, USUAL)
+    found = {name: Linear(dense[name][:, None], dense[f"{name}_std_error"]) for name in USUAL}
+    found |= structure.from_matrix(_own(names), found["cov"], workers.poll)
+    return differentiated(found, names, structure, event.gaussian.deviations()[0], answers)
+
+
+def through_matrix(
+    event: Event,
+    structure: Structure,
+    names: tuple[str, ...],
+    settings: Settings,
+    key: int,
+    workers: Workers,
+) -> Differentiated:
+    """The derivatives with these names, for each problem of the batch, flattened."""
+    mapped = tuple(name for name in names if name != "df")
+    if not _own(mapped):
+        return jobs.gradient(event, settings, key, workers, names)
+    task = _central if event.shift is None else _noncentral
+    found = task(event, structure, mapped, settings, key, workers)
+    if "df" not in names:
+        return found
+    in_df, _, noise = jobs.gradient(event.dense("The gradient"), settings, key, workers, ("df",))
+    return Differentiated(found.derivatives | in_df, found.answers, np.maximum(found.noise, noise))
