@@ -70,7 +70,7 @@ class OrthantProblem(Stored):
         own `mean` and `df`.
     lower, upper : float or array-like of shape (..., d)
         The limits, infinite by default. Equal limits have probability 0, and sampling conditions
-        on them.
+        on them. So do `conditional` and the estimators' `estimate_censored`.
     mean : float or array-like of shape (..., d), default=0
     df : float or array-like of shape (...), optional
         Any positive number of degrees of freedom. None or infinity is the normal. An array has
@@ -297,7 +297,8 @@ class OrthantProblem(Stored):
 
         Points with equal limits are observed, and the others then have the process's posterior.
         That is exact up to 3,000 points in all. Beyond, the posterior itself is approximated and
-        checked. The other arguments are those of the class.
+        checked. `estimate_censored` is exact up to 3,000 points that are not missing; beyond, its
+        error includes that of its approximation. The other arguments are those of the class.
 
         Parameters
         ----------

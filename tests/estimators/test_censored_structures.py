@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
 from sklearn.gaussian_process.kernels import Matern
 
-from orthantsk import AutoEstimator, OrthantProblem
+from orthantsk import AutoEstimator, OrthantProblem, SMCEstimator
 from orthantsk._input import process
 
 INF = np.inf
@@ -72,10 +72,10 @@ def random_case(structure, d, shape=(), shares=FEW_CENSORED, seed=0):
     return cov, build, arguments, {"lower": lower, "upper": upper, "mean": mean}
 
 
-def assert_agree(first, second):
+def assert_agree(first, second, largest_error=0.01):
     error = np.hypot(first.std_error, second.std_error)
     assert (np.abs(first.log_prob - second.log_prob) <= 5 * error + 1e-10).all()
-    assert (error < 0.01).all()
+    assert (error < largest_error).all()
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
@@ -179,3 +179,111 @@ def test_a_large_kernel_gives_its_approximate_posterior(df, monkeypatch):
     assert "n_neighbors=30" in repr(rest)
     assert_allclose(rest.mean, wanted["mean"], atol=1e-9)
     assert_allclose(covariance_of(rest)[0], wanted["cov"], atol=0.01 * wanted["cov"].max())
+
+
+def moved(arguments, directions, step):
+    result = dict(arguments)
+    for name, direction in directions.items():
+        if name == "theta":
+            function = arguments["kernel"]
+            result["kernel"] = function.clone_with_theta(function.theta + step * direction)
+        else:
+            result[name] = arguments[name] + step * direction
+    return result
+
+
+def directions_of(arguments, rng):
+    """One for each argument, and one for the two limits together."""
+    for name, value in arguments.items():
+        if name == "kernel":
+            yield {"theta": rng.normal(size=value.n_dims)}
+        elif name == "precision":
+            change = value.copy()
+            change.data = rng.normal(size=value.nnz)
+            yield {name: change + change.T}
+        elif name == "lower":
+            low, high = rng.normal(size=(2, *value.shape))
+            yield {"lower": low, "upper": np.where(value == arguments["upper"], low, high)}
+        elif name != "upper":
+            yield {name: rng.normal(size=np.shape(value))}
+
+
+def along(table, directions, n_rows, size=lambda x: x):
+    """(n_rows,): the sum of each problem's derivatives times the directions."""
+    total = np.zeros(n_rows)
+    for name, direction in directions.items():
+        if name == "precision":
+            total += [(x * size(direction)).sum() for x in np.ravel([table[name]])]
+        else:
+            total += np.reshape(table[name] * size(direction), (n_rows, -1)).sum(axis=1)
+    return total
+
+
+def assert_matches_differences(build, arguments, estimator=AUTO, largest_error=1e-4, n_errors=3):
+    everything = list(directions_of(arguments, np.random.default_rng(0)))
+    names = [name for directions in everything for name in directions]
+    found = estimator.gradient_censored(build(**arguments), wrt=names)
+    assert_agree(found, AUTO.estimate_censored(build(**arguments)), largest_error)
+    n_rows, step = np.size(found.log_prob), 1e-5
+    for directions in everything:
+        ends = [build(**moved(arguments, directions, x)) for x in (step, -step)]
+        after, before = (AUTO.estimate_censored(x).log_prob for x in ends)
+        slope, error = (
+            np.ravel(after - before) / (2 * step),
+            along(found.std_errors, directions, n_rows, abs),
+        )
+        miss = np.abs(along(found.derivatives, directions, n_rows) - slope)
+        assert (miss <= n_errors * error + 1e-5 * (1 + np.abs(slope))).all(), list(directions)
+        assert (error <= largest_error * (1 + np.abs(slope))).all(), list(directions)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+@pytest.mark.parametrize(("d", "shape", "df"), [(2, (6,), 3.0), (24, (), None), (12, (5,), 4.0)])
+def test_the_gradient_matches_finite_differences(structure, d, shape, df):
+    _, build, arguments, box = random_case(structure, d, shape)
+    if shape:
+        box["lower"][0], box["upper"][0] = -INF, np.where(np.arange(d) < 2, 1, INF)
+        box["lower"][-1] = box["upper"][-1] = box["mean"][-1] + 0.1
+    # A row that observes nothing may be simulated.
+    assert_matches_differences(
+        build, arguments | box | ({"df": df} if df else {}), largest_error=0.1
+    )
+
+
+def test_a_stored_zero_of_a_precision_has_its_derivative():
+    _, build, arguments, box = random_case(band, 8, shares=(0.5, 0.5, 0, 0, 0))
+    full = sparse.csr_array(np.ones((8, 8)))
+    full.data = arguments["precision"].toarray().ravel()
+    problem = build(full, **box)
+    found = AUTO.gradient_censored(problem, wrt="precision").derivatives["precision"]
+    cov = np.linalg.inv(full.toarray())
+    assert_allclose(found.toarray(), -cov @ AUTO.gradient_censored(problem).cov @ cov, atol=1e-7)
+
+
+@pytest.mark.parametrize("structure", [chain, factors, shuffled_band])
+@pytest.mark.parametrize("estimator", [AUTO, SMCEstimator(random_state=0)])
+def test_the_gradient_along_a_graph(structure, estimator):
+    _, build, arguments, box = random_case(structure, 100, (2,), (0.5, 0.2, 0.2, 0.05, 0.05))
+    box |= {name: np.stack([x[0], np.roll(x[0], 1)]) for name, x in box.items()}
+    assert_matches_differences(build, arguments | box, estimator, 1e-4 if estimator is AUTO else 9)
+
+
+@pytest.mark.filterwarnings("ignore:With n_neighbors", "ignore:Vecchia")
+@pytest.mark.parametrize(("most_exact", "largest_error"), [(100, 100), (3000, 1e-4)])
+def test_the_gradient_of_a_larger_kernel(most_exact, largest_error, monkeypatch):
+    """If it is approximated, the derivatives are those of the approximation."""
+    monkeypatch.setattr(process, "_EXACT_GIVEN_DATA", most_exact)
+    _, build, arguments, box = random_case(kernel, 130, shares=(0.85, 0.03, 0.02, 0, 0.1))
+    build = partial(build, n_neighbors=10)
+    assert_matches_differences(
+        build, arguments | box | {"df": 4.0}, AUTO, largest_error, n_errors=0
+    )
+
+
+def test_the_error_in_theta_is_of_the_size_of_its_spread():
+    _, build, arguments, box = random_case(kernel, 60, shares=(0.6, 0.2, 0.2, 0, 0))
+    problem = build(**arguments, **box)
+    runs = [SMCEstimator(random_state=i).gradient_censored(problem, wrt="theta") for i in range(8)]
+    spread = np.std([run.derivatives["theta"] for run in runs], axis=0, ddof=1)
+    assert (spread / 2 < runs[0].std_errors["theta"]).all()
+    assert (runs[0].std_errors["theta"] < 20 * spread).all()

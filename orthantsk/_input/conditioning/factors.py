@@ -9,7 +9,8 @@ from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.gaussians.sparse.stored import from_factors
 from orthantsk._engine.results.derivatives import length
 from orthantsk._engine.stacks import times
-from orthantsk._input.conditioning.interface import EPSILON, Given, Rounding, indices_of
+from orthantsk._input.conditioning.interface import Given, Rounding, indices_of
+from orthantsk._input.conditioning.uncertain import EPSILON
 from orthantsk._typing import Array
 
 

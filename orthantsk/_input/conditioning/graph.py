@@ -13,7 +13,8 @@ from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.gaussians.sparse.graph import Graph
 from orthantsk._engine.results.derivatives import length
 from orthantsk._engine.stacks import replace
-from orthantsk._input.conditioning.interface import EPSILON, Given, Rounding, indices_of
+from orthantsk._input.conditioning.interface import Given, Rounding, indices_of
+from orthantsk._input.conditioning.uncertain import EPSILON
 from orthantsk._typing import Array
 
 _INFINITE = 1e150  # a precision, in units of a node's own noise

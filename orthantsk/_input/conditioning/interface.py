@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -10,8 +9,6 @@ import numpy as np
 
 from orthantsk._engine.model.gaussians.interface import Gaussian
 from orthantsk._typing import Array
-
-EPSILON = sys.float_info.epsilon
 
 
 def observed_in(lower: Array, upper: Array) -> Array:
@@ -29,13 +26,6 @@ class SingularBlockError(Exception):
 
     def __init__(self, row: int) -> None:
         self.row = row
-
-
-class Uncertain(NamedTuple):
-    """Numbers and their errors. Errors add linearly, which is safe however they are correlated."""
-
-    value: Array
-    error: Array
 
 
 class Rounding(NamedTuple):

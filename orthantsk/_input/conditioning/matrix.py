@@ -9,11 +9,11 @@ from orthantsk._engine.model.gaussians.dense.gaussian import Dense, correlations
 from orthantsk._engine.results.derivatives import length
 from orthantsk._engine.stacks import times
 from orthantsk._input.conditioning.interface import (
-    EPSILON,
     Given,
     Rounding,
     SingularBlockError,
 )
+from orthantsk._input.conditioning.uncertain import EPSILON
 from orthantsk._kernels.screening import is_positive_definite
 from orthantsk._typing import Array
 

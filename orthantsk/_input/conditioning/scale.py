@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy import special
 
-from orthantsk._input.conditioning.interface import EPSILON, Uncertain
+from orthantsk._input.conditioning.uncertain import EPSILON, Uncertain
 from orthantsk._typing import Array
 
 _STIRLING = 30  # from here the series is exact to rounding, and a difference of log gammas is not

@@ -13,7 +13,8 @@ from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.gaussians.sparse.stored import from_arrays
 from orthantsk._engine.results.derivatives import length
 from orthantsk._input import vecchia
-from orthantsk._input.conditioning.interface import EPSILON, Given, Rounding, SingularBlockError
+from orthantsk._input.conditioning.interface import Given, Rounding, SingularBlockError
+from orthantsk._input.conditioning.uncertain import EPSILON
 from orthantsk._input.variables import Variables
 from orthantsk._kernels.incomplete import sampled_variances
 from orthantsk._typing import Array

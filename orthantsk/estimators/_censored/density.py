@@ -13,7 +13,8 @@ from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._input.conditioning import scale
-from orthantsk._input.conditioning.interface import EPSILON, Rounding
+from orthantsk._input.conditioning.interface import Rounding
+from orthantsk._input.conditioning.uncertain import EPSILON
 from orthantsk._input.conditioning.vecchia import GivenVecchia
 from orthantsk._typing import Array
 from orthantsk.estimators._censored.parts import Part
@@ -86,7 +87,7 @@ def nothing_left(n: int, settings: Settings) -> Answers:
     return answers.labelled("trivial", _ONLY_A_DENSITY)
 
 
-def _in_probability(part: Part, rounding: Rounding, log_prob: Array) -> Array:
+def _in_probability(part: Part, rounding: Rounding, log_prob: Array, is_rescaled: bool) -> Array:
     """(n,): how far the rounding of the conditional law may move its log probability.
 
     The law within the box is at a divergence of -log P from the whole. That bounds how far its mean
@@ -94,25 +95,25 @@ def _in_probability(part: Part, rounding: Rounding, log_prob: Array) -> Array:
     """
     lower, upper, _ = part.scaled
     width = upper - lower
-    # A Student's factor has the error of the distance, and dividing by it rounds narrow intervals.
+    # A Student's factor has the error of the distance. A change of units rounds narrow intervals.
     is_student = np.isfinite(part.rows.dfs)
     stretch = rounding.stretch + is_student * rounding.distance * np.sqrt(lower.shape[1])
     narrowness = np.where(width < np.inf, np.abs(lower) / width, 0).sum(axis=1)
     depth = np.where(log_prob > -np.inf, np.maximum(-log_prob, 0), 0)
     error = rounding.drift / part.factor * np.sqrt(2 * depth) + stretch * (np.sqrt(depth) + depth)
-    error += is_student * 2 * EPSILON * narrowness
+    error += (is_student | is_rescaled) * 2 * EPSILON * narrowness
     return np.where(rounding.drift < np.inf, error, np.inf)
 
 
-def densities_of(part: Part, log_prob: Array) -> Densities:
-    """`log_prob` (n,) is that of the part's conditional problems."""
+def densities_of(part: Part, log_prob: Array, is_rescaled: bool = False) -> Densities:
+    """`log_prob` (n,) is that of the conditional problems, in other units if `is_rescaled`."""
     rows, given = part.rows, part.given
     rounding = given.rounding(*part.limits)
     kernel = scale.log_kernel(given.radius, rows.k, rows.dfs)
     error = kernel.error + rounding.log_volume
     error += rounding.distance * (given.radius / part.factor) ** 2 / 2
     if part.has_others:
-        error += _in_probability(part, rounding, log_prob)
+        error += _in_probability(part, rounding, log_prob, is_rescaled)
     value = kernel.value - given.log_volume
     error = np.where(value > -np.inf, np.nan_to_num(error, nan=np.inf, posinf=np.inf), 0)
     return Densities(value, error, np.zeros(len(rows)), np.full(len(rows), rows.k))

@@ -9,9 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
+from orthantsk._engine import select
 from orthantsk._engine.model.by_df import under_df
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.gaussians.dense.gaussian import Dense
+from orthantsk._engine.model.gaussians.interface import Gaussian
 from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.model.laws.interface import NORMAL
@@ -35,6 +37,13 @@ def some_of(problem: OrthantProblem, rows: Rows) -> OrthantProblem:
     part = object.__new__(OrthantProblem)
     vars(part).update(vars(problem) | changes, noncentrality=None, batch_shape=(len(rows),))
     return part
+
+
+def _divided(limits: tuple[Array, Array, Array], unit: Array | float) -> tuple[Array, Array, Array]:
+    """Two limits and a mean in another unit. An interval stays open, however narrow it is."""
+    lower, upper, mean = (x / unit for x in limits)
+    collapsed = (lower == upper) & np.isfinite(lower)
+    return lower, np.where(collapsed, np.nextafter(lower, np.inf), upper), mean
 
 
 @dataclass(frozen=True)
@@ -66,25 +75,43 @@ class Part:
     @cached_property
     def scaled(self) -> tuple[Array, Array, Array]:
         """The `limits` over the `factor`, which so stays out of the conditional covariance."""
-        low, high, mean = (x / self.factor[:, None] for x in self.limits)
-        collapsed = (low == high) & np.isfinite(low)
-        return low, np.where(collapsed, np.nextafter(low, np.inf), high), mean
+        return _divided(self.limits, self.factor[:, None])
 
     @property
     def has_others(self) -> bool:
         return bool(self.given.others.size)
 
-    def events(self, keep_graph: bool = False) -> Event | Groups:
-        """The conditional problems. Like any small field, one goes as a matrix unless kept."""
-        rows, gaussian = self.rows, self.given.gaussian()
-        is_field = isinstance(gaussian, Sparse) and gaussian.process.graph.kind == "field"
-        if is_field and self.given.others.shape[1] <= _SMALL_FIELD and not keep_graph:
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        return self.given.gaussian()
+
+    @property
+    def goes_as_matrix(self) -> bool:
+        """Whether so few coordinates are left that a sparse law does better as a matrix.
+
+        A single chain never does, and a matrix would round away a faint noise.
+        """
+        if not isinstance(self.gaussian, Sparse):
+            return False
+        graph, size = self.gaussian.process.graph, self.given.others.shape[1]
+        if graph.kind == "field":
+            return size <= _SMALL_FIELD
+        is_chain = graph.kind == "band" and len(graph.parents) < size
+        return select.prefers_a_matrix(size) and (bool(self.rows.batch_shape) or not is_chain)
+
+    def events(self, gaussian: Gaussian | None = None, unit: Array | float = 1.0) -> Event | Groups:
+        """The conditional problems. Their `gaussian` may come in another form or `unit`."""
+        rows, gaussian = self.rows, gaussian or self.gaussian
+        n_laws = len(
+            gaussian.process.noise if isinstance(gaussian, Sparse) else gaussian.variances()
+        )
+        if self.goes_as_matrix:
             gaussian = Dense(gaussian.matrices("A small problem"))
         shape = (len(rows),) if rows.batch_shape else ()
-        lower, upper, mean = (x.reshape(*shape, -1) for x in self.scaled)
+        lower, upper, mean = (x.reshape(*shape, -1) for x in _divided(self.scaled, unit))
         event = Event(
             gaussian=gaussian,
-            gaussian_shape=shape if len(self.given.log_volume) > 1 else (),
+            gaussian_shape=shape if n_laws > 1 else (),
             law=NORMAL,
             lower=lower,
             upper=upper,

@@ -63,13 +63,13 @@ def _of_matrices(stack: Array, numbers: Array, everyone: Rows) -> Iterator[Part]
         yield Part(rows, given)
 
 
-def _of_graph(problem: OrthantProblem, everyone: Rows) -> Iterator[Part]:
+def _of_graph(problem: OrthantProblem, everyone: Rows, with_gradient: bool) -> Iterator[Part]:
     process = process_of(problem)
-    groups = _by_count if process.graph.kind == "band" else _by_pattern
-    for rows in groups(everyone, process.coef.size + process.size):
-        yield Part(
-            rows, GivenGraph(process, rows.observed, rows.values, "coef" not in problem._own)
-        )
+    is_chain = "coef" in problem._own
+    # A band keeps its graph whatever is observed, but a precision's stored entries do not.
+    can_mix = is_chain or (process.graph.kind == "band" and not with_gradient)
+    for rows in (_by_count if can_mix else _by_pattern)(everyone, process.coef.size + process.size):
+        yield Part(rows, GivenGraph(process, rows.observed, rows.values, not is_chain))
 
 
 def _of_kernel(kernel: StatedKernel, everyone: Rows) -> Iterator[Part]:
@@ -80,9 +80,14 @@ def _of_kernel(kernel: StatedKernel, everyone: Rows) -> Iterator[Part]:
         yield Part(rows, given, None if coarser is None else Part(rows, coarser))
 
 
-def parts_of(problem: OrthantProblem, rows: Rows, as_matrix: bool = False) -> Iterator[Part]:
-    """For `rows` that each observe something. The parts come one at a time, to bound the memory."""
-    numbers = matrix_of_each(problem)
+def parts_of(
+    problem: OrthantProblem, rows: Rows, wanted: tuple[str, ...] | None = None
+) -> Iterator[Part]:
+    """For `rows` that each observe something. The parts come one at a time, to bound the memory.
+
+    For a gradient, `wanted` names its arguments.
+    """
+    numbers, as_matrix = matrix_of_each(problem), "cov" in (wanted or ())
     if problem._n_neighbors is not None:
         kernel = StatedKernel.of(problem._arguments)
         if as_matrix or problem.dim <= _SHARED:
@@ -91,7 +96,7 @@ def parts_of(problem: OrthantProblem, rows: Rows, as_matrix: bool = False) -> It
     if as_matrix or problem.cov is not None:
         return _of_matrices(problem._without_law().gaussian.matrices("The gradient"), numbers, rows)
     if (table := problem._factors) is None:
-        return _of_graph(problem, rows)
+        return _of_graph(problem, rows, wanted is not None)
     groups = _by_count(rows, table.size)
     return (Part(some, GivenFactors(table, some.observed, some.values)) for some in groups)
 
