@@ -7,7 +7,7 @@ offers the task, that applies, and that is affordable. If that method gives up, 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -33,6 +33,7 @@ from orthantsk._engine.methods.trivial import Trivial
 from orthantsk._engine.methods.union.method import Union
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.laws.interface import ScaleLaw
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import Derivatives, n_parts
@@ -273,9 +274,12 @@ def graph_gradient(job: Job) -> list[tuple[Array, Answers, GraphDerivatives]]:
     ]
 
 
-def prefers_a_matrix(dim: int) -> bool:
-    """Whether a sparse problem without a `graph_gradient` is better differentiated as a matrix."""
-    return dim <= tuning.LARGEST_THROUGH_MATRIX
+def prefers_a_matrix(event: Event) -> bool:
+    """Whether a sparse event without a `graph_gradient` is better differentiated as a matrix."""
+    gaussian = cast(Sparse, event.gaussian)
+    if event.dim > tuning.LARGEST_THROUGH_MATRIX:
+        return False
+    return bool((gaussian.process.noise / gaussian.deviations()).min() > tuning.FAINTEST_IN_MATRIX)
 
 
 def simulating(settings: Settings) -> Settings:

@@ -145,14 +145,15 @@ def union_threshold_in_time(cond_sds: Array, rank: Array) -> Array:
 NOISY_PATHS = 2.0
 ENOUGH_INSIDE = 30  # the faces seldom do well unless this many prior draws would fall in the box
 
-# --- The gradient of a sparse problem that has no quadrature. `benchmarks/structured_gradients.py`
-# shows the effect of these.
+# --- The gradient of a sparse problem that has no quadrature. All were set by hand.
 
 # Up to this many coordinates it goes through the matrix, which is then about as quick, and quieter.
 LARGEST_THROUGH_MATRIX = 40
+FAINTEST_IN_MATRIX = 1e-5  # a noise, in deviations: with less, the matrix is singular to rounding
 # Above this log P, a mixture's derivatives come from draws on the walls. Its particles would seldom
 # have the scales at which walls fail.
 MIXTURE_ON_WALLS = -0.3
+LEAST_ON_WALLS = -5.0  # below this log P, too few draws on the walls would count
 
 # --- Moments from weighted particles, or from draws. All were set by hand.
 

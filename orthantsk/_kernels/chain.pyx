@@ -362,7 +362,7 @@ cdef class Chain:
                             found[fine] = log(self.exits)
                     out[0, row, k] = smaller(0.0, log_factor + found[1])
                     out[1, row, k] = smaller(2 * fabs(found[1] - found[0]), 1e9) + 2e-12 * self.size
-                    out[1, row, k] += 1e-15 * (fabs(log_factor) + fabs(found[1])) * self.size ** 0.5
+                    out[1, row, k] += 1e-15 * (fabs(log_factor) + fabs(found[1])) * sqrt(self.size)
         return result
 
     def layout(self, Py_ssize_t row, double r, bint outside, double most_cost):

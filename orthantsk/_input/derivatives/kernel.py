@@ -129,10 +129,9 @@ class VecchiaArguments(KernelArguments):
         theta, nugget = (
             x.reshape(n, n_rows + _N_SIGNINGS, -1) for x in self._mapped(flat[0], flat[1], poll)
         )
-        # Theta sums over all the nodes, so its parts show the noise of all but about one of them.
-        largest = log_noise.bound.max(axis=1, keepdims=True).repeat(theta.shape[2], axis=1)
+        # Theta sums over all the nodes, so its parts show the noise that the bounds stand for.
         return {
-            "theta": Linear(theta[:, :n_rows], largest),
+            "theta": Linear(theta[:, :n_rows], np.zeros(theta[:, 0].shape)),
             "nugget": Linear(nugget[:, :n_rows], np.sqrt(np.mean(nugget[:, n_rows:] ** 2, axis=1))),
         }
 

@@ -14,8 +14,6 @@ from orthantsk._engine.sampling.derivatives.parts import Each, conditional_devia
 from orthantsk._engine.settings import Settings
 from orthantsk._typing import Poll
 
-_LEAST_ON_WALLS = -5.0  # a log P below which too few draws on the walls would count
-
 
 def _log_variance_inside(box: Box, log_prob: float) -> float:
     """Roughly the log relative variance of one particle's sum of the faces, under the normal."""
@@ -39,7 +37,7 @@ def _prefers_walls(box: Box, log_prob: float, log_variance: float) -> bool:
     """A draw on the walls counts with a chance of about P, so its relative variance is 1 / P."""
     if box.law.is_mixture and log_prob > tuning.MIXTURE_ON_WALLS:
         return True
-    return log_variance > -log_prob and log_prob > _LEAST_ON_WALLS
+    return log_variance > -log_prob and log_prob > tuning.LEAST_ON_WALLS
 
 
 def derivatives_from_draws(

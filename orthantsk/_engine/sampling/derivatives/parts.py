@@ -23,6 +23,7 @@ Each = Callable[[Callable[..., Any], Array], list[Any]]
 
 _FEWEST_RUNS = 8  # the spread of fewer says too little about the error
 _FEWEST_DRAWS = 16  # in a run
+_ROUNDING = 1e-8  # relative: far in a tail, a density is the ratio of two tiny numbers
 _LEVEL_STEP = 3e-3  # in the log of a mixture's level
 _N_SIGNINGS = 8  # the walls' errors are independent, so they are added up with random signs
 
@@ -86,6 +87,7 @@ def pooled(vectors: Array, shares: Array, change: Array, bias_bound: Array) -> G
     Other weights would be about as right. They differ by `change` (runs,), which adds to the error.
     """
     value = shares @ vectors
+    bias_bound = bias_bound + _ROUNDING * np.abs(value)
     deviations = np.vstack([vectors, change @ vectors])
     deviations[:-1] -= value
     deviations[:-1] *= (shares / np.sqrt(1 - shares @ shares))[:, None]

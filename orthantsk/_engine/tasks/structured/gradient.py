@@ -30,7 +30,7 @@ def _without_quadrature(
     key: int,
     workers: Workers,
 ) -> Differentiated:
-    if select.prefers_a_matrix(event.dim):
+    if select.prefers_a_matrix(event):
         return through_matrix(event, structure, names, settings, key, workers)
     arguments = structure, names, select.simulating(settings), key
     if not event.batch_shape:

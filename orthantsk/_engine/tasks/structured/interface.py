@@ -87,8 +87,10 @@ def differentiated(
         value, error = found[name].rows[:, 0].copy(), found[name].error()
         if np.isnan(value).any():
             raise ValueError("The gradient overflows: lower or upper is too far in the tail.")
-        fields[name], fields[f"{name}_std_error"] = value, error
         unit = sd if name in VECTORS else structure.unit(name, sd)
+        if unit is None:  # it may still miss as much as one wall does
+            error = np.hypot(error, (found["mean"].bound * sd).max(axis=1, keepdims=True))
+        fields[name], fields[f"{name}_std_error"] = value, error
         least = first_order.sum(axis=1) if unit is None else first_order.max(axis=1)
         size, error = (_largest(x * (1 if unit is None else unit)) for x in (np.abs(value), error))
         # The floor is a little above what the quadratures allow for underflow.
