@@ -1,7 +1,7 @@
 """The cost of a gradient in a structure's own arguments, and its growth with the dimension.
 
 Each row runs in a new process. Its times are CPU seconds, and its memory is the rise in that
-process's peak. `errors` compares simulated derivatives with exact ones on random chains and factors.
+process's peak. `errors` compares simulated derivatives with exact ones, on chains and factors.
 """
 
 import time
