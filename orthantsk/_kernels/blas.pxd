@@ -13,12 +13,13 @@ cdef inline void gemm(bint flip_a, bint flip_b, blas_int m, blas_int n, blas_int
     dgemm(&op_b, &op_a, &n, &m, &k, &one, <double*>b, &ldb, <double*>a, &lda, &keep, c, &ldc)
 
 
-cdef inline void single_gemm(blas_int m, blas_int n, blas_int k, const float* a, blas_int lda,
-                             const float* b, blas_int ldb, float keep, float* c,
-                             blas_int ldc) noexcept nogil:
-    # As gemm, with neither factor flipped.
+cdef inline void single_gemm(bint flip_a, bint flip_b, blas_int m, blas_int n, blas_int k,
+                             const float* a, blas_int lda, const float* b, blas_int ldb, float keep,
+                             float* c, blas_int ldc) noexcept nogil:
+    # As gemm.
     cdef float one = 1.0
-    sgemm(b"N", b"N", &n, &m, &k, &one, <float*>b, &ldb, <float*>a, &lda, &keep, c, &ldc)
+    cdef char op_a = b"T" if flip_a else b"N", op_b = b"T" if flip_b else b"N"
+    sgemm(&op_b, &op_a, &n, &m, &k, &one, <float*>b, &ldb, <float*>a, &lda, &keep, c, &ldc)
 
 
 cdef inline void gemv(blas_int m, blas_int n, double times, const double* a, blas_int lda,

@@ -25,11 +25,11 @@ cdef extern from "loops.h" nogil:
         double beta[2]
 
     ctypedef struct Tape:
-        const double* scale
-        const double* weight
-        const double* uniform
-        const double* log_mass
-        const double* zeta
+        const void* scale
+        const void* weight
+        const void* uniform
+        const void* log_mass
+        const void* zeta
 
     ctypedef struct Column:
         const int32_t* wall
@@ -109,6 +109,8 @@ cdef extern from "loops.h" nogil:
                         ptrdiff_t) noexcept nogil
         void (*step)(const Row*, ptrdiff_t, const void*, ptrdiff_t, const void*, const void*,
                      void*, void*, void*, ptrdiff_t) noexcept nogil
+        void (*reverse_step)(const Row*, const Tape*, const void*, void*, RowAdjoint*,
+                             ptrdiff_t) noexcept nogil
         void (*restrain)(void*, ptrdiff_t) noexcept nogil
         void (*add_scale_sums)(const Row*, double, const void*, const void*, const void*, void*,
                                void*, ptrdiff_t) noexcept nogil
@@ -139,10 +141,10 @@ cdef extern from "loops.h" nogil:
         double (*gaussian_row)(const double*, const double*, double, double, double*,
                                ptrdiff_t) noexcept nogil
         void (*follow_path)(const Path*, double*, double*) noexcept nogil
-        void (*reverse_step)(const Row*, const Tape*, const double*, double*, RowAdjoint*,
-                             ptrdiff_t) noexcept nogil
-        void (*line_masses)(const Line*, const double*, ptrdiff_t, const double*, double*,
-                            ptrdiff_t) noexcept nogil
+        void (*line_masses)(const Line*, const double*, ptrdiff_t, const double*, double*, double*,
+                            double*, ptrdiff_t) noexcept nogil
+        void (*reaches)(const Stop*, ptrdiff_t, const double*, ptrdiff_t, const double*, double*,
+                        ptrdiff_t) noexcept nogil
         void (*gibbs_update)(const Column*, const double*, const double*, double*,
                              double*) noexcept nogil
         ptrdiff_t (*first_hit)(const double*, const double*, const double*, double*, double*,

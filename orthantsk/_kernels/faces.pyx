@@ -190,21 +190,25 @@ cdef class Faces:
 
     def masses(self, const Py_ssize_t[::1] rows, const Py_ssize_t[:, ::1] held,
                const double[:, ::1] values, const Py_ssize_t[::1] starts, Py_ssize_t n,
-               const double[:, :, ::1] scale):
+               const double[:, :, ::1] scale, double[:, :, :, ::1] along=None,
+               double[:, ::1] lines=None):
         """Unbiased estimates of the conditional probabilities: (conditions, parts, n).
 
         Condition c holds the coordinates held[c] of problem rows[c] at values[c]; a face names its
         coordinate twice. It uses n draws of each part, from tile starts[c] on. `scale` has the
         result's shape and multiplies the limits and the values, or is None.
+
+        `along` (2, conditions, parts, n) receives each draw's position on its line, and the
+        integral of the position over the part that is inside. `lines` (conditions, d), which must
+        hold zeros, then receives the weights that give the position from the coordinates.
         """
         result = np.empty((rows.shape[0], self.pool.shape[1], n))
         cdef double[:, :, ::1] out = result
-        cdef const double[::1] ones = np.ones(n)
         cdef const double[::1] least = (
             np.ones(len(rows)) if scale is None else np.min(scale, (1, 2)))
         cdef const double[::1] usual = least if scale is None else np.mean(scale, (1, 2))
-        cdef bint scaled = scale is not None
-        cdef Py_ssize_t c, part
+        cdef bint scaled = scale is not None, with_moments = along is not None
+        cdef Py_ssize_t c, k, part
         with nogil:
             for c in range(rows.shape[0]):
                 self.line.first, self.line.second = held[c, 0], held[c, 1]
@@ -212,8 +216,42 @@ cdef class Faces:
                 self.find_walls(rows[c], &values[c, 0], least[c])
                 self.choose_line(rows[c], usual[c])
                 self.place_stops(rows[c])
+                for k in range(self.line.n_terms * with_moments):
+                    lines[c, self.terms[k]] += self.weights[k]
                 for part in range(out.shape[1]):
                     loops().line_masses(
                         &self.line, &self.pool[rows[c], part, starts[c], 0, 0], self.size,
-                        &scale[c, part, 0] if scaled else &ones[0], &out[c, part, 0], n)
+                        &scale[c, part, 0] if scaled else NULL, &out[c, part, 0],
+                        &along[0, c, part, 0] if with_moments else NULL,
+                        &along[1, c, part, 0] if with_moments else NULL, n)
         return result
+
+
+def chord_ends(const double[:, :, ::1] tiles, const double[::1] scale, const double[::1] lower,
+               const double[::1] upper, const double[:, ::1] speeds, const Py_ssize_t[::1] own):
+    """How far points inside a box can move back and forth along some lines: (2, lines, points).
+
+    `tiles` (tiles, d, LANES) holds the points, each of whose limits are multiplied by its `scale`.
+    The coordinates move at `speeds` (lines, d), and line k ignores the walls of coordinate own[k].
+    """
+    cdef Py_ssize_t size = lower.shape[0], n = scale.shape[0], way, k, j, n_stops
+    result = np.empty((2, own.shape[0], n))
+    cdef double[:, :, ::1] out = result
+    cdef double speed, limit
+    cdef Stop* stops = <Stop*>malloc(size * sizeof(Stop))
+    if stops == NULL:
+        raise MemoryError
+    with nogil:
+        for k in range(own.shape[0]):
+            for way in range(2):
+                n_stops = 0
+                for j in range(size):
+                    speed = speeds[k, j] if way else -speeds[k, j]
+                    limit = upper[j] if speed > 0.0 else lower[j]
+                    if j != own[k] and fabs(speed) > LEAST_SPEED and fabs(limit) < INFINITY:
+                        stops[n_stops] = Stop(j, limit / speed, -1.0 / speed, 0.0, 0.0)
+                        n_stops += 1
+                loops().reaches(stops, n_stops, &tiles[0, 0, 0], size, &scale[0], &out[way, k, 0],
+                                n)
+    free(stops)
+    return result

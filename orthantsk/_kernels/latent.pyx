@@ -85,8 +85,8 @@ cdef class Blocks:
             self.add(-self.tilt[i, k], &self.weight[0], &self.zeta_bar[place, 0], n)
             tape.uniform, tape.zeta = &self.uniform[k, 0], &self.zeta[k, 0]
             tape.log_mass = &self.log_mass[k, 0]
-            loops().reverse_step(&row, &tape, &self.zeta_bar[place, 0], &self.partial[k, 0],
-                                 &adjoint, n)
+            loops().doubles.reverse_step(&row, &tape, &self.zeta_bar[place, 0],
+                                         &self.partial[k, 0], &adjoint, n)
             out[k, 0] -= adjoint.mean[0]
             out[k, 1] += adjoint.upper
             out[k, 2 + place] += adjoint.cond_sd

@@ -1,5 +1,7 @@
 """The one sequential loop, under GHK, the particle filter, SMC, the sampler and the gradient."""
 
+import functools
+
 import numpy as np
 
 cimport cython
@@ -12,7 +14,7 @@ from .blas cimport gemm, single_gemm
 from .dispatch cimport THIN_COLUMNS, PassLoops, Row, Weights, loops
 from .field cimport Field
 from .points cimport Points
-from .reverse cimport Adjoints
+from .reverse cimport Adjoints, Run
 
 cdef enum:
     # Conditional means: one matrix product for OUTER steps, a small one for INNER steps, then sums.
@@ -126,8 +128,11 @@ cdef class Pass:
         self.ahead, self.looks_ahead = scale.ahead, scale.ahead is not None
         self.n, self.m, self.adjoints = n, self.lower.shape[1], adjoints
         self.keep = keep or adjoints is not None
-        self.single = single and not self.keep
+        self.single = single and not keep
         self.precision = loops().singles if self.single else loops().doubles
+        if adjoints is not None:
+            adjoints.make_tape(
+                functools.partial(particle_array, n=min(n, TILE), item_size=self.precision.item_size))
         if self.sparse:
             self.hold_graph(factor, moved)
             self.summing = moved and self.field is None and scale.n_uniforms
@@ -240,7 +245,7 @@ cdef class Pass:
                                         self.partial(first), stride, n_rows, k - since, self.count,
                                         since > 0)
         elif self.single:
-            single_gemm(n_rows, self.count, k - since, <float*>left, self.n_stored,
+            single_gemm(False, False, n_rows, self.count, k - since, <float*>left, self.n_stored,
                         <float*>self.at(STATE + since), stride, keep, <float*>self.partial(first),
                         stride)
         else:
@@ -457,11 +462,15 @@ cdef class Pass:
         return 1
 
     cdef void differentiate(self, double log_sum) noexcept nogil:
-        self.absorb_jacobian()
-        loops().normalise(<double*>self.at(LOG_WEIGHT), <double*>self.at(WEIGHT), self.count)
-        self.adjoints.add(self.row, self.rows, self.factor[self.row], <double*>self.at(STATE),
-                          <double*>self.partial(0), self.now.stride, <double*>self.at(SCALE),
-                          <double*>self.at(WEIGHT), log_sum, self.count)
+        cdef const char* factor = <char*>&self.factor[self.row, 0, 0]
+        if self.single:
+            factor = <char*>self.single_factor
+        cdef Run run = Run(precision=self.precision, rows=self.rows, factor=factor,
+                           zeta=<char*>self.at(STATE), partial=<char*>self.partial(0),
+                           scale=self.at(SCALE), log_weight=self.at(LOG_WEIGHT),
+                           jacobian=self.jacobian(), n=self.count, stride=self.now.stride)
+        self.adjoints.add(&run, log_sum)
+        self.adjoints.lost_digits[self.adjoints.slot] |= self.lost_digits
 
     cdef void hand_over(self, double* out) noexcept nogil:
         cdef Py_ssize_t k, size = self.n * sizeof(double)
@@ -478,6 +487,8 @@ cdef class Pass:
         cdef bint tiled = self.tile.start != NULL
         self.scaled, self.lost_digits = start != NULL, False
         total[0] = Weights(top=-INFINITY, count=0.0, sum=0.0, squares=0.0)
+        if self.adjoints is not None:
+            self.adjoints.begin_run(self.row)
         while skip < self.n:
             self.now = self.tile if tiled else self.whole
             self.count = min(self.n - skip, TILE) if tiled else self.n

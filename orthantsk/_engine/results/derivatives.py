@@ -42,12 +42,22 @@ def lines_of(coordinates: Array) -> Array:
     return np.hstack([np.tile([SHIFT, LOWER, UPPER], (len(coordinates), 1)), 3 + coordinates])
 
 
+def shares_of(log_totals: Array) -> Array:
+    """The parts' shares (problems, parts) of the probability, from the logs of their weights."""
+    logs = np.fmax(log_totals, -1e300)
+    shares = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
+
+
 def length(values: Array, axis: int) -> Array:
     """The Euclidean norm along an axis, for values whose squares may leave the doubles."""
-    unit = np.maximum(values.max(axis=axis, keepdims=True), -values.min(axis=axis, keepdims=True))
-    scaled = values / np.where((unit > 0) & (unit < np.inf), unit, 1)
-    scaled *= scaled
-    return np.sqrt(scaled.sum(axis=axis)) * unit.squeeze(axis)
+    moved = np.moveaxis(values, axis, 0)
+    squares = np.einsum("k...,k...->...", moved, moved)
+    result = np.sqrt(squares)
+    if (doubtful := ~((squares > 1e-280) & (squares < np.inf))).any():
+        doubtful &= moved.any(axis=0)
+        result[doubtful] = np.hypot.reduce(moved[:, doubtful], axis=0, initial=0)
+    return np.asarray(result)
 
 
 @dataclass(frozen=True)
@@ -100,22 +110,53 @@ class Derivatives:
         self.bias_bound[place] = other.bias_bound
         np.moveaxis(self.deviations, 1, -1)[place] = np.moveaxis(other.deviations, 1, -1)
 
+    def add_error_of_total(self, std_error: Array) -> None:
+        """For derivatives of P that were divided by an estimate with this relative error (n,).
+
+        It goes equally to every part, whose deviations sum to 0, and so adds in quadrature.
+        """
+        share = std_error / np.sqrt(self.deviations.shape[1])
+        common = np.where(self.value == 0, 0, self.value * share[:, None, None])
+        np.add(self.deviations, common[:, None], out=self.deviations)
+
     def error(self) -> Array:
         return np.hypot(length(self.deviations, axis=1), self.bias_bound)
 
 
-def noise(value: Array, error: Array) -> Array:
-    """Each problem's largest error, as a share of its largest derivative of the same kind.
+def _first_order(size: Array) -> Array:
+    """The yardstick (n,) for the first three rows of tables, from the sizes of their entries.
 
-    The tables are in standard deviations. A derivative may truly be 0, so it cannot be judged by
-    its own size. Derivatives in a limit raise the others' yardstick to at most 1, since a narrow
-    interval makes them huge.
+    Derivatives in a limit raise it to at most 1, since a narrow interval makes them huge.
     """
-    size = np.abs(value)
     grad_limits = np.minimum(size[:, LOWER : UPPER + 1].max(axis=(1, 2)), 1)
-    first_order = np.maximum(size[:, SHIFT].max(axis=1), grad_limits)
-    yardstick = np.maximum(size, first_order[:, None, None])
-    yardstick[:, COV] = yardstick[:, COV].max(axis=(1, 2), keepdims=True)
+    return np.maximum(size[:, SHIFT].max(axis=1), grad_limits)
+
+
+def _largest_share(error: Array, yardstick: Array) -> Array:
     # The floor is the least normal double, since a subnormal derivative has no digits to lose.
     shares = error / np.maximum(yardstick, np.finfo(float).tiny)
     return np.nan_to_num(shares.max(axis=(1, 2)), nan=np.inf)
+
+
+def mapped_noise(value: Array, error: Array, tables: Array) -> Array:
+    """As `noise`, for a linear function (n, any, any) of the tables, in standard deviations.
+
+    Huge entries may cancel in it, so the first three rows raise its yardstick to at most 1.
+    """
+    least = np.minimum(_first_order(np.abs(tables[:, : UPPER + 1])), 1)
+    yardstick = np.maximum(np.abs(value).max(axis=(1, 2)), least)
+    return _largest_share(error.max(axis=(1, 2), keepdims=True), yardstick[:, None, None])
+
+
+def noise(value: Array, error: Array, with_cov: bool = True) -> Array:
+    """Each problem's largest error, as a share of its largest derivative of the same kind.
+
+    The tables are in standard deviations. A derivative may truly be 0, so it cannot be judged by
+    its own size.
+    """
+    size = np.abs(value[:, : UPPER + 1])
+    yardstick = np.maximum(size, _first_order(size)[:, None, None])
+    found = _largest_share(error[:, : UPPER + 1], yardstick)
+    if not with_cov:
+        return found
+    return np.maximum(found, mapped_noise(value[:, COV], error[:, COV], value))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.gaussians.dense.gaussian import deviations
 from orthantsk._engine.results.derivatives import COV, LOWER, SHIFT, UPPER, Derivatives, length
 from orthantsk._typing import Array
 
@@ -22,17 +23,15 @@ class Arguments:
     """(n, limits): those deviations, or 1 for a value that is constant."""
     constraints: Array | None
     mean: Array
-    cov: Array | None
-    """(n, d, d), if some derivative needs it."""
+    cov: Array
 
     @classmethod
-    def of(cls, event: Event, rows: range, unit: Array, names: tuple[str, ...]) -> Arguments:
-        needs_cov = event.constraints is not None or "precision" in names
+    def of(cls, event: Event, rows: range, unit: Array) -> Arguments:
         return cls(
             unit=np.where(unit > 0, unit, 1),
             constraints=event.constraints,
             mean=event.vectors(event.mean, rows),
-            cov=event.gaussians(rows).matrices("The gradient") if needs_cov else None,
+            cov=event.gaussians(rows).matrices("The gradient"),
         )
 
     def _linear_map(self, name: str, tables: Array, bounding: bool) -> Array:
@@ -48,7 +47,6 @@ class Arguments:
         in_cov /= unit[:, :, :, None]
         if name == "cov" and mapping is None:
             return in_cov
-        assert self.cov is not None
         cov = self.cov[:, None]
         if name == "precision":
             return _symmetric(sized(-cov) @ in_cov @ sized(cov))
@@ -69,6 +67,18 @@ class Arguments:
         total = np.hypot(random, bias_bound)
         total[np.isinf(error).any(axis=(1, 2))] = np.inf
         return value, total
+
+    def standardised(self, name: str, derivative: Array) -> Array:
+        """A derivative in the mean or a matrix, as (n, any, any) and in standard deviations."""
+        sd = deviations(self.cov)
+        sd = np.where(sd > 0, sd, 1)
+        if name == "mean":
+            return (derivative * sd)[:, None]
+        if name == "A":
+            return derivative * self.unit[:, :, None] / sd[:, None]
+        if name == "precision":
+            sd = 1 / sd
+        return derivative * sd[:, :, None] * sd[:, None]
 
 
 def _symmetric(matrices: Array) -> Array:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from orthantsk._engine import select, streams, tuning
+from orthantsk._engine import streams, tuning
 from orthantsk._engine.chunking import chunks
-from orthantsk._engine.methods.interface import Job
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.structure import independent_blocks
 from orthantsk._engine.results.answers import Answers
@@ -18,6 +19,7 @@ from orthantsk._engine.results.derivatives import (
     n_parts,
 )
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.tasks.singular_gradient import Request, differentiate_stack
 from orthantsk._typing import Array, Poll
 
 
@@ -42,21 +44,21 @@ def _link_blocks(derivatives: Derivatives, labels: Array) -> None:
 
 
 def differentiate_box(
-    box: Box, settings: Settings, key: int, poll: Poll
+    box: Box, settings: Settings, key: int, poll: Poll, request: Request | None = None
 ) -> tuple[Answers, Derivatives]:
     """The answer and the derivatives of one problem, from its independent blocks.
 
-    With tilt=None it is split only if every block is then small enough to be exact.
+    With tilt=None it is split only if every block is then small enough to be exact. `request` is
+    that of `differentiate_stack`.
     """
     repeats = range(settings.n_repeats)
+    differentiate = partial(differentiate_stack, settings=settings, poll=poll, request=request)
     groups = independent_blocks(box, np.flatnonzero(~box.free[0]))
     largest = max((members.shape[1] for members in groups), default=0)
     if largest in (0, box.size) or (
         settings.tilt is None and largest > tuning.largest_small(settings)
     ):
-        return select.gradient(
-            Job(box=box, settings=settings, keys=streams.spawn(key, repeats), poll=poll)
-        )
+        return differentiate(box, streams.spawn(key, repeats), np.arange(box.size)[None])
     parts, derivatives = [], Derivatives.zeros(1, n_parts(settings), box.size)
     labels = np.full(box.size, -1)
     for group in groups:
@@ -65,10 +67,9 @@ def differentiate_box(
             labels[members] = members[:, :1]
             own = streams.spawn(key, streams.Branch.BLOCKS + members[:, 0].astype(np.int64))[0]
             keys = streams.spawn(own, repeats)
-            answers, found = select.gradient(
-                Job(box=box.marginals(members), settings=settings, keys=keys, poll=poll)
-            )
+            answers, found = differentiate(box.marginals(members), keys, members)
             derivatives.embed(np.zeros(len(members), dtype=np.intp), members, found)
             parts.append(answers)
-    _link_blocks(derivatives, labels)
+    if request is None or request.with_cov:
+        _link_blocks(derivatives, labels)
     return Answers.stack(parts).all(), derivatives

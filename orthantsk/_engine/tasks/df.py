@@ -16,6 +16,7 @@ import numpy as np
 
 from orthantsk._engine import select, streams
 from orthantsk._engine.chunking import chunks
+from orthantsk._engine.methods.gradient_job import GradientJob
 from orthantsk._engine.methods.interface import Job
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
@@ -136,7 +137,7 @@ def _rows(
     box: Box, df: float, settings: Settings, key: int, poll: Poll
 ) -> tuple[Answers, Array, Array]:
     keys = np.tile(streams.spawn(key, range(settings.n_repeats)), (len(box), 1))
-    job = Job(box=box, settings=settings, keys=keys, poll=poll)
+    job = GradientJob(box=box, settings=settings, keys=keys, poll=poll, with_cov=False)
     centre = select.estimate(job) if settings.tilt is not None else _under(job, df)
     require_mass(centre)
     found, is_simulated = np.zeros((2, len(box))), centre.n_points > 0
@@ -150,6 +151,12 @@ def _rows(
             answers_at = partial(_under, job.take(rows))
             found[:, rows] = by_differences(answers_at, df, centre.take(rows), step)
     return centre, found[0], found[1]
+
+
+def once_through(settings: Settings) -> Settings:
+    """The settings under which `select.estimate` chooses and simulates as a gradient does."""
+    policy = SIMULATION if settings.policy == PROPAGATION else settings.policy
+    return replace(settings, policy=policy, rtol=None, ess_threshold=0.0, equal_points=True)
 
 
 def require_mass(answers: Answers) -> None:
@@ -176,8 +183,7 @@ def derivative_in_df(
     event: Event, df: float, settings: Settings, key: int, workers: Workers
 ) -> tuple[Answers, InDf]:
     """For each problem of a central Student's batch, flattened."""
-    policy = SIMULATION if settings.policy == PROPAGATION else settings.policy
-    settings = replace(settings, policy=policy, rtol=None, ess_threshold=0.0, equal_points=True)
+    settings = once_through(settings)
     select.require_memory(event, settings, workers)
     event = select.with_small_matrices(event, settings)
     numbers = max(event.gaussian.n_numbers(), min(event.n_limits, 2000) ** 2)

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthantsk._engine import select, streams
+from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
-from orthantsk._engine.methods.interface import Job
-from orthantsk._engine.model.box import Box, SingularError
+from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.laws.student import Student
+from orthantsk._engine.model.standardise import Standardised
 from orthantsk._engine.results.answers import Answers
-from orthantsk._engine.results.derivatives import n_parts, noise
+from orthantsk._engine.results.derivatives import mapped_noise, n_parts, noise
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.arguments import Arguments
 from orthantsk._engine.tasks.block_gradient import differentiate_box
@@ -25,6 +25,7 @@ from orthantsk._engine.tasks.df import (
     standardised_for_gradient,
 )
 from orthantsk._engine.tasks.estimate import evaluate
+from orthantsk._engine.tasks.singular_gradient import Request, differentiate_stack
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
@@ -68,38 +69,56 @@ class Differentiated(NamedTuple):
 
 
 def _rows(
-    problems: tuple[Box, Arguments],
-    names: tuple[str, ...],
-    single: bool,
-    settings: Settings,
-    key: int,
-    poll: Poll,
+    problems: tuple[Box, Arguments, Request], single: bool, settings: Settings, key: int, poll: Poll
 ) -> Differentiated:
-    box, arguments = problems
+    box, arguments, request = problems
     if single:
-        answers, derivatives = differentiate_box(box, settings, key, poll)
+        answers, derivatives = differentiate_box(box, settings, key, poll, request)
     else:
         keys = np.tile(streams.spawn(key, range(settings.n_repeats)), (len(box), 1))
-        answers, derivatives = select.gradient(
-            Job(box=box, settings=settings, keys=keys, poll=poll)
-        )
-    error, fields = derivatives.error(), {}
+        numbers = np.indices(box.lower.shape)[1]
+        answers, derivatives = differentiate_stack(box, keys, numbers, settings, poll, request)
+    error = derivatives.error()
     if n_parts(settings) == 1:  # one point says nothing about its own error
         error[answers.n_points > 0] = np.inf
-    for name in names:
-        fields[name], own_error = arguments.derivative(name, derivatives, error)
-        if np.isnan(fields[name]).any():
+    noisiness = noise(derivatives.value, error, with_cov=False)
+    fields: dict[str, Array] = {}
+    for name in request.names:
+        value, own_error = arguments.derivative(name, derivatives, error)
+        if np.isnan(value).any():
             raise ValueError("The gradient overflows: lower or upper is too far in the tail.")
         own_error[np.isnan(own_error)] = np.inf  # it overflowed
-        fields[f"{name}_std_error"] = own_error
-    return Differentiated(fields, answers, noise(derivatives.value, error))
+        fields |= {name: value, f"{name}_std_error": own_error}
+        if name not in ("lower", "upper"):
+            value, own_error = (arguments.standardised(name, x) for x in (value, own_error))
+            noisiness = np.maximum(noisiness, mapped_noise(value, own_error, derivatives.value))
+    return Differentiated(fields, answers, noisiness)
 
 
-def _problems(event: Event, rows: range, names: tuple[str, ...]) -> tuple[Box, Arguments]:
+def _check_constants(event: Event, rows: range, standard: Standardised, request: Request) -> None:
+    """A value without variance has derivatives of 0, unless it lies on a limit."""
+    is_constant = standard.unit == 0
+    if "cov" in request.names and not request.has_regular_cov:
+        raise request.singular_cov()
+    for name in ("lower", "upper"):
+        on_limit = is_constant & (event.vectors(getattr(event, name), rows) == standard.centre)
+        if on_limit.any() and {name, "mean", "A"}.intersection(request.names):
+            raise request.refusal(
+                f"{name}[{on_limit.any(axis=0).argmax()}] limits a value that has no variance and "
+                "equals that limit, so log P jumps there.",
+                *(name, "mean", "A"),
+            )
+
+
+def _problems(event: Event, rows: range, names: tuple[str, ...]) -> tuple[Box, Arguments, Request]:
     standard = standardised_for_gradient(event, rows)
+    arguments = Arguments.of(event, rows, standard.unit)
+    offered = USUAL + ("A",) * (event.constraints is not None)
+    offered += ("df",) * isinstance(event.law, Student)
+    request = Request(names=names, offered=offered, cov=arguments.cov)
     if not standard.unit.all():
-        raise SingularError
-    return standard.box, Arguments.of(event, rows, standard.unit, names)
+        _check_constants(event, rows, standard, request)
+    return standard.box, arguments, request
 
 
 def _from_tables(
@@ -113,17 +132,8 @@ def _from_tables(
     )
     event, single = event.dense("The gradient"), not event.batch_shape
     spans = chunks(n, size * max(size, event.dim), settings, event.law)
-    tasks = (
-        partial(_rows, _problems(event, rows, names), names, single, settings, key)
-        for rows in spans
-    )
-    try:
-        return Differentiated.stack(workers.map(tasks, len(spans), "Gradient"))
-    except SingularError:
-        raise ValueError(
-            "cov is singular, or the constraints are linearly dependent, so log P has no "
-            "derivative in cov. Add a small multiple of the identity, or drop dependent rows."
-        ) from None
+    tasks = (partial(_rows, _problems(event, rows, names), single, settings, key) for rows in spans)
+    return Differentiated.stack(workers.map(tasks, len(spans), "Gradient"))
 
 
 def gradient_of(

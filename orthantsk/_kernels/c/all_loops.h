@@ -6,7 +6,6 @@
 #include "array_loops.h"
 #include "quadrature_loops.h"
 #include "path_loops.h"
-#include "reverse_loops.h"
 #include "face_loops.h"
 #include "move_loops.h"
 #include "union_loops.h"
@@ -16,7 +15,7 @@ static const PassLoops single_pass_loops;
 static const Loops loops = {
     LOOPS_NAME, &pass_loops, &single_pass_loops,
     truncate_all, normalise, exponentials, logs_of_one_plus, weighted_squares,
-    plackett_sum, gaussian_row, follow_path, reverse_step, line_masses,
+    plackett_sum, gaussian_row, follow_path, line_masses, reaches,
     gibbs_update, first_hit, rotate,
     sum_walls, gather_rows, sparse_rows, find_peaks, project, weigh_lines,
 };

@@ -17,6 +17,7 @@ static void solve_extremes(const double *low, const double *high, const double *
 #define NEGLIGIBLE 0.0
 #define ESCAPED 1e100
 #define HOPELESS INFINITY /* deviations: an interval this far out counts as empty */
+#define CANCELLING_WIDTH 1e-5 /* below it, a limit is closer than the difference of the two ends */
 #define SOLVE_EXTREMES solve_extremes
 #define IS_EXTREME(near, width) \
     ((int)((near) > FAR_TAIL) | !((width) * larger(near, 1) >= (real)NARROW))

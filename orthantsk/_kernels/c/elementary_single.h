@@ -40,6 +40,12 @@ INLINE float single_decay(float x) {
     return single_power(single_from_bits(bits < most ? bits : most), (float)LOG2_E);
 }
 
+/* Under 1e-13 it is 0, which keeps products clear of slow subnormal numbers. */
+INLINE float single_clamped_exp(float x) {
+    float power = single_power(single_smaller(single_larger(x, -30.0f), 40.0f), (float)LOG2_E);
+    return x > -30.0f ? power : 0.0f;
+}
+
 /* The excess is below what single precision is trusted with, and is ignored. */
 INLINE float single_fast_log(float x, float excess) {
     const uint32_t root_half = 0x3f3504f3u;

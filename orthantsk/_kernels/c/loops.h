@@ -33,9 +33,9 @@ typedef struct {
     double upper, cond_sd, tau, mean[2], beta[2];
 } RowAdjoint;
 
-/* What the reverse pass reads of one step, an array over particles each. */
+/* What the reverse pass reads of one step: arrays over particles, in the precision of the pass. */
 typedef struct {
-    const double *scale, *weight, *uniform, *log_mass, *zeta;
+    const void *scale, *weight, *uniform, *log_mass, *zeta;
 } Tape;
 
 /* The walls that limit one coordinate in a Gibbs sweep: those that bound it below, then above. */
@@ -125,6 +125,8 @@ typedef struct {
     void (*step)(const Row *rows, ptrdiff_t n_rows, const void *partial, ptrdiff_t stride,
                  const void *scale, const void *uniform, void *zeta, void *log_mass,
                  void *log_weight, ptrdiff_t n);
+    void (*reverse_step)(const Row *row, const Tape *tape, const void *zeta_adjoint, void *partial,
+                         RowAdjoint *adjoint, ptrdiff_t n);
     void (*restrain)(void *values, ptrdiff_t n);
     void (*add_scale_sums)(const Row *row, double origin, const void *centred, const void *zeta,
                            const void *scale, void *linear, void *square, ptrdiff_t n);
@@ -156,10 +158,10 @@ typedef struct {
     double (*gaussian_row)(const double *x, const double *values, double centre, double inverse,
                            double *row, ptrdiff_t n);
     void (*follow_path)(const Path *path, double *work, double *values);
-    void (*reverse_step)(const Row *row, const Tape *tape, const double *zeta_adjoint,
-                         double *partial, RowAdjoint *adjoint, ptrdiff_t n);
     void (*line_masses)(const Line *line, const double *tiles, ptrdiff_t size, const double *scale,
-                        double *mass, ptrdiff_t n);
+                        double *mass, double *positions, double *moment, ptrdiff_t n);
+    void (*reaches)(const Stop *stops, ptrdiff_t n_stops, const double *tiles, ptrdiff_t size,
+                    const double *scale, double *reach, ptrdiff_t n);
     void (*gibbs_update)(const Column *column, const double *scale, const double *uniform,
                          double *zeta, double *slack);
     ptrdiff_t (*first_hit)(const double *speed, const double *height, const double *offset,

@@ -6,6 +6,7 @@
 #include "point_loops.h"
 #include "weight_loops.h"
 #include "step_loops.h"
+#include "reverse_loops.h"
 #include "field_loops.h"
 #ifdef OWN_THIN_PRODUCT
 #include "product_loops.h"
@@ -35,7 +36,7 @@ static void fill(double value, void *values, ptrdiff_t n) {
 static const PassLoops pass_loops = {
     sizeof(real), from_doubles, to_doubles, fill,
     random_points, sobol_points, linear_sobol_points, lattice_points,
-    combine, step, restrain, add_scale_sums,
+    combine, step, reverse_step, restrain, add_scale_sums,
     select_ancestors, add_products, add_misfit,
     recentre, weigh, look_ahead,
 #ifdef OWN_THIN_PRODUCT

@@ -11,6 +11,7 @@
 #undef NEGLIGIBLE
 #undef ESCAPED
 #undef HOPELESS
+#undef CANCELLING_WIDTH
 #undef SOLVE_EXTREMES
 
 #define real float
@@ -25,6 +26,7 @@
 /* A particle this far from its limits has lost 5,000 in log weight, and is no loss to a plan that
  * is fit for single precision. Further out, the rounding of its later steps could bring it back. */
 #define HOPELESS 100.0f
+#define CANCELLING_WIDTH 5e-3f
 #define SOLVE_EXTREMES truncate_all
 #ifdef HAS_PERMUTATIONS
 #define PIECEWISE_TAILS
@@ -36,6 +38,7 @@
 #define larger single_larger
 #define smaller single_smaller
 #define decay single_decay
+#define clamped_exp single_clamped_exp
 #define fast_log single_fast_log
 #define sine_of_turn single_sine_of_turn
 #define upper_tail single_upper_tail
@@ -67,6 +70,9 @@
 #define has_site single_has_site
 #define settle single_settle
 #define step single_step
+#define end_adjoints single_end_adjoints
+#define reverse_sides single_reverse_sides
+#define reverse_step single_reverse_step
 #define restrain single_restrain
 #define add_scale_sums single_add_scale_sums
 #define select_ancestors single_select_ancestors

@@ -10,6 +10,7 @@ from orthantsk._engine.methods.sequential.gaussians import for_pass
 from orthantsk._engine.methods.sequential.ghk import repeat_keys, run
 from orthantsk._engine.methods.sequential.gradient import pathwise
 from orthantsk._engine.methods.sequential.gradient.errors import pathwise_derivatives
+from orthantsk._engine.methods.sequential.gradient.routes import by_quieter_route
 from orthantsk._engine.methods.sequential.memory import require_room_for_particles
 from orthantsk._engine.methods.sequential.moments import weighted_moments
 from orthantsk._engine.methods.sequential.planning.choice import first_look
@@ -18,12 +19,11 @@ from orthantsk._engine.methods.sequential.pooling import pool
 from orthantsk._engine.methods.sequential.precision import in_enough_precision
 from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.methods.sequential.proposal.sites import Sites
-from orthantsk._engine.methods.simulation.faces import face_derivatives
 from orthantsk._engine.methods.simulation.tolerance import run_to_tolerance
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.results.answers import Answers, Verdict
-from orthantsk._engine.results.derivatives import MAX_NOISE, Derivatives, noise
+from orthantsk._engine.results.derivatives import Derivatives
 from orthantsk._engine.results.moments import Moments
 from orthantsk._engine.results.runs import BLOCK, Runs
 from orthantsk._engine.results.terms import Terms
@@ -76,21 +76,9 @@ class Sequential(Method):
 
     def gradient(self, job: Job) -> tuple[Answers, Derivatives]:
         """Along the paths of the pass, or by the faces where those are less noisy."""
-        box, settings, keys = job.box, job.settings, job.keys
-        answers, derivatives = pathwise_derivatives(box, settings, keys, job.poll)
-        if settings.tilt is None:
-            return answers, derivatives
-        n_points, error = settings.n_particles * settings.n_repeats, derivatives.error()
-        noisiness = noise(derivatives.value, error)
-        promising = noisiness * np.sqrt(n_points) > tuning.NOISY_PATHS
-        promising &= n_points * np.exp(answers.log_prob) > tuning.ENOUGH_INSIDE
-        # Narrow intervals make P small but not the faces, so those are tried before any warning.
-        if len(rows := np.flatnonzero(promising | (noisiness > MAX_NOISE))):
-            faces = face_derivatives(job.take(rows), answers.take(rows))
-            # Both are judged against the faces' values, which noise has not inflated.
-            better = noise(faces.value, faces.error()) < noise(faces.value, error[rows])
-            derivatives.put(rows[better], faces.take(better))
-        return answers, derivatives
+        if job.settings.tilt is None:
+            return pathwise_derivatives(job.box, job.settings, job.keys, job.poll)
+        return by_quieter_route(job, self.log_prob, starting_sites)
 
     def moments(self, job: MomentJob) -> Moments:
         """From weighted particles, unless their weights are too uneven."""

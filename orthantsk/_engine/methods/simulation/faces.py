@@ -7,25 +7,26 @@ exits nor a nearly singular covariance make it noisy.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from orthantsk._engine.chunking import spans_of
 from orthantsk._engine.methods import walls
 from orthantsk._engine.methods.interface import Job
-from orthantsk._engine.methods.simulation.conditional import Conditions, PriorDraws
+from orthantsk._engine.methods.simulation.conditional import Conditions, PriorDraws, face_conditions
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import Derivatives, length, n_parts, table_of
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import joined, replace
 from orthantsk._kernels.faces import LANES
 from orthantsk._typing import Array, Poll
 
 _ROUND = 1024  # points of each part at a time, so that memory does not grow with their number
 _CHUNK_NUMBERS = 2**21  # doubles in the prior draws of the problems that are handled at once
-_EDGE_EFFORT = 8  # an edge gets 8 / d of the points, so all edges cost four times all faces
 _SHARING = 16  # this many successive edges use the same draws, which then stay in cache
 # An edge with less than this share of its pair's largest density is only bounded.
 _NEGLIGIBLE = 1e-6
@@ -71,29 +72,21 @@ def _edges(box: Box, log_prob: Array, poll: Poll) -> tuple[list[_Edges], Array]:
 class _Integrals:
     """The exact parts of a stack's faces and edges, which every round of points shares."""
 
-    def __init__(self, box: Box, log_prob: Array, poll: Poll) -> None:
-        self.corr, self.poll = box.cov, poll
+    def __init__(self, box: Box, log_prob: Array, edge_effort: int, poll: Poll) -> None:
+        self.corr, self.edge_effort, self.poll = box.cov, edge_effort, poll
         limits = walls.limits_of(box)
         log_density = walls.log_face_density(box.law, limits, poll) - log_prob[:, None, None]
         self.density = np.exp(log_density) * walls.SIDES[:, None]
         self.stretch = walls.times_limit(limits, log_density) * walls.SIDES[:, None]
         self.present = (self.density != 0) | (self.stretch != 0)
-        rows, _, own = np.nonzero(self.present)
-        limit = limits[self.present]
-        self.faces = Conditions(
-            rows=rows,
-            held=np.column_stack([own, own]),
-            values=np.column_stack([limit, limit]),
-            radius=np.abs(limit),
-            power=1,
-            turn=np.zeros_like(rows),
-        )
+        self.faces = face_conditions(limits, self.present, 1)
         self.edges, self.skipped = _edges(box, log_prob, poll)
 
     def _cov_derivatives(self, pool: PriorDraws) -> tuple[Array, Array]:
         """The off-diagonal derivatives (problems, parts, d, d), and their mean's bias bound."""
         n, size, _ = self.corr.shape
-        n_points = LANES * max(min(pool.n_points * _EDGE_EFFORT // size, pool.n_points) // LANES, 1)
+        n_points = min(pool.n_points * self.edge_effort // size, pool.n_points)
+        n_points = LANES * max(n_points // LANES, 1)
         cov, bias_bound = np.zeros((n, pool.n_parts, size, size)), np.zeros_like(self.corr)
         for conditions, density in self.edges:
             chance, doubt = pool.chances(conditions, n_points, self.poll)
@@ -130,43 +123,55 @@ class _Integrals:
         return table_of(zeros, zeros, zeros, cov)
 
 
-def _rounds(settings: Settings) -> Iterator[range]:
-    """Equal spans of whole tiles, which give each part at least its share of the points."""
-    n_points = -(-settings.n_particles * settings.n_repeats // max(n_parts(settings), 2))
+def rounds(settings: Settings, n_points: int) -> list[range]:
+    """Equal spans of whole tiles, which give each part at least its share of n_points."""
+    n_points = -(-n_points // max(n_parts(settings), 2))
     n_rounds = -(-n_points // _ROUND)
     each = LANES * -(-n_points // (n_rounds * LANES))
-    return (range(k * each, (k + 1) * each) for k in range(n_rounds))
+    return [range(k * each, (k + 1) * each) for k in range(n_rounds)]
 
 
-def _some_derivatives(
-    box: Box, log_prob: Array, settings: Settings, keys: Array, poll: Poll
-) -> Derivatives:
-    integrals, parts = _Integrals(box, log_prob, poll), n_parts(settings)
-    total, n_rounds = Derivatives.zeros(len(box), parts, box.size), 0
-    tables, bias_bound = total.deviations, total.bias_bound
-    for span in _rounds(settings):
-        more, doubt = integrals.tables(PriorDraws(box, keys, parts, span, settings.qmc, poll))
+def from_rounds(found: Iterator[tuple[Array, Array]]) -> Derivatives:
+    """The mean of the rounds' tables (problems, parts, 3 + d, d), each with its bias bound."""
+    (tables, bias_bound), n_rounds = next(found), 1
+    for more, doubt in found:
         tables += more
         bias_bound += doubt
         n_rounds += 1
-    tables /= n_rounds
+    if n_rounds > 1:
+        tables /= n_rounds
     # The bias bound falls as one over the number of points, so its mean over the rounds is divided
     # by their number again.
-    bias_bound = bias_bound / n_rounds**2 + integrals.skipped_error()
-    return Derivatives.from_parts(tables, np.full((len(box), parts), 1 / parts), bias_bound)
+    shares = np.full(tables.shape[:2], 1 / tables.shape[1])
+    return Derivatives.from_parts(tables, shares, bias_bound / n_rounds**2)
 
 
-def face_derivatives(job: Job, answers: Answers) -> Derivatives:
-    """The derivatives of regular problems, whose probabilities are the `answers`."""
-    box, settings, keys, poll = job.box, job.settings, job.keys, job.poll
-    log_prob, std_error = answers.log_prob, answers.std_error
-    parts = n_parts(settings)
-    result = Derivatives.zeros(len(box), parts, box.size)
-    step = max(_CHUNK_NUMBERS // (box.size * parts * len(next(_rounds(settings)))), 1)
-    for start in range(0, len(box), step):
-        rows = np.arange(start, min(start + step, len(box)))
-        result.put(
-            rows, _some_derivatives(box.take(rows), log_prob[rows], settings, keys[rows], poll)
-        )
-    np.hypot(result.bias_bound, result.value * std_error[:, None, None], out=result.bias_bound)
+def in_chunks(
+    job: Job, answers: Answers, n_points: int, derivatives_of: Callable[[Array], Derivatives]
+) -> Derivatives:
+    """The derivatives of a few problems at a time, with the error of the P that divides them."""
+    step = max(_CHUNK_NUMBERS // (job.box.size * n_parts(job.settings) * n_points), 1)
+    result = joined([derivatives_of(np.array(rows)) for rows in spans_of(len(job), step)])
+    result.add_error_of_total(answers.std_error)
     return result
+
+
+def face_derivatives(
+    job: Job, answers: Answers, root: Array, n_points: int, edge_effort: int
+) -> Derivatives:
+    """For regular problems whose probabilities are the `answers`, from about n_points on each face.
+
+    `root` is the Cholesky factor of their correlations. An edge gets `edge_effort` / d of the
+    points, so all the edges cost about half that many times all the faces.
+    """
+    settings, spans = job.settings, rounds(job.settings, n_points)
+
+    def some_derivatives(rows: Array) -> Derivatives:
+        box = job.box.take(rows)
+        integrals = _Integrals(box, answers.log_prob[rows], edge_effort, job.poll)
+        arguments = box, root[rows], job.keys[rows], n_parts(settings)
+        pools = (PriorDraws(*arguments, span, settings.qmc, job.poll) for span in spans)
+        found = from_rounds(map(integrals.tables, pools))
+        return replace(found, bias_bound=found.bias_bound + integrals.skipped_error())
+
+    return in_chunks(job, answers, len(spans[0]), some_derivatives)

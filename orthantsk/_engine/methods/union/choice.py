@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthantsk._engine import streams, tuning
+from orthantsk._engine.methods.gradient_job import GradientJob
 from orthantsk._engine.methods.interface import Job
 from orthantsk._engine.methods.sequential.method import starting_sites, suited_box
 from orthantsk._engine.methods.sequential.planning.jitter import rank_without_noise
@@ -50,7 +51,9 @@ def _by_nearest_wall(job: Job) -> tuple[Array, Array]:
     The union sampler is the better method where the log complement is below its threshold.
     """
     box = job.once(suited_box)
-    equal_points = job.settings.equal_points or job.settings.complement
+    # A gradient's cost is judged against the value's, so it takes the same method.
+    equal_points = job.settings.equal_points and not isinstance(job, GradientJob)
+    equal_points |= job.settings.complement
     nearest, n_limited = nearest_walls(box.lower, box.upper, box.gaussian.deviations())
     least = tuning.UNION_NEAREST_AT_EQUAL_POINTS if equal_points else tuning.UNION_NEAREST
     is_far = nearest > least

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from functools import reduce
-from itertools import pairwise
 
 import numpy as np
 
 from orthantsk._engine.methods import walls
+from orthantsk._engine.methods.sequential.ghk import is_periodised
+from orthantsk._engine.methods.sequential.gradient.parts import Parts, chain_rule, run_backwards
 from orthantsk._engine.methods.sequential.gradient.pathwise import Differentiator, freeze
 from orthantsk._engine.methods.sequential.pooling import pool
+from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.methods.walls import log_mass_cap
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.results.answers import Answers
@@ -21,30 +23,26 @@ from orthantsk._engine.results.derivatives import (
     Derivatives,
     lines_of,
     n_parts,
+    shares_of,
     table_of,
 )
 from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
-from orthantsk._engine.stacks import replace
+from orthantsk._engine.stacks import gathered, replace
 from orthantsk._kernels.errors import FEW
+from orthantsk._kernels.rounding import single_rounding
 from orthantsk._typing import Array, Poll
 
-
-def _cut(n: int, pieces: int) -> list[range]:
-    return [range(a, b) for a, b in pairwise(n * k // pieces for k in range(pieces + 1))]
+# Singles are tried if they would move log P by less than the first number, and kept if its error is
+# then this many times larger still.
+_MOST_ROUNDING, _MARGIN = 1e-3, 2
 
 
 def _run_in_parts(
     ready: Differentiator, settings: Settings, keys: Array, poll: Poll
 ) -> tuple[Runs, Array, Array]:
-    """All the runs, each part's table in the order of the steps, and its share of P.
-
-    A part is some repeats or, if those are few, a span of one repeat's points. Such spans fill
-    each other's gaps, so their spread overstates the error.
-    """
-    box, parts = ready.box, n_parts(settings)
-    groups = _cut(settings.n_repeats, min(parts, settings.n_repeats))
-    spans = _cut(settings.n_particles, parts // len(groups))
+    """All the runs, each part's table in the order of the steps, and its share of P."""
+    box, parts, (groups, spans) = ready.box, n_parts(settings), Parts.of(settings)
     tables = np.empty((len(box), parts, 3 + box.size, box.size))
     log_totals: list[Array] = []
     all_runs = []
@@ -58,9 +56,7 @@ def _run_in_parts(
             log_totals.append(np.logaddexp.reduce(runs.log_mean, axis=1) + np.log(len(span)))
             own.append(runs)
         all_runs.append(reduce(Runs.extended, own))
-    logs = np.fmax(np.column_stack(log_totals), -1e300)
-    shares = np.exp(logs - logs.max(axis=1, keepdims=True))
-    return reduce(Runs.beside, all_runs), tables, shares / shares.sum(axis=1, keepdims=True)
+    return reduce(Runs.beside, all_runs), tables, shares_of(np.column_stack(log_totals))
 
 
 def _log_face_bounds(box: Box, wanted: Array, poll: Poll) -> Array:
@@ -112,16 +108,18 @@ def _missed(box: Box, cond_sds: Array, value: Array, answers: Answers, poll: Pol
     return table_of(missed.sum(axis=1), missed[:, 0], missed[:, 1], cov)
 
 
-def _rounding(value: Array, log_prob: Array) -> Array:
-    """The rounding of each derivative in a table.
+def _rounding(box: Box, value: Array, precision: Array) -> Array:
+    """The rounding of each derivative in a table, from the `precision` (n,) of log P.
 
-    Each is a difference of terms as large as the largest derivative, with the rounding of log P.
+    Each is a difference of terms as large as the largest derivative.
     """
     size = np.abs(value)
     size[:, LOWER] = np.maximum(size[:, LOWER], size[:, UPPER])
     size = np.maximum(size, size[:, SHIFT].max(axis=1)[:, None, None])
     size[:, COV] = size[:, COV].max(axis=(1, 2), keepdims=True)
-    return 1e-15 * (10 - log_prob)[:, None, None] * size * (value != 0)
+    limited, has_lower, has_upper = ~box.free, box.lower > -np.inf, box.upper < np.inf
+    size *= table_of(limited, has_lower, has_upper, limited[:, :, None] & limited[:, None])
+    return precision[:, None, None] * size
 
 
 def _restored(tables: Array, back: Array) -> Array:
@@ -129,18 +127,66 @@ def _restored(tables: Array, back: Array) -> Array:
     n, size = back.shape
     places = (lines_of(back)[:, :, None] * size + back[:, None, :]).reshape(n, 1, -1)
     flat = tables.reshape(n, -1, places.shape[2])
+    if n == 1:  # several times quicker
+        return flat.take(places[0, 0], axis=2).reshape(tables.shape)
     return np.take_along_axis(flat, places, axis=2).reshape(tables.shape)
+
+
+def _completed(
+    ready: Differentiator, plan: Plan, answers: Answers, found: Derivatives, poll: Poll
+) -> Derivatives:
+    """The derivatives with their bias bound, and in the order of the box."""
+    precision = 1e-15 * (10 - answers.log_prob)
+    if plan.single_rounding is not None:
+        precision += plan.single_rounding
+    bias_bound = _missed(ready.box, plan.cond_sds, found.value, answers, poll)
+    bias_bound += _rounding(ready.box, found.value, precision)
+    found, back = replace(found, bias_bound=bias_bound), ready.frozen.order.argsort(axis=1)
+    return Derivatives(**{name: _restored(x, back) for name, x in vars(found).items()})
+
+
+def derivatives_along(
+    ready: Differentiator, settings: Settings, keys: Array, poll: Poll
+) -> tuple[Answers, Derivatives]:
+    """Estimates and, to rounding, their own derivatives, for keys (problems, repeats)."""
+    runs, tables, shares = _run_in_parts(ready, settings, keys, poll)
+    answers, found = pool(ready.plan, runs), Derivatives.from_parts(tables, shares, np.zeros(0))
+    return answers, _completed(ready, ready.plan, answers, found, poll)
 
 
 def pathwise_derivatives(
     box: Box, settings: Settings, keys: Array, poll: Poll
 ) -> tuple[Answers, Derivatives]:
-    """Estimates and their derivatives, for unit variances and keys (problems, repeats)."""
+    """`derivatives_along` the plan that suits a box with unit variances."""
     ready = Differentiator(box, freeze(box, settings, poll), poll)
-    runs, tables, shares = _run_in_parts(ready, settings, keys, poll)
-    answers, back = pool(ready.plan, runs), ready.frozen.order.argsort(axis=1)
-    found = Derivatives.from_parts(tables, shares, np.zeros(0))
-    bias_bound = _missed(ready.box, ready.plan.cond_sds, found.value, answers, poll)
-    bias_bound += _rounding(found.value, answers.log_prob)
-    found = replace(found, bias_bound=bias_bound)
-    return answers, Derivatives(**{name: _restored(x, back) for name, x in vars(found).items()})
+    return derivatives_along(ready, settings, keys, poll)
+
+
+def quick_derivatives(
+    ready: Differentiator, settings: Settings, keys: Array, with_cov: bool, poll: Poll
+) -> tuple[Answers, Derivatives]:
+    """As `derivatives_along`, but in single precision where its rounding is far below the error."""
+    plan = ready.plan
+    rounding = single_rounding(plan, plan.factor.cond_sds(), plan.scale.typical())
+    # On a periodised lattice the error is too small for singles.
+    is_fit = (rounding < _MOST_ROUNDING) & (not is_periodised(plan, settings))
+    answers, tables = [], []
+    for in_singles in (True, False):
+        if not len(rows := np.flatnonzero(is_fit == in_singles)):
+            continue
+        some = ready if len(rows) == len(keys) else rows_of(ready, rows, poll)
+        plan = replace(some.plan, single_rounding=rounding[rows] if in_singles else None)
+        runs, adjoints = run_backwards(plan, settings, keys[rows], with_cov, poll)
+        found = pool(plan, runs)
+        answers.append((rows, found))
+        tables.append((rows, _completed(some, plan, found, chain_rule(some, plan, adjoints), poll)))
+        if in_singles:
+            is_lost = np.reshape(adjoints.lost_digits, (len(rows), -1)).any(axis=1)
+            is_fit[rows] = ~is_lost & (found.std_error > _MARGIN * rounding[rows])
+    return gathered(len(keys), answers), gathered(len(keys), tables)
+
+
+def rows_of(ready: Differentiator, rows: Array, poll: Poll) -> Differentiator:
+    """Some problems of a stack that has unit variances."""
+    box = ready.box.marginals(ready.frozen.order[rows].argsort(axis=1), rows)
+    return Differentiator(box, ready.frozen.take(rows), poll)

@@ -1,0 +1,73 @@
+"""How much work the faces get: a few values' worth, and more only while they are noisy."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from orthantsk._engine.methods.gradient_job import wants_cov
+from orthantsk._engine.methods.interface import Job
+from orthantsk._engine.methods.simulation.face_moments import moment_derivatives
+from orthantsk._engine.methods.simulation.faces import face_derivatives
+from orthantsk._engine.model.box import SingularError
+from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
+from orthantsk._engine.results.answers import Answers
+from orthantsk._engine.results.derivatives import MAX_NOISE, Derivatives, noise
+from orthantsk._typing import Array
+
+QUIET = MAX_NOISE / 2
+"""Derivatives with more noise are worth a dearer route."""
+# A point costs each face several times what it costs a step of the pass. With this share of the
+# points, the faces take as long as two estimates.
+_SHARE = 8
+_FEWEST_POINTS = 640  # with fewer, the set-up takes most of the time
+
+
+def regular_factor(job: Job) -> DenseFactor:
+    """The Cholesky factor of the job's correlations. It may raise `SingularError`."""
+    factor = job.box.cholesky(job.poll)
+    if not factor.regular:
+        raise SingularError("the covariance is singular")
+    return factor
+
+
+def quick_points(job: Job) -> int:
+    """The points of each face in a first try."""
+    n_points = job.settings.n_particles * job.settings.n_repeats
+    return max(n_points // _SHARE, min(n_points, _FEWEST_POINTS))
+
+
+def keep_quieter(job: Job, found: Derivatives, rows: Array, other: Derivatives) -> None:
+    """Overwrite those `rows` of the job's derivatives for which the `other` ones are less noisy."""
+    with_cov, old = wants_cov(job), found.take(rows)
+    # Noise inflates the values that it is judged against, so each error faces the smaller one.
+    value = np.minimum(np.abs(old.value), np.abs(other.value))
+    value = np.maximum(value, np.maximum(*(np.abs(x.value) - 2 * x.error() for x in (old, other))))
+    better = noise(value, other.error(), with_cov) < noise(value, old.error(), with_cov)
+    found.put(rows[better], other.take(better))
+
+
+def by_faces(job: Job, answers: Answers, root: Array, n_points: int) -> Derivatives:
+    """For regular problems whose probabilities are the `answers`, starting from n_points a face.
+
+    `root` is the Cholesky factor of their correlations.
+    """
+    with_cov, most = wants_cov(job), job.settings.n_particles * job.settings.n_repeats
+    n_points = min(n_points, most)
+    found = moment_derivatives(job, answers, root, n_points, is_regular=True)
+    # The edges cost more than the moments, but are not hurt by a nearly singular covariance.
+    routes: list[Callable[[Job, Answers, Array], Derivatives]] = []
+    if with_cov:
+        routes.append(partial(face_derivatives, n_points=-(-most // 2), edge_effort=2))
+        routes.append(partial(face_derivatives, n_points=most, edge_effort=8))
+    elif most > n_points:
+        routes.append(partial(moment_derivatives, n_points=most, is_regular=True))
+    for route in routes:
+        error = found.error()
+        # More points cannot help where hardly any draw was inside.
+        has_hope = noise(found.value, error, with_cov=False) < (most / n_points) ** 0.5
+        rows = np.flatnonzero(has_hope & (noise(found.value, error, with_cov) > QUIET))
+        if not len(rows):
+            break
+        keep_quieter(job, found, rows, route(job.take(rows), answers.take(rows), root[rows]))
+    return found
