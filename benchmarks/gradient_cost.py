@@ -32,14 +32,6 @@ def least_time(function, one, budget=0.05):
     return result, min(times)
 
 
-def with_chance(chance, seed, kind, d):
-    """From the first seed whose kind of limits can give that probability."""
-    while True:
-        with suppress(ValueError):
-            return problem(seed, kind, d, np.log(chance))
-        seed += len(CHANCES)
-
-
 def with_regular_cov(one):
     values, vectors = np.linalg.eigh(one.cov)
     kept = values > 1e-13 * values[-1]
@@ -65,6 +57,14 @@ def measure(one):
     return value.method, spent / value_time, *errors, not found.reliable
 
 
+def measure_random(chance, seed, kind, d):
+    """For the first seed whose limits can give that probability, and state no wall twice."""
+    for own in range(seed, seed + 100, len(CHANCES)):
+        with suppress(ValueError):
+            return measure(problem(own, kind, d, np.log(chance)))
+    raise RuntimeError(f"No problem of the kind {kind} has a gradient at P = {chance}.")
+
+
 def summary(found):
     if not found:
         return ["-"] * 3
@@ -77,7 +77,7 @@ def random_table(sizes, seed):
     header("d", "P", "Cost", "Error in limits", "In cov", *APART, "Warned")
     for d in sizes:
         for k, chance in enumerate(CHANCES):
-            found = {kind: measure(with_chance(chance, seed + k, kind, d)) for kind in KINDS}
+            found = {kind: measure_random(chance, seed + k, kind, d) for kind in KINDS}
             usual = summary([x for kind, x in found.items() if kind not in APART])
             apart = (f"{found[kind][1]:.2g}" for kind in APART)
             row(d, chance, *usual, *apart, sum(x[4] for x in found.values()))

@@ -60,14 +60,17 @@ def complement(case, estimator, in_batch):
 
 def gradient(case, estimator, in_batch):
     """Along the root's columns, where the scores stay small however singular the matrix is."""
-    root = case.root
-    if case.constraints is not None or np.linalg.cond(root @ root.T) > 1e12:
+    root, size, miss = case.root, np.abs(case.root), 0.0
+    is_regular = np.linalg.cond(root @ root.T) <= 1e12
+    if case.problem.cov is None and not is_regular:
         return None
-    found = estimator.gradient(_asked(case, in_batch))
-    size = np.abs(root)
-    grad_cov = 2 * np.einsum("ik,...ij,jk->...k", root, found.cov, root)
-    grad_cov_error = 2 * np.einsum("ik,...ij,jk->...k", size, found.cov_std_error, size)
-    miss = _mean_miss(case.normals**2 - 1, grad_cov, grad_cov_error)
+    names = ["mean", "cov"] if is_regular else ["mean"]
+    wrt = None if case.problem.cov is None else names
+    found = estimator.gradient(_asked(case, in_batch), wrt=wrt)
+    if is_regular:
+        grad_cov = 2 * np.einsum("ik,...ij,jk->...k", root, found.cov, root)
+        grad_cov_error = 2 * np.einsum("ik,...ij,jk->...k", size, found.cov_std_error, size)
+        miss = _mean_miss(case.normals**2 - 1, grad_cov, grad_cov_error)
     if "mixing" in case.keywords or case.tail_index < 1:  # the next score may be heavy-tailed
         return miss
     scores = case.normals / case.scales

@@ -18,6 +18,8 @@ LANES = FACE_LANES
 
 cdef enum:
     GUIDES = 16  # walls that choose the line: their mean carries 94% of a factor common to all
+    GROUP = 8  # lines that take the same draws in turn, while those are in cache
+    CACHED = 16384  # the numbers in those draws
     POWER_STEPS = 5  # enough where one direction stands out, and elsewhere any will do
 
 cdef double REMOTE = 6.5  # deviations: a wall this far off stops 4e-11 of the draws, and is skipped
@@ -30,6 +32,13 @@ cdef struct Wall:
     # side is 1 for an upper limit and -1 for a lower; gap is its room from the conditional mean.
     Py_ssize_t coordinate
     double side, gap
+
+
+cdef struct KeptLine:
+    # A line, with the room that its pointers need.
+    Line line
+    ptrdiff_t[GUIDES + 2] terms
+    double[GUIDES + 2] weights
 
 
 cdef class Faces:
@@ -45,19 +54,19 @@ cdef class Faces:
     cdef Wall* walls
     cdef Stop* stops
     cdef Py_ssize_t size, n_walls, n_guides
-    cdef Line line
-    cdef ptrdiff_t[GUIDES + 2] terms
-    cdef double[GUIDES + 2] weights
+    cdef KeptLine[GROUP] group
+    cdef Line* line  # the one being prepared, like the next two
+    cdef ptrdiff_t* terms
+    cdef double* weights
 
     def __init__(self, corr, lower, upper, pool):
         self.corr, self.lower, self.upper, self.pool = corr, lower, upper, pool
         self.size = self.lower.shape[1]
         self.on_first, self.on_second, self.variance, self.speed = np.empty((4, self.size))
         self.walls = <Wall*>malloc(2 * self.size * sizeof(Wall))
-        self.stops = <Stop*>malloc(2 * self.size * sizeof(Stop))
+        self.stops = <Stop*>malloc(GROUP * 2 * self.size * sizeof(Stop))
         if self.walls == NULL or self.stops == NULL:
             raise MemoryError
-        self.line.terms, self.line.weights = self.terms, self.weights
 
     def __dealloc__(self):
         free(self.walls)
@@ -160,7 +169,7 @@ cdef class Faces:
             self.weights[n + 1] -= self.weights[i] * self.on_second[self.terms[i]]
         self.line.n_terms = n + 2
 
-    cdef void place_stops(self, Py_ssize_t row) noexcept nogil:
+    cdef void place_stops(self, Py_ssize_t row, Stop* stops) noexcept nogil:
         # A coordinate moves along the line at its covariance with the position.
         cdef const void* columns[GUIDES + 2]
         cdef Py_ssize_t j, k, n_ahead = 0, n_behind = 0
@@ -180,13 +189,25 @@ cdef class Faces:
             stop = Stop(j, wall.gap * per_speed, -signed_per_speed,
                         signed_per_speed * self.on_first[j], signed_per_speed * self.on_second[j])
             if speed >= 0.0:
-                self.stops[n_ahead] = stop
+                stops[n_ahead] = stop
                 n_ahead += 1
             else:
                 n_behind += 1
-                self.stops[self.n_walls - n_behind] = stop
-        self.line.ahead, self.line.n_ahead = self.stops, n_ahead
-        self.line.behind, self.line.n_behind = self.stops + n_ahead, n_behind
+                stops[self.n_walls - n_behind] = stop
+        self.line.ahead, self.line.n_ahead = stops, n_ahead
+        self.line.behind, self.line.n_behind = stops + n_ahead, n_behind
+
+    cdef void prepare(self, Py_ssize_t place, Py_ssize_t row, const Py_ssize_t* held,
+                      const double* values, double least_scale, double scale) noexcept nogil:
+        # Makes the line at this place in the group.
+        cdef KeptLine* kept = &self.group[place]
+        self.line, self.terms, self.weights = &kept.line, kept.terms, kept.weights
+        self.line.terms, self.line.weights = self.terms, self.weights
+        self.line.first, self.line.second = held[0], held[1]
+        self.regress(row)
+        self.find_walls(row, values, least_scale)
+        self.choose_line(row, scale)
+        self.place_stops(row, self.stops + place * 2 * self.size)
 
     def masses(self, const Py_ssize_t[::1] rows, const Py_ssize_t[:, ::1] held,
                const double[:, ::1] values, const Py_ssize_t[::1] starts, Py_ssize_t n,
@@ -208,22 +229,28 @@ cdef class Faces:
             np.ones(len(rows)) if scale is None else np.min(scale, (1, 2)))
         cdef const double[::1] usual = least if scale is None else np.mean(scale, (1, 2))
         cdef bint scaled = scale is not None, with_moments = along is not None
-        cdef Py_ssize_t c, k, part
+        cdef Py_ssize_t c, k, part, at, first = 0, last
+        cdef Py_ssize_t step = max(CACHED // (self.size * FACE_LANES), 1) * FACE_LANES
         with nogil:
-            for c in range(rows.shape[0]):
-                self.line.first, self.line.second = held[c, 0], held[c, 1]
-                self.regress(rows[c])
-                self.find_walls(rows[c], &values[c, 0], least[c])
-                self.choose_line(rows[c], usual[c])
-                self.place_stops(rows[c])
-                for k in range(self.line.n_terms * with_moments):
-                    lines[c, self.terms[k]] += self.weights[k]
+            while first < rows.shape[0]:
+                last = min(first + GROUP, rows.shape[0])
+                for c in range(first, last):
+                    self.prepare(c - first, rows[c], &held[c, 0], &values[c, 0], least[c], usual[c])
+                    for k in range(self.line.n_terms * with_moments):
+                        lines[c, self.terms[k]] += self.weights[k]
                 for part in range(out.shape[1]):
-                    loops().line_masses(
-                        &self.line, &self.pool[rows[c], part, starts[c], 0, 0], self.size,
-                        &scale[c, part, 0] if scaled else NULL, &out[c, part, 0],
-                        &along[0, c, part, 0] if with_moments else NULL,
-                        &along[1, c, part, 0] if with_moments else NULL, n)
+                    at = 0
+                    while at < n:
+                        for c in range(first, last):
+                            loops().line_masses(
+                                &self.group[c - first].line,
+                                &self.pool[rows[c], part, starts[c] + at // FACE_LANES, 0, 0],
+                                self.size, &scale[c, part, at] if scaled else NULL,
+                                &out[c, part, at],
+                                &along[0, c, part, at] if with_moments else NULL,
+                                &along[1, c, part, at] if with_moments else NULL, min(step, n - at))
+                        at += step
+                first = last
         return result
 
 

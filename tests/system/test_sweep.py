@@ -31,8 +31,8 @@ def test_the_judge_sees_a_wrong_answer(task):
         def estimate_complement(self, problem):
             return super().estimate_complement(wrong)
 
-        def gradient(self, problem):
-            return super().gradient(wrong)
+        def gradient(self, problem, wrt):
+            return super().gradient(wrong, wrt=wrt)
 
     case = make_case(3, N_DRAWS, structure="dense", law="normal", limits="wide")
     deviations = np.linalg.norm(case.root, axis=1)

@@ -49,8 +49,16 @@ def shares_of(log_totals: Array) -> Array:
     return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 
 
+def deviation_weights(shares: Array) -> Array:
+    """The factors (problems, parts) that make deviations of the differences from the mean."""
+    parts = shares.shape[1]
+    return np.asarray(shares * np.sqrt(parts / max(parts - 1, 1)))
+
+
 def length(values: Array, axis: int) -> Array:
     """The Euclidean norm along an axis, for values whose squares may leave the doubles."""
+    if values.shape[axis] == 1:
+        return np.abs(values.squeeze(axis))
     moved = np.moveaxis(values, axis, 0)
     squares = np.einsum("k...,k...->...", moved, moved)
     result = np.sqrt(squares)
@@ -91,10 +99,9 @@ class Derivatives:
 
         `shares` (problems, parts) are the parts' shares of the probability.
         """
-        parts = shares.shape[1]
         value = np.einsum("np,npij->nij", shares, tables)
         tables -= value[:, None]
-        tables *= (shares * np.sqrt(parts / max(parts - 1, 1)))[:, :, None, None]
+        tables *= deviation_weights(shares)[:, :, None, None]
         return cls(value=value, deviations=tables, bias_bound=bias_bound)
 
     def take(self, rows: Array) -> Derivatives:
@@ -135,7 +142,7 @@ def _first_order(size: Array) -> Array:
 def _largest_share(error: Array, yardstick: Array) -> Array:
     # The floor is the least normal double, since a subnormal derivative has no digits to lose.
     shares = error / np.maximum(yardstick, np.finfo(float).tiny)
-    return np.nan_to_num(shares.max(axis=(1, 2)), nan=np.inf)
+    return np.fmin(shares.max(axis=(1, 2)), np.inf)  # which replaces NaN
 
 
 def mapped_noise(value: Array, error: Array, tables: Array) -> Array:

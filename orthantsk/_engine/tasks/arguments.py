@@ -8,6 +8,7 @@ import numpy as np
 
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.gaussians.dense.gaussian import deviations
+from orthantsk._engine.model.standardise import Standardised
 from orthantsk._engine.results.derivatives import COV, LOWER, SHIFT, UPPER, Derivatives, length
 from orthantsk._typing import Array
 
@@ -24,14 +25,19 @@ class Arguments:
     constraints: Array | None
     mean: Array
     cov: Array
+    reach: Array
+    """(n, limits): about how many deviations a point on a value's walls can lie from the mean."""
 
     @classmethod
-    def of(cls, event: Event, rows: range, unit: Array) -> Arguments:
+    def of(cls, event: Event, rows: range, standard: Standardised) -> Arguments:
+        unit, limits = standard.unit, np.array([standard.box.lower, standard.box.upper])
+        distance = np.abs(np.clip(0, *limits)).max(axis=1, keepdims=True)
         return cls(
             unit=np.where(unit > 0, unit, 1),
             constraints=event.constraints,
             mean=event.vectors(event.mean, rows),
             cov=event.gaussians(rows).matrices("The gradient"),
+            reach=3 + distance + np.abs(limits).max(axis=0, where=np.isfinite(limits), initial=0),
         )
 
     def _linear_map(self, name: str, tables: Array, bounding: bool) -> Array:
@@ -56,7 +62,21 @@ class Arguments:
         moved = in_mean[:, :, :, None] * sized(self.mean[:, None, None])
         return 2 * in_cov @ sized(mapping @ cov) + moved
 
-    def derivative(self, name: str, derivatives: Derivatives, error: Array) -> tuple[Array, Array]:
+    def _missed_points(self, name: str, bias_bound: Array) -> Array:
+        """For "A" or "precision": what the points that a simulation missed on the walls could add.
+
+        Such a point adds its score to a row of the table. The scores can be huge, but these two
+        derivatives multiply them by the covariance, which leaves the point itself.
+        """
+        missed = bias_bound[:, SHIFT] / self.unit
+        moments = (missed * self.reach)[:, :, None] * deviations(self.cov)[:, None]
+        if name == "A":
+            return moments + missed[:, :, None] * np.abs(self.mean[:, None])
+        return _symmetric(np.abs(self.cov) @ moments) / 2
+
+    def derivative(
+        self, name: str, derivatives: Derivatives, error: Array, is_simulated: Array
+    ) -> tuple[Array, Array]:
         """The derivative in one argument and its error, given the tables' own `error`."""
         value = self._linear_map(name, derivatives.value[:, None], False)[:, 0]
         if name in ("lower", "upper") or (name != "precision" and self.constraints is None):
@@ -64,6 +84,9 @@ class Arguments:
         # A sum of entries, whose errors are not independent.
         random = length(self._linear_map(name, derivatives.deviations, False), axis=1)
         bias_bound = self._linear_map(name, derivatives.bias_bound[:, None], True)[:, 0]
+        if name in ("A", "precision"):
+            missed = self._missed_points(name, derivatives.bias_bound)
+            np.fmin(bias_bound, missed, out=bias_bound, where=is_simulated[:, None, None])
         total = np.hypot(random, bias_bound)
         total[np.isinf(error).any(axis=(1, 2))] = np.inf
         return value, total

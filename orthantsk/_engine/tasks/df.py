@@ -90,7 +90,7 @@ def by_differences(
     truncation = np.abs(factor) * (step ** np.arange(4, 0, -1) @ np.abs(differences))
     weights = _FIRST_DIFFERENCE[:, None] / (ratios * step * df)
     # An exact value's error may differ from step to step. A simulation's bias changes slowly.
-    own = [np.where(x.n_points > 0, 1e-15 * (1 - x.log_prob), x.std_error) for x in around]
+    own = [np.where(x.n_points > 0, -1e-14 * x.log_prob, x.std_error) for x in around]
     error = truncation + np.einsum("kn,kn->n", np.abs(weights), own)
     if (is_simulated := np.any([x.n_points > 0 for x in around], axis=0)).any():
         hidden = centre.bias_bound * (1 / df + np.abs(np.nan_to_num(value / centre.log_prob)))

@@ -84,7 +84,7 @@ def _rows(
     noisiness = noise(derivatives.value, error, with_cov=False)
     fields: dict[str, Array] = {}
     for name in request.names:
-        value, own_error = arguments.derivative(name, derivatives, error)
+        value, own_error = arguments.derivative(name, derivatives, error, answers.n_points > 0)
         if np.isnan(value).any():
             raise ValueError("The gradient overflows: lower or upper is too far in the tail.")
         own_error[np.isnan(own_error)] = np.inf  # it overflowed
@@ -112,7 +112,7 @@ def _check_constants(event: Event, rows: range, standard: Standardised, request:
 
 def _problems(event: Event, rows: range, names: tuple[str, ...]) -> tuple[Box, Arguments, Request]:
     standard = standardised_for_gradient(event, rows)
-    arguments = Arguments.of(event, rows, standard.unit)
+    arguments = Arguments.of(event, rows, standard)
     offered = USUAL + ("A",) * (event.constraints is not None)
     offered += ("df",) * isinstance(event.law, Student)
     request = Request(names=names, offered=offered, cov=arguments.cov)
@@ -126,7 +126,7 @@ def _from_tables(
 ) -> Differentiated:
     n, size = event.n_problems, event.n_limits
     memory.require(
-        (4 * n + 4 * n_parts(settings) + 16) * max(size, event.dim) ** 2,
+        (4 * n + 6 * n_parts(settings) + 16) * max(size, event.dim) ** 2,
         f"The gradient in cov for {n} problem(s) in {size} dimensions",
         "Pass the batch in parts.",
     )

@@ -16,6 +16,7 @@ from orthantsk._kernels.normal import truncate
 from orthantsk._typing import Array, Poll
 
 _CHUNK_DRAWS = 2**16  # in one call of the kernel: they stay in cache, and an interrupt is seen soon
+_FACES_AT_ONCE = 48  # with fewer, their product with the scores waits on memory
 
 
 class Conditions(NamedTuple):
@@ -153,7 +154,8 @@ class PriorDraws:
         """
         n, size, n_points = len(faces.rows), inverse.shape[2], self.n_points
         chance, bias_bound = np.empty((n, self.n_parts)), np.empty(n)
-        moments, step = np.empty((n, self.n_parts, size)), _CHUNK_DRAWS // self.noise.shape[2] + 1
+        moments = np.empty((n, self.n_parts, size))
+        step = max(_FACES_AT_ONCE, _CHUNK_DRAWS // self.noise.shape[2])
         ends = np.searchsorted(faces.rows, np.arange(len(inverse) + 1))
         for row, (first, last) in enumerate(pairwise(ends.tolist())):
             scores = self.noise[self.source[row]].T @ inverse[row]

@@ -13,6 +13,8 @@ from orthantsk._engine.model.box import SingularError
 from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import MAX_NOISE, Derivatives, noise
+from orthantsk._engine.settings import AUTO
+from orthantsk._engine.stacks import gathered
 from orthantsk._typing import Array
 
 QUIET = MAX_NOISE / 2
@@ -20,6 +22,7 @@ QUIET = MAX_NOISE / 2
 # A point costs each face several times what it costs a step of the pass. With this share of the
 # points, the faces take as long as two estimates.
 _SHARE = 8
+_LARGE = 300  # coordinates: from here on, mapping ten parts' matrices costs as much as an estimate
 _FEWEST_POINTS = 640  # with fewer, the set-up takes most of the time
 
 
@@ -31,10 +34,19 @@ def regular_factor(job: Job) -> DenseFactor:
     return factor
 
 
-def quick_points(job: Job) -> int:
-    """The points of each face in a first try."""
-    n_points = job.settings.n_particles * job.settings.n_repeats
-    return max(n_points // _SHARE, min(n_points, _FEWEST_POINTS))
+def is_large(job: Job) -> bool:
+    """Whether a gradient gets half the points, to make up for its products of matrices."""
+    return job.settings.policy == AUTO and job.box.size >= _LARGE
+
+
+def quick_points(job: Job) -> Array:
+    """The points (n,) of each face in a first try."""
+    box, n_points = job.box, job.settings.n_particles * job.settings.n_repeats
+    # Two-sided limits double both the faces and their walls, unless the faces are mirror images.
+    is_two_sided = 2 * np.count_nonzero(box.width < np.inf, axis=1) > box.size
+    is_two_sided &= (box.lower != -box.upper).any(axis=1)
+    share = _SHARE * (1 + is_two_sided) * (1 + is_large(job))
+    return np.maximum(n_points // share, min(n_points, _FEWEST_POINTS))
 
 
 def keep_quieter(job: Job, found: Derivatives, rows: Array, other: Derivatives) -> None:
@@ -47,11 +59,7 @@ def keep_quieter(job: Job, found: Derivatives, rows: Array, other: Derivatives) 
     found.put(rows[better], other.take(better))
 
 
-def by_faces(job: Job, answers: Answers, root: Array, n_points: int) -> Derivatives:
-    """For regular problems whose probabilities are the `answers`, starting from n_points a face.
-
-    `root` is the Cholesky factor of their correlations.
-    """
+def _until_quiet(job: Job, answers: Answers, root: Array, n_points: int) -> Derivatives:
     with_cov, most = wants_cov(job), job.settings.n_particles * job.settings.n_repeats
     n_points = min(n_points, most)
     found = moment_derivatives(job, answers, root, n_points, is_regular=True)
@@ -71,3 +79,15 @@ def by_faces(job: Job, answers: Answers, root: Array, n_points: int) -> Derivati
             break
         keep_quieter(job, found, rows, route(job.take(rows), answers.take(rows), root[rows]))
     return found
+
+
+def by_faces(job: Job, answers: Answers, root: Array, effort: int = 1) -> Derivatives:
+    """For regular problems whose probabilities are the `answers`.
+
+    `root` is the Cholesky factor of their correlations, and `effort` multiplies `quick_points`.
+    """
+    points, parts = effort * quick_points(job), []
+    for n_points in np.unique(points).tolist():
+        rows = np.flatnonzero(points == n_points)
+        parts.append((rows, _until_quiet(job.take(rows), answers.take(rows), root[rows], n_points)))
+    return gathered(len(job), parts)

@@ -166,7 +166,7 @@ class _Sums:
         largest = _EXTREME_SHARE * self.largest / total
         # A wall that few chords met is taken to have terms like those of the others.
         usual = np.median(largest[largest > 0]) if largest.any() else 0
-        faces = np.maximum(largest, np.fmin(usual, cap))
+        faces = np.maximum(largest, np.fmin(max(usual, self.squared_weights / total**2), cap))
         self.squares += (faces * total) ** 2 * (self.squares == 0)
 
         divisor = np.where(self.weights > 0, self.weights, 1)[:, None, None]
@@ -182,8 +182,7 @@ class _Sums:
         self._correct(doubt, np.zeros((parts, rank)), np.zeros((parts, rank, rank)))
         found.deviations[0] += doubt
 
-        lower, upper = np.fmin(self.squared_weights / total**2, cap)
-        lower, upper = [lower, upper] + 1e-14 * np.abs(found.value[0, LOWER : UPPER + 1])
+        lower, upper = 1e-14 * np.abs(found.value[0, LOWER : UPPER + 1])  # their rounding
         bias_bound = table_of(
             lower + upper, lower, upper, np.outer(lower + upper, length(scores, 0))
         )

@@ -41,7 +41,7 @@ def singular_derivatives(job: Job, answers: Answers) -> Derivatives:
         routes.reverse()
     tried = []
     for route in routes:
-        found = with_cancelling_bound(route(n_points=2 * quick_points(job)), root[0])
+        found = with_cancelling_bound(route(n_points=int(quick_points(job)[0])), root[0])
         if (noisiness := _noise(job, found)) <= QUIET:
             return found
         tried.append((noisiness, route))

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from orthantsk._engine import tuning
+from orthantsk._engine.methods.gradient_job import wants_cov
 from orthantsk._engine.methods.interface import Job
+from orthantsk._engine.methods.quadrature.integrals import Exact
 from orthantsk._engine.methods.quadrature.method import Quadrature
 from orthantsk._engine.methods.small.faces import small_derivatives
 from orthantsk._engine.methods.small.form import SmallForm
@@ -58,12 +60,19 @@ class Small(Quadrature[SmallForm]):
         ]
         return gathered(len(job), parts)
 
+    def _all_limited(self, job: Job, with_cov: bool) -> tuple[Answers, Derivatives]:
+        job.box.require_regular(job.poll)
+        answers = self._integrated(job, complement=False)
+        found = Exact(answers.log_prob, answers.std_error)
+        tables = small_derivatives(job.box, self._as_form(job), job.poll, found, with_cov)
+        return answers, Derivatives.exact(*tables)
+
     def gradient(self, job: Job) -> tuple[Answers, Derivatives]:
         if not job.box.free.any():
-            return super().gradient(job)
+            return self._all_limited(job, wants_cov(job))
         parts, derivatives = [], Derivatives.zeros(len(job), 1, job.box.size)
         for rows, members, part in _without_free_nodes(job):
-            answers, found = super().gradient(part)
+            answers, found = self._all_limited(part, wants_cov(job))
             parts.append((rows, answers))
             derivatives.embed(rows, members, found)
         return gathered(len(job), parts), derivatives

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from orthantsk._engine.methods.interface import Job, Method
-from orthantsk._engine.methods.simulation.face_routes import by_faces, quick_points, regular_factor
+from orthantsk._engine.methods.simulation.face_routes import by_faces, regular_factor
 from orthantsk._engine.methods.simulation.tolerance import run_to_tolerance
 from orthantsk._engine.methods.union.choice import NearOne, near_one
 from orthantsk._engine.methods.union.plan import UnionPlan
@@ -51,4 +51,4 @@ class Union(Method):
     def gradient(self, job: Job) -> tuple[Answers, Derivatives]:
         root, answers = regular_factor(job).matrix, self.log_prob(job)
         # The value costs about four times what the pass's would, and so may the faces.
-        return answers, by_faces(job, answers, root, 4 * quick_points(job))
+        return answers, by_faces(job, answers, root, effort=4)

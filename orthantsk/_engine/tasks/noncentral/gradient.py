@@ -106,7 +106,8 @@ def _gradient(
         if len(found := np.flatnonzero(outside.log_prob > -np.inf)):
             log_q = outside.panels.readings.log_prob
             log_whole = (outside.log_prob - answers.log_prob[rows])[outside.rows, None]
-            odds = np.exp(log_whole - log_q) * -np.expm1(log_q)
+            # The cap is for a Q so small that its derivatives underflow too.
+            odds = np.exp(np.minimum(log_whole - log_q, 600)) * -np.expm1(log_q)
             better, quieter = _mean_derivatives(event, rows, outside, odds, *rest)
             noise[rows[found]] = quieter[found]
             for name, values in better.items():

@@ -182,6 +182,7 @@ def quick_derivatives(
         tables.append((rows, _completed(some, plan, found, chain_rule(some, plan, adjoints), poll)))
         if in_singles:
             is_lost = np.reshape(adjoints.lost_digits, (len(rows), -1)).any(axis=1)
+            is_lost |= ~np.isfinite(tables[-1][1].value).all(axis=(1, 2))
             is_fit[rows] = ~is_lost & (found.std_error > _MARGIN * rounding[rows])
     return gathered(len(keys), answers), gathered(len(keys), tables)
 

@@ -21,6 +21,7 @@ from orthantsk._engine.results.derivatives import (
     SHIFT,
     UPPER,
     Derivatives,
+    deviation_weights,
     n_parts,
     shares_of,
 )
@@ -74,7 +75,8 @@ def run_backwards(
 def _through_factor(factor: Array, carry: Array, in_factor: Array) -> Array:
     """From derivatives (n, k, d, d) in a lower triangle to those in the covariance."""
     size = factor.shape[1]
-    halved = (np.tri(size) - np.eye(size) / 2).astype(factor.dtype)
+    halved = np.tri(size, dtype=factor.dtype)
+    np.fill_diagonal(halved, 0.5)
     if size < _LARGE:
         inner = factor.swapaxes(1, 2)[:, None] @ in_factor * halved
         return carry[:, None] @ inner @ carry.swapaxes(1, 2)[:, None]
@@ -88,6 +90,13 @@ def _through_factor(factor: Array, carry: Array, in_factor: Array) -> Array:
     return result
 
 
+def _in_singles(array: Array) -> Array:
+    """Without the entries whose products would be slow subnormals."""
+    singles = array.astype(np.float32)
+    singles *= np.abs(singles) > 1e-12
+    return singles
+
+
 def _fill_cov(found: Derivatives, plan: Plan, adjoints: Adjoints, shares: Array) -> None:
     """Add what passes through the plan's factor and its normaliser, and make it all symmetric."""
     factor = cast(DenseFactor, plan.factor).matrix
@@ -95,18 +104,21 @@ def _fill_cov(found: Derivatives, plan: Plan, adjoints: Adjoints, shares: Array)
     invert_lower(inverse)
     carry = inverse.swapaxes(1, 2) - pulled  # inv(cov) times the factor
     each = np.asarray(adjoints.factor).reshape(*shares.shape, *factor.shape[1:])
-    in_factor = Derivatives.from_parts(each, shares, np.zeros(0))
+    mean = np.einsum("np,npij->nij", shares, each)
     value, deviations = found.value[:, COV], found.deviations[:, :, COV]
-    value += _through_factor(factor, carry, in_factor.value[:, None])[:, 0]
+    value += _through_factor(factor, carry, mean[:, None])[:, 0]
     if np.count_nonzero(plan.tau):
         value -= pulled @ carry.swapaxes(1, 2) / 2
-    # The deviations need few digits, and a plan that is fit for singles has room in their range.
-    arrays = [factor, carry, in_factor.deviations]
-    if plan.single_rounding is not None and plan.size >= _LARGE:
-        arrays = [x.astype(np.float32) for x in arrays]
-        for array in arrays:  # products of smaller numbers would be slow subnormals
-            array *= np.abs(array) > 1e-12
-    deviations += _through_factor(*arrays)
+    weights = deviation_weights(shares)[:, :, None, None]
+    if plan.size < _LARGE:
+        deviations += _through_factor(factor, carry, (each - mean[:, None]) * weights)
+    else:
+        # The deviations need few digits, and a plan that is fit for singles stays in their range.
+        narrowed = np.asarray if plan.single_rounding is None else _in_singles
+        factor, carry = narrowed(factor), narrowed(carry)
+        for part in range(shares.shape[1]):  # one at a time, which stays in cache
+            apart = narrowed((each[:, part] - mean) * weights[:, part])
+            deviations[:, part] += _through_factor(factor, carry, apart[:, None])[:, 0]
     for matrices in (value, deviations):
         matrices += matrices.swapaxes(-1, -2)
         matrices /= 2

@@ -14,13 +14,13 @@ from orthantsk._engine.methods.sequential.proposal.sites import Sites
 from orthantsk._engine.methods.simulation.face_routes import (
     QUIET,
     by_faces,
+    is_large,
     keep_quieter,
-    quick_points,
     regular_factor,
 )
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import MAX_NOISE, Derivatives, noise
-from orthantsk._engine.stacks import gathered
+from orthantsk._engine.stacks import gathered, replace
 from orthantsk._typing import Array
 
 # The faces go first if P times `_rarity` exceeds this. The two routes were about as noisy there on
@@ -52,8 +52,11 @@ def _suits_faces(job: Job, cond_sds: Array, first_look: Callable[[Job], Sites | 
 
 
 def _along_paths(job: Job) -> tuple[Answers, Derivatives]:
-    ready = Differentiator(job.box, freeze(job.box, job.settings, job.poll), job.poll)
-    return quick_derivatives(ready, job.settings, job.keys, wants_cov(job), job.poll)
+    settings = job.settings
+    if is_large(job):
+        settings = replace(settings, n_particles=-(-settings.n_particles // 2))
+    ready = Differentiator(job.box, freeze(job.box, settings, job.poll), job.poll)
+    return quick_derivatives(ready, settings, job.keys, wants_cov(job), job.poll)
 
 
 def _noise(job: Job, found: Derivatives) -> Array:
@@ -74,13 +77,13 @@ def by_quieter_route(
         allowed = np.where(n_inside > tuning.ENOUGH_INSIDE, QUIET, MAX_NOISE)
         if len(noisy := np.flatnonzero(_noise(some, found) > allowed)):
             arguments = some.take(noisy), own.take(noisy), factor.matrix[rows[noisy]]
-            keep_quieter(some, found, noisy, by_faces(*arguments, quick_points(job)))
+            keep_quieter(some, found, noisy, by_faces(*arguments))
         answers.append((rows, own))
         tables.append((rows, found))
     if len(rows := np.flatnonzero(suits_faces)):
         some = job.take(rows)
         own = estimate(some)
-        found = by_faces(some, own, factor.matrix[rows], quick_points(job))
+        found = by_faces(some, own, factor.matrix[rows])
         if len(noisy := np.flatnonzero(_noise(some, found) > QUIET)):
             keep_quieter(some, found, noisy, _along_paths(some.take(noisy))[1])
         answers.append((rows, own))
