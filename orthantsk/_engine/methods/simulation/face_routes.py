@@ -1,6 +1,5 @@
 """How much work the faces get: a few values' worth, and more only while they are noisy."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -59,35 +58,43 @@ def keep_quieter(job: Job, found: Derivatives, rows: Array, other: Derivatives) 
     found.put(rows[better], other.take(better))
 
 
-def _until_quiet(job: Job, answers: Answers, root: Array, n_points: int) -> Derivatives:
+def _add_work(job: Job, answers: Answers, root: Array, found: Derivatives, n_points: int) -> None:
+    """Improve in place the noisy derivatives that moments gave from n_points."""
     with_cov, most = wants_cov(job), job.settings.n_particles * job.settings.n_repeats
-    n_points = min(n_points, most)
-    found = moment_derivatives(job, answers, root, n_points, is_regular=True)
-    # The edges cost more than the moments, but are not hurt by a nearly singular covariance.
-    routes: list[Callable[[Job, Answers, Array], Derivatives]] = []
-    if with_cov:
-        routes.append(partial(face_derivatives, n_points=-(-most // 2), edge_effort=2))
-        routes.append(partial(face_derivatives, n_points=most, edge_effort=8))
-    elif most > n_points:
-        routes.append(partial(moment_derivatives, n_points=most, is_regular=True))
-    for route in routes:
-        error = found.error()
-        # More points cannot help where hardly any draw was inside.
-        has_hope = noise(found.value, error, with_cov=False) < (most / n_points) ** 0.5
-        rows = np.flatnonzero(has_hope & (noise(found.value, error, with_cov) > QUIET))
-        if not len(rows):
-            break
-        keep_quieter(job, found, rows, route(job.take(rows), answers.take(rows), root[rows]))
-    return found
+    error = found.error()
+    in_limits, noisiness = (noise(found.value, error, whole) for whole in (False, with_cov))
+    # More points cannot help where hardly any draw was inside.
+    is_wanted = (noisiness > QUIET) & (in_limits < (most / n_points) ** 0.5)
+    # The edges cost far more than the moments, but are not hurt by a nearly singular covariance.
+    needs_edges = noisiness > 2 * in_limits
+    for suits, route in (
+        (
+            ~needs_edges & (most > n_points),
+            partial(moment_derivatives, n_points=most, is_regular=True),
+        ),
+        (needs_edges, partial(face_derivatives, n_points=-(-most // 2), edge_effort=2)),
+        (needs_edges, partial(face_derivatives, n_points=most, edge_effort=8)),
+    ):
+        if len(rows := np.flatnonzero(is_wanted & suits)):
+            keep_quieter(job, found, rows, route(job.take(rows), answers.take(rows), root[rows]))
+            is_wanted &= noise(found.value, found.error(), with_cov) > QUIET
 
 
-def by_faces(job: Job, answers: Answers, root: Array, effort: int = 1) -> Derivatives:
+def by_faces(
+    job: Job, answers: Answers, root: Array, effort: int = 1, persists: bool = True
+) -> Derivatives:
     """For regular problems whose probabilities are the `answers`.
 
     `root` is the Cholesky factor of their correlations, and `effort` multiplies `quick_points`.
+    If it `persists`, noisy derivatives get more work.
     """
-    points, parts = effort * quick_points(job), []
+    most = job.settings.n_particles * job.settings.n_repeats
+    points, parts = np.minimum(effort * quick_points(job), most), []
     for n_points in np.unique(points).tolist():
         rows = np.flatnonzero(points == n_points)
-        parts.append((rows, _until_quiet(job.take(rows), answers.take(rows), root[rows], n_points)))
+        some = job.take(rows), answers.take(rows), root[rows]
+        found = moment_derivatives(*some, n_points, is_regular=True)
+        if persists:
+            _add_work(*some, found, n_points)
+        parts.append((rows, found))
     return gathered(len(job), parts)

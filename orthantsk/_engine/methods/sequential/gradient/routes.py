@@ -63,6 +63,19 @@ def _noise(job: Job, found: Derivatives) -> Array:
     return noise(found.value, found.error(), wants_cov(job))
 
 
+def _try_faces(job: Job, answers: Answers, root: Array, found: Derivatives) -> None:
+    """Improve in place the pathwise derivatives that are noisy."""
+    noisiness = _noise(job, found)
+    n_inside = job.settings.n_particles * job.settings.n_repeats * np.exp(answers.log_prob)
+    # Narrow intervals make P small but not the faces, so those get all their work before a warning.
+    would_warn = noisiness > MAX_NOISE
+    is_worth_a_try = ~would_warn & (noisiness > QUIET) & (n_inside > tuning.ENOUGH_INSIDE)
+    for chosen, persists in ((is_worth_a_try, False), (would_warn, True)):
+        if len(rows := np.flatnonzero(chosen)):
+            other = by_faces(job.take(rows), answers.take(rows), root[rows], persists=persists)
+            keep_quieter(job, found, rows, other)
+
+
 def by_quieter_route(
     job: Job, estimate: Callable[[Job], Answers], first_look: Callable[[Job], Sites | None]
 ) -> tuple[Answers, Derivatives]:
@@ -72,12 +85,7 @@ def by_quieter_route(
     if len(rows := np.flatnonzero(~suits_faces)):
         some = job.take(rows)
         own, found = _along_paths(some)
-        n_inside = job.settings.n_particles * job.settings.n_repeats * np.exp(own.log_prob)
-        # Narrow intervals make P small but not the faces, so those are tried before any warning.
-        allowed = np.where(n_inside > tuning.ENOUGH_INSIDE, QUIET, MAX_NOISE)
-        if len(noisy := np.flatnonzero(_noise(some, found) > allowed)):
-            arguments = some.take(noisy), own.take(noisy), factor.matrix[rows[noisy]]
-            keep_quieter(some, found, noisy, by_faces(*arguments))
+        _try_faces(some, own, factor.matrix[rows], found)
         answers.append((rows, own))
         tables.append((rows, found))
     if len(rows := np.flatnonzero(suits_faces)):
