@@ -220,6 +220,31 @@ def test_vecchias_derivatives_match_differences_of_its_own_law(nugget, level):
     assert abs(value - right) < 4 * error
 
 
+@pytest.mark.parametrize("limits", [{"lower": 0}, {"lower": -1, "upper": 1}, {"upper": 4}])
+def test_an_exponential_kernel_on_a_line_has_the_derivatives_of_its_chain(limits):
+    """Vecchia's approximation is exact there, and enough limits bind for the particles to renew."""
+    d, length = 400, 10.0
+    coef = np.exp(-1 / length)
+    scale = np.append(1, np.full(d - 1, np.sqrt(1 - coef**2)))
+    chain = EXACT.gradient(OrthantProblem.from_markov(coef, scale, **limits), wrt=["coef", "scale"])
+    in_coef, in_scale = chain.derivatives.values()
+    at_unit_variance = in_coef.sum() - in_scale[1:].sum() * coef / scale[1]
+    right = np.array([in_scale @ scale / 2, at_unit_variance * coef / length])
+
+    kernel = ConstantKernel() * Matern(length, nu=0.5)
+    problem = OrthantProblem.from_kernel(kernel, np.arange(d), n_neighbors=10, **limits)
+    found = AutoEstimator(random_state=0).gradient(problem, wrt="theta")
+    error = found.std_errors["theta"]
+    assert (np.abs(found.derivatives["theta"] - right) < 4 * error).all()
+    assert error.max() < 0.05 * np.abs(right).max()
+
+
+def test_a_chain_that_is_singular_as_a_matrix_keeps_to_its_graph():
+    problem = OrthantProblem.from_markov(30, np.ones(6), lower=-1, upper=1)
+    found = SMCEstimator(random_state=0).gradient(problem, wrt=["coef", "scale"])
+    assert_calibrated(found, EXACT.gradient(problem, wrt=["coef", "scale"]), ceiling=0.15)
+
+
 def test_equal_points_share_their_limits():
     points, kernel = np.array([0, 0.4, 0.4, 0.4, 1]), Matern(0.5)
     names = ["theta", "upper", "mean"]
