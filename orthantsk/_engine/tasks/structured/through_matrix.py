@@ -6,9 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from orthantsk._engine import select, streams
+from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
-from orthantsk._engine.methods.interface import Job
 from orthantsk._engine.model.box import SingularError
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.standardise import Standardised
@@ -18,6 +17,7 @@ from orthantsk._engine.tasks import jobs
 from orthantsk._engine.tasks.block_gradient import differentiate_box
 from orthantsk._engine.tasks.df import standardised_for_gradient
 from orthantsk._engine.tasks.gradient import USUAL, Differentiated
+from orthantsk._engine.tasks.singular_gradient import differentiate_stack
 from orthantsk._engine.tasks.structured.interface import VECTORS, Linear, Structure, differentiated
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
@@ -48,9 +48,8 @@ def _rows(
         answers, derivatives = differentiate_box(box, settings, key, poll)
     else:
         keys = streams.spawn(key, range(settings.n_repeats)).repeat(len(box), axis=0)
-        answers, derivatives = select.gradient(
-            Job(box=box, settings=settings, keys=keys, poll=poll)
-        )
+        numbers = np.indices(box.lower.shape)[1]
+        answers, derivatives = differentiate_stack(box, keys, numbers, settings, poll, None)
     table = Linear.of(derivatives.value, derivatives.deviations, derivatives.bias_bound)
     if n_parts(settings) == 1:  # one point says nothing about its own error
         table.bound[answers.n_points > 0] = np.inf
