@@ -10,6 +10,8 @@ from orthantsk._typing import Array, Poll
 
 @dataclass(frozen=True)
 class FactorArguments(Structure):
+    entrywise = ("noise",)
+
     table: Array
     """(d, k + 1): the loadings, then the noise's deviation."""
     is_vector: bool

@@ -37,6 +37,8 @@ def _white_slopes(kernel: Any, points: Array) -> Array:
 class KernelArguments(Structure):
     """For a law that is the kernel's exact matrix at distinct variables."""
 
+    entrywise = ("nugget",)
+
     kernel: Any
     points: Array
     nugget: Array

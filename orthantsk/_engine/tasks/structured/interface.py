@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,9 @@ class Structure:
 
     This base class has no arguments, and serves where only the limits, the mean or df are wanted.
     """
+
+    entrywise: ClassVar[tuple[str, ...]] = ()
+    """The arguments that add to the covariance's own entries."""
 
     def from_graph(
         self, names: tuple[str, ...], log_noise: Linear, coef: Linear, poll: Poll

@@ -8,7 +8,7 @@ import numpy as np
 
 from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
-from orthantsk._engine.model.box import SingularError
+from orthantsk._engine.model.box import Box, SingularError
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.standardise import Standardised
 from orthantsk._engine.results.derivatives import COV, LOWER, SHIFT, UPPER, n_parts
@@ -21,7 +21,7 @@ from orthantsk._engine.tasks.singular_gradient import differentiate_stack
 from orthantsk._engine.tasks.structured.interface import VECTORS, Linear, Structure, differentiated
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
-from orthantsk._typing import Poll
+from orthantsk._typing import Array, Poll
 
 _SINGULAR = (
     "The covariance is singular to rounding, so log P has no derivative in {}. Add more noise, or "
@@ -31,6 +31,18 @@ _SINGULAR = (
 
 def _own(names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(name for name in names if name not in VECTORS)
+
+
+def _missed(box: Box, at_walls: Array) -> Array:
+    """What the points that a simulation missed on the walls could add (n,), in an argument's unit.
+
+    Their terms in the covariance are huge where it is nearly singular, but cancel in a structure's
+    own arguments. What remains is about each point's distance from the mean.
+    """
+    limits = np.array([box.lower, box.upper])
+    distance = np.abs(np.clip(0, *limits)).max(axis=1, keepdims=True)
+    furthest = np.where(np.isfinite(limits), np.abs(limits), 0).max(axis=0)
+    return np.asarray((at_walls * (1 + distance + furthest)).sum(axis=1))
 
 
 def _rows(
@@ -59,6 +71,11 @@ def _rows(
 
     found = {"mean": line(SHIFT).times(-1), "lower": line(LOWER), "upper": line(UPPER)}
     found |= structure.from_matrix(_own(names), line(COV).times(1 / sd[:, None]), poll)
+    missed = np.where(answers.n_points > 0, _missed(box, table.bound[:, SHIFT]), np.inf)
+    for name in set(_own(names)) - set(structure.entrywise):
+        bound, unit = found[name].bound, structure.unit(name, sd)
+        most = missed.reshape(-1, *[1] * (bound.ndim - 1)) / (1 if unit is None else unit)
+        found[name] = found[name]._replace(bound=np.fmin(bound, most))
     return differentiated(found, names, structure, sd, answers)
 
 
