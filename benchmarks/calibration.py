@@ -9,6 +9,7 @@ import hashlib
 import os
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +22,11 @@ from exact.answer import TOLERANCE
 from orthantsk import AutoEstimator, SMCEstimator
 
 CACHE = os.environ.get("ORTHANTSK_CALIBRATION_CACHE", ROOT / ".cache" / "calibration")
-ESTIMATORS = {"smc": SMCEstimator, "auto": AutoEstimator}
+ESTIMATORS = {
+    "smc": SMCEstimator,
+    "auto": AutoEstimator,
+    "smooth": partial(AutoEstimator, smooth=True),
+}
 METHODS = "small", "factors", "chain", "ep", "faces", "union", "sequential"
 # Each regime's name and where it ends.
 REGIMES = {

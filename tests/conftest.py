@@ -35,8 +35,9 @@ def without(monkeypatch):
     """Takes the named methods out of the selector, so that small problems reach the later ones."""
 
     def remove(*names):
-        lines = [line for line in select.METHODS if line.method.name not in names]
-        monkeypatch.setattr(select, "METHODS", lines)
+        for table in ("METHODS", "SMOOTH_METHODS"):
+            lines = [line for line in getattr(select, table) if line.method.name not in names]
+            monkeypatch.setattr(select, table, lines)
         monkeypatch.setattr(select, "shortcut", lambda *arguments: None)
 
     return remove

@@ -21,10 +21,23 @@ from sweep.tasks import TASKS
 
 MAX_MISS = 6.0  # standard errors
 
+
+class _Frozen:
+    """Freezes an estimator for each problem that it is asked about."""
+
+    def __init__(self, random_state):
+        self.estimator = AutoEstimator(random_state=random_state)
+
+    def __getattr__(self, task):
+        return lambda X, **more: getattr(self.estimator.freeze(X), task)(X, **more)
+
+
 _ESTIMATORS = {
     "auto": AutoEstimator,
     "smc": SMCEstimator,
     "loose auto": partial(AutoEstimator, rtol=0.01),
+    "smooth": partial(AutoEstimator, smooth=True),
+    "frozen": _Frozen,
     "ep": EPEstimator,
     "ep tilt": partial(SMCEstimator, tilt="ep"),
     "minimax": partial(SMCEstimator, tilt="minimax"),

@@ -7,7 +7,7 @@ offers the task, that applies, and that is affordable. If that method gives up, 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,8 @@ from orthantsk._engine.methods.interface import (
 from orthantsk._engine.methods.latent.integral import has_quadrature
 from orthantsk._engine.methods.sequential.method import Sequential
 from orthantsk._engine.methods.small.method import Small, with_small_matrices
+from orthantsk._engine.methods.smooth.faces import SmoothFaces
+from orthantsk._engine.methods.smooth.sequential import SmoothSequential
 from orthantsk._engine.methods.trivial import Trivial
 from orthantsk._engine.methods.union.method import Union
 from orthantsk._engine.model.box import Box
@@ -89,6 +91,18 @@ METHODS = (
     Line(Sequential(), {AUTO, SIMULATION, PROPAGATION}),
 )
 
+# For `smooth=True` and `freeze`, whose choice must not depend on the numbers. So a chain or factors
+# count only if they were stated: a matrix would lose such a structure at the slightest change.
+_STATED = Line(Factors(), {AUTO}), Line(Chain(), {AUTO})
+_SMOOTH_PASS = Line(SmoothSequential(), {AUTO, SIMULATION}, in_fits={AUTO, SIMULATION, PROPAGATION})
+SMOOTH_METHODS = (
+    Line(Trivial(), {AUTO, SIMULATION}),
+    Line(Small(), {AUTO, SIMULATION}),
+    *_STATED,
+    Line(SmoothFaces(), {AUTO}),
+    _SMOOTH_PASS,
+)
+
 NO_METHOD = (
     "QuadratureEstimator needs a problem, or independent blocks, with a regular covariance and at "
     "most 16 one-sided or 10 two-sided limits, or with at most three limited coordinates, up "
@@ -104,15 +118,24 @@ _WHY_SIMULATED = {
 _NO_NOTES = np.zeros(0, dtype=object)
 
 
-def _offering(task: str, settings: Settings) -> Iterator[Method]:
-    return (x.method for x in METHODS if settings.policy in x.policies and offers(x.method, task))
+def _allowed(lines: Iterable[Line], task: str, policy: str) -> Iterator[Method]:
+    return (x.method for x in lines if policy in x.policies and offers(x.method, task))
 
 
-_SHORTCUTS = {policy: list(_offering("shortcut", Settings(policy=policy))) for policy in POLICIES}
+def _offering(task: str, job: Job) -> Iterator[Method]:
+    settings = job.settings
+    if not settings.smooth or task == "moments":
+        return _allowed(METHODS, task, settings.policy)
+    is_stated = settings.stated or not job.box.gaussian.has_matrices
+    lines = (line for line in SMOOTH_METHODS if is_stated or line not in _STATED)
+    return _allowed(lines, task, settings.policy)
+
+
+_SHORTCUTS = {policy: list(_allowed(METHODS, "shortcut", policy)) for policy in POLICIES}
 
 
 def _for_a_fit(task: str, law: ScaleLaw, settings: Settings) -> list[Method]:
-    allowed = [x.method for x in METHODS if settings.policy in x.policies_in_fits]
+    allowed = [x.method for x in (*METHODS, _SMOOTH_PASS) if settings.policy in x.policies_in_fits]
     if law.is_mixture and settings.policy == AUTO:  # a quadrature would be repeated at each scale
         allowed = [method for method in allowed if not method.is_exact]
     return [method for method in allowed if offers(method, task)]
@@ -196,7 +219,7 @@ def estimate(job: Job) -> Answers:
         answers = getattr(method, task)(job)
         return answers, method.gives_up(answers)
 
-    choice, methods = _Choice(job), _offering(task, job.settings)
+    choice, methods = _Choice(job), _offering(task, job)
     if job.passed_over is not None:
         methods = (method for method in methods if not method.is_exact)
     parts = choice.parts(methods, ask)
@@ -242,7 +265,7 @@ def gradient(job: Job) -> tuple[Answers, Derivatives]:
         return found, method.gives_up(found[0])
 
     choice, answers, tables = _Choice(job), [], []
-    for rows, method, found in choice.parts(_offering("gradient", job.settings), ask):
+    for rows, method, found in choice.parts(_offering("gradient", job), ask):
         answers.append((rows, choice.labelled(rows, method, found[0])))
         tables.append((rows, found[1]))
     whole = _complete(len(job), answers)
@@ -266,7 +289,7 @@ def graph_gradient(job: Job) -> list[tuple[Array, Answers, GraphDerivatives]]:
         given_up = np.zeros(len(job), dtype=bool) if given_up is None else given_up
         return (answers, derivatives, np.flatnonzero(~given_up)), given_up
 
-    choice, methods = _Choice(job), _offering("graph_gradient", job.settings)
+    choice, methods = _Choice(job), _offering("graph_gradient", job)
     return [
         (rows[kept], choice.labelled(rows, method, answers).take(kept), derivatives.take(kept))
         for rows, method, (answers, derivatives, kept) in choice.parts(methods, ask)
@@ -274,10 +297,9 @@ def graph_gradient(job: Job) -> list[tuple[Array, Answers, GraphDerivatives]]:
     ]
 
 
-def prefers_a_matrix(event: Event) -> bool:
-    """Whether a sparse event without a `graph_gradient` is better differentiated as a matrix."""
-    gaussian = cast(Sparse, event.gaussian)
-    if event.dim > tuning.LARGEST_THROUGH_MATRIX:
+def prefers_a_matrix(gaussian: Sparse, dim: int) -> bool:
+    """Whether a law without a `graph_gradient` is better differentiated as a matrix."""
+    if dim > tuning.LARGEST_THROUGH_MATRIX:
         return False
     return bool((gaussian.process.noise / gaussian.deviations()).min() > tuning.FAINTEST_IN_MATRIX)
 
@@ -301,7 +323,7 @@ def moments(job: MomentJob, exact: bool) -> Moments:
         found = method.moments(job)
         return found, ~found.resolved
 
-    methods = [method for method in _offering("moments", job.settings) if method.is_exact == exact]
+    methods = [method for method in _offering("moments", job) if method.is_exact == exact]
     result = Moments.unknown(len(job), job.box.size, job.order)
     for rows, _, found in _Choice(job).parts(methods, ask):
         put_rows(result, rows, found)
@@ -309,9 +331,15 @@ def moments(job: MomentJob, exact: bool) -> Moments:
 
 
 def freeze(box: Box, settings: Settings, poll: Poll) -> Any:
-    """The choices that `likelihood` holds fixed, or None if no allowed method needs any."""
+    """The choices that a smooth value holds fixed, or None if no allowed method needs any."""
     methods = _for_a_fit("freeze", box.law, settings)
     return methods[0].freeze(box, settings, poll) if methods else None
+
+
+def is_simulated(job: Job) -> Array:
+    """Which boxes (n,) no exact method applies to."""
+    exact = (method for method in _offering("log_prob", job) if method.is_exact)
+    return ~np.any([method.applies(job) for method in exact], axis=0)
 
 
 def likelihood(job: FitJob) -> Terms:

@@ -65,7 +65,7 @@ def first_points(settings: Settings) -> int:
 
 def work_allowed(size: int, n_scales: int, settings: Settings) -> float:
     """The work allowed for one problem at one scale, when about `n_scales` scales are needed."""
-    if settings.policy == QUADRATURE:
+    if settings.policy == QUADRATURE or settings.smooth:
         return MOST_WORK / n_scales**0.5
     steps = first_points(settings) * settings.n_repeats * size
     growth = max((_USUAL_ERROR / settings.rtol) ** 2, 1) if settings.rtol else 1
@@ -81,7 +81,7 @@ def work_for_faces(
     Their work doubles with each coordinate, so the simulation's is judged more closely. In so few
     dimensions its error is small, and falls faster than the root of its points.
     """
-    if settings.policy == QUADRATURE:
+    if settings.policy == QUADRATURE or settings.smooth:
         # A mixture's rule takes more scales where the faces are noisy.
         return MOST_WORK / n_scales**1.5
     points = first_points(settings) * settings.n_repeats
@@ -92,6 +92,20 @@ def work_for_faces(
     if with_gradient:
         return _WORK_FOR_A_GRADIENT * work
     return work + alone * _WORK_FOR_A_CALL / n_scales**0.75  # a mixture takes longer to set up
+
+
+# --- Smooth values, whose method depends on the problem's shape alone. See `benchmarks/smooth.py`.
+
+# A smooth pass takes this many times the points, for want of the default's order and lattice.
+SMOOTH_POINTS = 4
+# Between these relative errors from rounding, the faces give way to the pass. At the first, a
+# difference with a step of 1e-8 still has about four digits.
+BLENDED_ROUNDING = 3e-12, 3e-10
+
+
+def most_smooth_faces(n_scales: int) -> float:
+    """Under this many faces, they cost at most about ten times as much as a smooth pass."""
+    return min(7000, 66_000 / n_scales)
 
 
 # --- Expectation propagation. `benchmarks/ep.py` checks its error figure.
@@ -139,10 +153,8 @@ def union_threshold_in_time(cond_sds: Array, rank: Array) -> Array:
     return np.log(np.minimum(0.007 * cond_sds.mean(axis=1) ** -2.5, 0.01 * n_draws))
 
 
-# --- A simulated gradient: along the paths of the pass, or by the faces. Both were set by hand.
+# --- A simulated gradient: along the paths of the pass, or by the faces. It was set by hand.
 
-# The faces are tried if the pathwise noise exceeds this over the root of the number of points.
-NOISY_PATHS = 2.0
 ENOUGH_INSIDE = 30  # the faces seldom do well unless this many prior draws would fall in the box
 
 # --- The gradient of a sparse problem that has no quadrature. All were set by hand.

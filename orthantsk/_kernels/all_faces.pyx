@@ -239,8 +239,11 @@ cdef class AllFaces:
                         max(rules_for(self.spectrum.length, self.enough), USUAL_RULES))
         return result
 
-    def log_probs(self, const double[:, :] scales, bint complement):
-        """The log chances and their errors (2, n, m), at the scales (n, m)."""
+    def log_probs(self, const double[:, :] scales, bint complement, bint rounding_alone=False):
+        """The log chances and their errors (2, n, m), at the scales (n, m).
+
+        Unlike the whole error, its part from rounding is a continuous function of the box.
+        """
         cdef Py_ssize_t k, m = scales.shape[1], total = scales.shape[0] * m, done = 0, count
         cdef const Py_ssize_t[::1] order = self.alike_in_turn()
         cdef Py_ssize_t[MOST_PATH_BOXES] rows
@@ -256,6 +259,8 @@ cdef class AllFaces:
                     some_scales[k] = scales[rows[k], (done + k) % m]
                 count = self.solve(rows, some_scales, count)
                 for k in range(count):
+                    if rounding_alone:
+                        self.boxes[k].gap = 0.0
                     found = log_chance(self.boxes + k, complement)
                     out[0, rows[k], done % m], out[1, rows[k], done % m] = (found.log_value,
                                                                             found.error)

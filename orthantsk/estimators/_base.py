@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
 from orthantsk._engine import select, streams
@@ -31,11 +31,13 @@ from orthantsk.estimators._approximation import check_estimate, check_gradient
 from orthantsk.estimators._censored.gradient import censored_gradient
 from orthantsk.estimators._censored.parts import has_observed
 from orthantsk.estimators._censored.value import censored_estimate
+from orthantsk.estimators._frozen import Choices, has_state
 from orthantsk.estimators._report import (
     report,
     to_gradient,
     warn_if_noisy,
     warn_if_unreliable,
+    warn_of_cap,
     warn_of_collapse,
 )
 from orthantsk.estimators._settings import settings_of
@@ -75,9 +77,9 @@ def _keys(n_problems: int, key: int) -> list[int]:
     return [key, *(streams.subkey(key, Branch.LIST + i) for i in range(1, n_problems))]
 
 
-def _keyed(problems: Problems, key: int) -> list[tuple[Event | Groups, int]]:
+def _keyed(problems: Problems, key: int) -> list[tuple[OrthantProblem, int]]:
     each = problems if isinstance(problems, list) else [problems]
-    return [(problem._events(), own) for problem, own in zip(each, _keys(len(each), key))]
+    return list(zip(each, _keys(len(each), key)))
 
 
 class BaseOrthantEstimator(Stored, BaseEstimator):
@@ -90,6 +92,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     random_state: Seed
     verbose: int
     problem_: Problems
+    _frozen_for: OrthantProblem
 
     # So that a Pipeline can be asked to route them here.
     __metadata_request__fit: ClassVar = dict.fromkeys(_KEYWORDS)
@@ -109,9 +112,22 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     def _workers(self) -> Workers:
         return Workers(*parameters.jobs(self.n_jobs, self.verbose))
 
+    def _new_key(self) -> int:
+        is_fixed = self.random_state is None and getattr(self, "smooth", False)
+        return key_from(0 if is_fixed else self.random_state)
+
+    def _settings_for(self, problem: OrthantProblem, settings: Settings) -> Settings:
+        """With the choices that this estimator keeps, if it is frozen."""
+        if not (settings.smooth and hasattr(self, "_frozen_for")):
+            return settings
+        wanted, choices = replace(settings, complement=False), vars(self).get("_choices")
+        if choices is None or choices.settings != wanted:
+            choices = self._choices = Choices.made(self._frozen_for, wanted, self._workers().poll)
+        return choices.applied(settings, problem)
+
     def _key_unless_plain(self) -> int | None:
         """A generator advances at every call, but only a simulation reads a plain seed."""
-        return None if is_plain_seed(self.random_state) else key_from(self.random_state)
+        return None if is_plain_seed(self.random_state) else self._new_key()
 
     def _estimate(
         self, problems: Problems | PlainBox, settings: Settings, key: int | None, warn: bool = True
@@ -123,14 +139,16 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         if shortcut and shortcut.method:
             return quick_estimate(shortcut, settings)
 
-        key, workers = key_from(self.random_state) if key is None else key, Workers(n_jobs, verbose)
+        key, workers = self._new_key() if key is None else key, Workers(n_jobs, verbose)
         with numerics():
             if plain and plain.corr is not None:
                 passed_over = shortcut.notes if shortcut else None
                 results = [evaluate_plain(plain, passed_over, settings, key, workers)]
             else:
-                keyed = _keyed(cast(Problems, problems), key)
-                results = [jobs.estimate(one, settings, own, workers) for one, own in keyed]
+                results = [
+                    jobs.estimate(one._events(), self._settings_for(one, settings), own, workers)
+                    for one, own in _keyed(cast(Problems, problems), key)
+                ]
         shape = None if isinstance(problems, list) else getattr(problems, "batch_shape", ())
         estimate = report(results, shape)
         if warn:
@@ -141,7 +159,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
 
     def _estimate_quietly(self, problems: Problems) -> Estimate:
         """Estimate without warnings. A warnings filter would silence the other threads too."""
-        settings, key = self._checked_settings(), key_from(self.random_state)
+        settings, key = self._checked_settings(), self._new_key()
         return self._estimate(problems, settings, key, warn=False)
 
     def estimate(self, X: Any = None, **problem: Any) -> Estimate:
@@ -189,7 +207,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             check_is_fitted(self, "problem_")
             problems, settings, key = self.problem_, Settings(**self._settings), self._key
         else:
-            settings, key = self._checked_settings(), key_from(self.random_state)
+            settings, key = self._checked_settings(), self._new_key()
             problems = _problems(X, problem)
         return self._estimate(problems, replace(settings, complement=True), key)
 
@@ -219,15 +237,61 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         each = problems if isinstance(problems, list) else [problems]
         if not any(map(has_observed, each)):
             return self._estimate(problems, settings, self._key_unless_plain())
-        keys = _keys(len(each), key_from(self.random_state))
+        keys = _keys(len(each), self._new_key())
         return censored_estimate(problems, settings, keys, self._workers())
+
+    def freeze(self, X: Any, **problem: Any) -> Self:
+        """A copy that keeps the choices made for `X`, and so is smooth in other problems like it.
+
+        It keeps the points, their number under `rtol`, the order and the look-ahead. Its value is
+        still an estimate with an honest error, and `gradient` is the derivative of that value. It
+        warns if a problem is so far from `X` that the estimate is poor. The arguments are those of
+        `estimate`, for one problem or one batch.
+
+        Returns
+        -------
+        estimator
+            It is not fitted. It takes problems with as many limits as `X`, and the same kind of
+            law. If `X` is a batch, each row keeps its own choices.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from orthantsk import AutoEstimator
+        >>> cov = np.eye(20) + 1
+        >>> frozen = AutoEstimator(random_state=0).freeze(cov, upper=1)
+        >>> here, near = (frozen.estimate(cov, upper=x).log_prob for x in (1, 1 + 1e-8))
+        >>> f"{(near - here) / 1e-8:.2f}, {frozen.gradient(cov, upper=1).upper.sum():.2f}"
+        '1.20, 1.20'
+        """
+        settings, problems = self._checked_settings(), _problems(X, problem)
+        if isinstance(problems, list):
+            raise ValueError("freeze takes one problem or one batch, not a list. Freeze each.")
+        seed = self.random_state
+        is_fixed = seed is not None and not has_state(seed)
+        copy = clone(self).set_params(random_state=seed if is_fixed else self._new_key())
+        copy._frozen_for = problems
+        if settings.rtol is not None:
+            copy.set_params(rtol=None)._add_points(settings.rtol, settings.max_points)
+        return cast(Self, copy)
+
+    def _add_points(self, rtol: float, max_points: int) -> None:
+        """Double the particles until the frozen problem's error meets `rtol`."""
+        while True:
+            found = self._estimate_quietly(self._frozen_for)
+            error = np.where(found.n_points > 0, found.std_error, 0).max()
+            if error <= rtol:
+                return
+            if 2 * np.max(found.n_points) > max_points:
+                return warn_of_cap(error, rtol, max_points)
+            self.set_params(n_particles=2 * self.get_params()["n_particles"])
 
     def fit(self, X: Any, y: None = None, **problem: Any) -> Self:
         """Estimate the probability of `X`, and keep the problem to draw from.
 
         The arguments are those of `estimate`; `y` is ignored.
         """
-        settings, key = self._checked_settings(), key_from(self.random_state)
+        settings, key = self._checked_settings(), self._new_key()
         problems = _problems(X, problem)
         self._start_fit(problems, settings, key, self._estimate(problems, settings, key))
         return self
@@ -244,7 +308,14 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         state = super().__getstate__()
         if "_drawer" in state:  # private objects, which the key rebuilds
             state["_drawer"] = None
+        state.pop("_choices", None)
         return state
+
+    def __sklearn_clone__(self) -> Self:
+        copy = super().__sklearn_clone__()
+        if hasattr(self, "_frozen_for"):
+            copy._frozen_for = self._frozen_for
+        return cast(Self, copy)
 
     def _pending(self) -> set[str]:
         """The attributes that would have to be computed if they were read now."""
@@ -385,12 +456,15 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         well-tilted run, so a collapsed one cannot score well by agreeing with itself. Without `X`,
         the fitted problems are scored.
         """
-        settings, key = self._checked_settings(), key_from(self.random_state)
+        settings, key = self._checked_settings(), self._new_key()
         if X is None:
             check_is_fitted(self, "problem_")
         problems = _problems(self.problem_ if X is None else X, problem)
         with numerics():
-            scores = [efficiency(one, settings, own) for one, own in _keyed(problems, key)]
+            scores = [
+                efficiency(one._events(), self._settings_for(one, settings), own)
+                for one, own in _keyed(problems, key)
+            ]
         return float(np.concatenate(scores).mean())
 
     def gradient(self, X: Any, *, wrt: Any = None, **problem: Any) -> Gradient | list[Gradient]:
@@ -422,14 +496,14 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         plain = plain_box_of(X, problem, settings) if wrt is None else None
         if plain and (quick := quick_gradient(plain, settings)):
             return quick
-        key, workers = key_from(self.random_state) if key is None else key, Workers(n_jobs, verbose)
+        key, workers = self._new_key() if key is None else key, Workers(n_jobs, verbose)
         problems = _problems(X, problem)
         each = problems if isinstance(problems, list) else [problems]
         with numerics():
-            found = [
-                differentiate(one, checked_names(one, wrt), settings, own, workers)
-                for one, own in zip(each, _keys(len(each), key))
-            ]
+            found = []
+            for one, own_key in _keyed(problems, key):
+                names, own_settings = checked_names(one, wrt), self._settings_for(one, settings)
+                found.append(differentiate(one, names, own_settings, own_key, workers))
         warn_if_unreliable(Answers.stack([one.answers for one in found]), settings)
         warn_if_noisy(np.concatenate([one.noise for one in found]), settings)
         gradients = [to_gradient(one, own.batch_shape) for one, own in zip(found, each)]
@@ -462,7 +536,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         each = problems if isinstance(problems, list) else [problems]
         if not any(map(has_observed, each)):
             return self.gradient(problems, wrt=wrt)
-        keys = _keys(len(each), key_from(self.random_state))
+        keys = _keys(len(each), self._new_key())
         return censored_gradient(problems, wrt, settings, keys, self._workers())
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -90,6 +90,18 @@ def _unresolved(error: float, settings: Settings) -> str:
     )
 
 
+def _capped(error: float, rtol: float | None, max_points: int) -> str:
+    return (
+        f"std_error is {error:.2g} at the cap of max_points={max_points}, above rtol={rtol}. "
+        "Raise max_points or rtol."
+    )
+
+
+def warn_of_cap(error: float, rtol: float, max_points: int) -> None:
+    message = f"The frozen estimator misses its rtol: {_capped(error, rtol, max_points)}"
+    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
 def warn_if_unreliable(answers: Answers, settings: Settings) -> None:
     if not np.count_nonzero(answers.verdict):
         return
@@ -98,11 +110,12 @@ def warn_if_unreliable(answers: Answers, settings: Settings) -> None:
     remedy = "Increase n_particles."
     if settings.tilt != "auto" or settings.move is None:
         remedy = 'Use SMCEstimator with tilt="auto", or increase n_particles.'
+    if settings.smooth:
+        remedy = "Freeze an AutoEstimator on this problem, or increase n_particles."
     # The pass errs towards too small a probability, and so towards too large a complement.
     lean, truth = ("high", "below") if settings.complement else ("low", "above")
     cause = {
-        Verdict.CAPPED: f"std_error is {error:.2g} at the cap of max_points={settings.max_points}, "
-        f"above rtol={settings.rtol}. Raise max_points or rtol.",
+        Verdict.CAPPED: _capped(error, settings.rtol, settings.max_points),
         Verdict.SCATTERED: f"the repeats disagree (std_error {error:.2g}), so the true value may "
         f"lie well {truth} the interval. {remedy}",
         Verdict.COLLAPSED: f"the weights collapsed onto about {answers.effective_size[row]:.0f} of "
@@ -110,6 +123,10 @@ def warn_if_unreliable(answers: Answers, settings: Settings) -> None:
         Verdict.EXTINCT: "no particle reached the region, though it need not be empty. If cov is "
         f"singular only to rounding, add jitter: a small multiple of the identity. {remedy}",
         Verdict.UNRESOLVED: _unresolved(error, settings),
+        Verdict.ROUGH: "its look-ahead did not converge, so it is within its error but may not be "
+        "smooth here. Use freeze, which keeps one look-ahead.",
+        Verdict.MOVED: "the problem is too far from the one that this estimator was frozen for, so "
+        f"its error may exceed the stated {error:.2g}. Call freeze again, on this problem.",
     }[verdict]
     subject = "The estimate is unreliable"
     if len(answers.verdict) > 1:

@@ -6,6 +6,20 @@ from orthantsk._engine.methods.sequential.moves.repeat import MOVES
 from orthantsk._engine.methods.sequential.resampling import SCHEMES
 from orthantsk._engine.settings import Settings
 from orthantsk._input import parameters
+from orthantsk.estimators._frozen import has_state
+
+
+def _require_fixed_points(given: dict[str, Any]) -> None:
+    if given["rtol"] is not None:
+        raise ValueError(
+            "A smooth value cannot have an rtol, which would change the number of points from call "
+            "to call. Set n_particles, or call freeze, which chooses that number once."
+        )
+    if has_state(given["random_state"]):
+        raise ValueError(
+            "A smooth value needs the same points in every call, so random_state cannot be a "
+            "generator. Draw an integer from it."
+        )
 
 
 def settings_of(estimator: Any) -> Settings:
@@ -33,4 +47,7 @@ def settings_of(estimator: Any) -> Settings:
         for name in ("block_size", "n_moves"):
             if not parameters.is_auto(given[name]):
                 checked[name] = parameters.count(name, given[name], ' or "auto"')
+    if parameters.flag("smooth", given.get("smooth", False)) or "_frozen_for" in given:
+        _require_fixed_points(given)
+        checked["smooth"] = True
     return Settings(**checked)

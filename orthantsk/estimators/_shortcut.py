@@ -50,7 +50,8 @@ def _of_problem(problem: OrthantProblem) -> PlainBox | None:
 
 def plain_box_of(X: Any, keywords: dict[str, Any], settings: Settings) -> PlainBox | None:
     """From the arguments of `estimate`."""
-    if settings.n_particles > _MOST_PARTICLES or settings.n_repeats > _MOST_REPEATS:
+    is_vast = settings.n_particles > _MOST_PARTICLES or settings.n_repeats > _MOST_REPEATS
+    if is_vast or settings.smooth:
         return None
     given = {name: value for name, value in keywords.items() if value is not None}
     if isinstance(X, OrthantProblem):

@@ -87,7 +87,10 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         nested = any(name.startswith("estimator__") for name in params)
         if nested and params.get("estimator", self.estimator) is None:
             # It simulates throughout, so that its parameters always matter.
-            params["estimator"] = SMCEstimator(**default_estimator().get_params())
+            default = default_estimator()
+            params["estimator"] = SMCEstimator(
+                n_particles=default.n_particles, n_repeats=default.n_repeats
+            )
         return super().set_params(**params)
 
     def __sklearn_tags__(self) -> Tags:

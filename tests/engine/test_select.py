@@ -180,6 +180,11 @@ def test_the_functions_return_what_the_estimator_does(seed, d, level):
     assert orthantsk.logccdf(x, **given) == estimator.estimate_complement(problem).log_prob
 
 
+def gives(name, task):
+    lines = *select.METHODS, *select.SMOOTH_METHODS
+    return any(offers(line.method, task) for line in lines if line.method.name == name)
+
+
 def test_the_manual_has_the_same_table():
     text = (Path(__file__).parents[2] / "docs/estimators.md").read_text(encoding="utf-8")
     estimators = {AUTO: "Auto", QUADRATURE: "Quadrature", SIMULATION: "Monte Carlo"}
@@ -191,7 +196,7 @@ def test_the_manual_has_the_same_table():
             method.name,
             "Yes" if method.is_exact and method.name != "ep" else "No",
             ", ".join(name for policy, name in estimators.items() if policy in policies),
-            ", ".join(name for task, name in tasks.items() if offers(method, task)),
+            ", ".join(name for task, name in tasks.items() if gives(method.name, task)),
         )
         for method, policies, _ in select.METHODS
     ]

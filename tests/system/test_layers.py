@@ -25,7 +25,7 @@ LAYERS = [
     "_engine.methods.latent", "_engine.methods.simulation",
     f"{SEQUENTIAL}.gaussians", f"{SEQUENTIAL}.proposal", f"{SEQUENTIAL}.moves",
     f"{SEQUENTIAL}.paths", f"{SEQUENTIAL}.planning", SEQUENTIAL,
-    "_engine.methods.singular", "_engine.methods.union",
+    "_engine.methods.smooth", "_engine.methods.singular", "_engine.methods.union",
     "_engine.select", "_engine.sampling", "_engine.tasks",
     "_input", "estimate", "problem", "estimators",
     "probit._data", "probit._model", "probit._fit", "probit._report", "probit",

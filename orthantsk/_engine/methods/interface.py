@@ -60,7 +60,7 @@ class Job:
         if len(rows) == len(self.keys):
             return self
         known = {key: None if x is None else x.take(rows) for key, x in self._known.items()}
-        return replace(take_rows(self, rows), _known=known)
+        return replace(take_rows(self, rows), settings=self.settings.for_rows(rows), _known=known)
 
     def once(self, compute: Callable[[Job], T]) -> T:
         """`compute(self)`, kept so that the work of choosing a method serves to run it too.
@@ -93,8 +93,6 @@ class FitJob(Job):
     original: Box
     """`box` before it was divided by its deviations, `unit` (n, d)."""
     unit: Array
-    frozen: Any
-    """What `select.freeze` returned for these boxes."""
 
 
 class PlainBox(NamedTuple):
@@ -189,7 +187,7 @@ class Method(ABC):
         raise NotImplementedError
 
     def freeze(self, box: Box, settings: Settings, poll: Poll) -> Any:
-        """The choices that `likelihood` must hold fixed to be smooth. The result has a `take`."""
+        """The choices that it must hold fixed to be smooth. The result has a `take`."""
         raise NotImplementedError
 
     def likelihood(self, job: FitJob) -> Terms:

@@ -22,6 +22,8 @@ class Verdict:
     COLLAPSED = 3
     EXTINCT = 4
     UNRESOLVED = 5
+    ROUGH = 6
+    MOVED = 7
 
 
 def log_opposite(log_prob: Array) -> Array:

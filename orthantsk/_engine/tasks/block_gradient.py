@@ -48,16 +48,15 @@ def differentiate_box(
 ) -> tuple[Answers, Derivatives]:
     """The answer and the derivatives of one problem, from its independent blocks.
 
-    With tilt=None it is split only if every block is then small enough to be exact. `request` is
-    that of `differentiate_stack`.
+    With tilt=None it is split only if every block is then small enough to be exact, and a smooth
+    value is never split. `request` is that of `differentiate_stack`.
     """
     repeats = range(settings.n_repeats)
     differentiate = partial(differentiate_stack, settings=settings, poll=poll, request=request)
     groups = independent_blocks(box, np.flatnonzero(~box.free[0]))
     largest = max((members.shape[1] for members in groups), default=0)
-    if largest in (0, box.size) or (
-        settings.tilt is None and largest > tuning.largest_small(settings)
-    ):
+    is_traced = settings.tilt is None and largest > tuning.largest_small(settings)
+    if largest in (0, box.size) or is_traced or settings.smooth:
         return differentiate(box, streams.spawn(key, repeats), np.arange(box.size)[None])
     parts, derivatives = [], Derivatives.zeros(1, n_parts(settings), box.size)
     labels = np.full(box.size, -1)

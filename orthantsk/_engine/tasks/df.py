@@ -141,8 +141,8 @@ def _rows(
     centre = select.estimate(job) if settings.tilt is not None else _under(job, df)
     require_mass(centre)
     found, is_simulated = np.zeros((2, len(box))), centre.n_points > 0
-    # With tilt=None the derivative must be that of the estimate itself.
-    is_traced = is_simulated & (settings.tilt is None)
+    # With tilt=None or a smooth value, the derivative must be that of the estimate itself.
+    is_traced = is_simulated & (settings.tilt is None or settings.smooth)
     is_scored = is_simulated & ~is_traced & ~_has_remote_walls(box)
     if len(rows := np.flatnonzero(is_scored)):
         found[:, rows] = _by_score(job.take(rows), df, centre.take(rows))
@@ -188,7 +188,9 @@ def derivative_in_df(
     event = select.with_small_matrices(event, settings)
     numbers = max(event.gaussian.n_numbers(), min(event.n_limits, 2000) ** 2)
     spans = chunks(event.n_problems, numbers, settings, event.law)
-    boxes = (standardised_for_gradient(event, rows).box for rows in spans)
-    tasks = (partial(_rows, box, df, settings, key) for box in boxes)
+    tasks = (
+        partial(_rows, standardised_for_gradient(event, rows).box, df, settings.for_rows(rows), key)
+        for rows in spans
+    )
     answers, values, errors = zip(*workers.map(tasks, len(spans), "Gradient"))
     return Answers.stack(list(answers)), InDf(np.concatenate(values), np.concatenate(errors))

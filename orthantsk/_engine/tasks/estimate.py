@@ -53,7 +53,7 @@ def _rows(standard: Standardised, settings: Settings, keys: Array, poll: Poll) -
         parts.append((np.arange(len(standard.box)), certain(~standard.null, settings)))
     if len(rows):
         keys = keys.repeat(len(rows), axis=0)
-        parts.append((rows, _stack(standard.box.take(rows), settings, keys, poll)))
+        parts.append((rows, _stack(standard.box.take(rows), settings.for_rows(rows), keys, poll)))
     result = gathered(len(standard.box), parts)
     return result.scaled(standard.log_factor, standard.error)
 
@@ -118,6 +118,8 @@ def evaluate_box(
     limited = (~box.free[0]).nonzero()[0]
     if not len(limited):
         return certain(np.array([True]), settings), None
+    if settings.smooth:  # blocks would part and join as a covariance passed through 0
+        return _shared(box, settings, keys, workers)
     groups = independent_blocks(box, limited)
     n_random = sum(
         len(members) for members in groups if members.shape[1] > tuning.largest_small(settings)
@@ -171,5 +173,5 @@ def evaluate(
         answers, runs = evaluate_box(standard.box, settings, key, workers)
         return answers.scaled(standard.log_factor, standard.error), runs
     keys, spans = streams.spawn(key, range(settings.n_repeats)), _batch_chunks(event, settings)
-    tasks = (partial(_rows, standardised(rows), settings, keys) for rows in spans)
+    tasks = (partial(_rows, standardised(rows), settings.for_rows(rows), keys) for rows in spans)
     return Answers.stack(workers.map(tasks, len(spans), "Batch")), None

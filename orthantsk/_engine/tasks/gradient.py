@@ -16,6 +16,7 @@ from orthantsk._engine.model.standardise import Standardised
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import mapped_noise, n_parts, noise
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._engine.tasks.arguments import Arguments
 from orthantsk._engine.tasks.block_gradient import differentiate_box
 from orthantsk._engine.tasks.df import (
@@ -130,9 +131,13 @@ def _from_tables(
         f"The gradient in cov for {n} problem(s) in {size} dimensions",
         "Pass the batch in parts.",
     )
+    settings = replace(settings, stated=settings.stated or not event.gaussian.has_matrices)
     event, single = event.dense("The gradient"), not event.batch_shape
     spans = chunks(n, size * max(size, event.dim), settings, event.law)
-    tasks = (partial(_rows, _problems(event, rows, names), single, settings, key) for rows in spans)
+    tasks = (
+        partial(_rows, _problems(event, rows, names), single, settings.for_rows(rows), key)
+        for rows in spans
+    )
     return Differentiated.stack(workers.map(tasks, len(spans), "Gradient"))
 
 

@@ -82,7 +82,7 @@ class Boxes:
 
     def freeze(self, settings: Settings, poll: Poll) -> Any:
         """Make the choices under which `evaluate` is smooth."""
-        return select.freeze(self._box(), settings, poll)
+        return select.freeze(self._box(), replace(settings, smooth=False), poll)
 
     def evaluate(
         self, frozen: Any, settings: Settings, key: int, units: Array, poll: Poll
@@ -98,11 +98,11 @@ class Boxes:
         lower, upper, width = (x / deviations for x in original.limits)
         job = FitJob(
             box=replace(original, gaussian=gaussian, lower=lower, upper=upper, width=width),
-            settings=settings,
+            # A fit is smooth by its own choice of methods, which suits its few points.
+            settings=replace(settings, smooth=False, frozen=frozen),
             keys=streams.spawn(streams.spawn(key, units)[0], range(settings.n_repeats)),
             poll=poll,
             original=original,
             unit=deviations,
-            frozen=frozen,
         )
         return select.likelihood(job)

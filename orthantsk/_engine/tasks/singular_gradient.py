@@ -96,6 +96,9 @@ def _check_twins(found: Derivatives, twins: list[Twin], numbers: Array, request:
 def _one(job: GradientJob, numbers: Array, request: Request) -> tuple[Answers, Derivatives]:
     if job.box.free.all():
         return select.gradient(job)
+    if job.settings.smooth:  # these derivatives are estimated apart from the value
+        apart = replace(job, settings=replace(job.settings, smooth=False, frozen=None), _known={})
+        return select.estimate(job), _one(apart, numbers, request)[1]
     twins: list[Twin] = []
     if "cov" in request.names and not request.has_regular_cov:
         members, own = _limited(job, job.box)

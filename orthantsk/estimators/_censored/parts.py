@@ -97,7 +97,8 @@ class Part:
         if graph.kind == "field":
             return size <= _SMALL_FIELD
         is_chain = graph.kind == "band" and len(graph.parents) < size
-        return select.prefers_a_matrix(size) and (bool(self.rows.batch_shape) or not is_chain)
+        is_single_chain = is_chain and not self.rows.batch_shape
+        return not is_single_chain and select.prefers_a_matrix(self.gaussian, size)
 
     def events(self, gaussian: Gaussian | None = None, unit: Array | float = 1.0) -> Event | Groups:
         """The conditional problems. Their `gaussian` may come in another form or `unit`."""

@@ -4,12 +4,9 @@ from oracles import assert_agrees, equicorrelation, random_covariance
 from scipy import stats
 
 from orthantsk import GHKEstimator, OrthantProblem, SMCEstimator, datasets
-from orthantsk._engine import streams
-from orthantsk._engine.methods.sequential.gradient.pathwise import differentiate, freeze
-from orthantsk._engine.model.box import Box
-from orthantsk._engine.model.gaussians.dense.gaussian import Dense
-from orthantsk._engine.model.laws.build import law_for
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.tasks.likelihood import Boxes
+from orthantsk._runtime.workers import numerics
 
 inf = np.inf
 
@@ -82,20 +79,17 @@ def test_gradient_is_the_exact_derivative_of_the_frozen_estimate(instruction_set
     cov, lower = random_covariance(d, rng)[None] + np.eye(d), rng.normal(-0.5, 1, (1, d))
     upper = np.where(np.arange(d) % 3, inf, lower + 1.5)
     lower[:, 3::5] = -inf
-    settings, keys = Settings(n_particles=n, n_repeats=2, tilt=tilt), streams.spawn(0, range(2))
-    law, poll = law_for(df, None), lambda: None
-
-    def box_of(cov, lower, upper):
-        return Box(gaussian=Dense(cov), lower=lower, upper=upper, width=upper - lower, law=law)
-
-    frozen = freeze(box_of(cov, lower, upper), settings, poll)
+    settings, poll = Settings(n_particles=n, n_repeats=2, tilt=tilt), lambda: None
+    frozen = Boxes(cov=cov, lower=lower, upper=upper, df=df).freeze(settings, poll)
     steps = random_covariance(d, rng) - np.eye(d), *rng.standard_normal((2, d))
 
     def at(h):
         low, high = lower + h * steps[1], upper + h * (steps[1] + steps[2])
-        box = box_of(cov + h * steps[0], low, high)
-        _, runs, found = differentiate(box, frozen, settings, keys, poll)
-        return np.logaddexp(*runs.log_mean[0]), found
+        boxes = Boxes(cov=cov + h * steps[0], lower=low, upper=high, df=df)
+        with numerics():
+            found = boxes.evaluate(frozen, settings, 0, np.arange(1), poll)
+        assert found.std_error[0] > 0
+        return found.log_prob[0], (found.grad_cov, found.grad_shift, found.grad_upper)
 
     slope = sum((part * step).sum() for part, step in zip(at(0.05)[1], steps))
     assert slope == pytest.approx((at(0.05 + 1e-5)[0] - at(0.05 - 1e-5)[0]) / 2e-5, rel=1e-6)

@@ -5,10 +5,9 @@ from functools import partial
 import numpy as np
 
 from orthantsk._engine import streams, tuning
-from orthantsk._engine.methods.interface import FitJob, Job, Method, MomentJob
+from orthantsk._engine.methods.interface import Job, Method, MomentJob
 from orthantsk._engine.methods.sequential.gaussians import for_pass
 from orthantsk._engine.methods.sequential.ghk import repeat_keys, run
-from orthantsk._engine.methods.sequential.gradient import pathwise
 from orthantsk._engine.methods.sequential.gradient.errors import pathwise_derivatives
 from orthantsk._engine.methods.sequential.gradient.routes import by_quieter_route
 from orthantsk._engine.methods.sequential.memory import require_room_for_particles
@@ -22,15 +21,14 @@ from orthantsk._engine.methods.sequential.proposal.sites import Sites
 from orthantsk._engine.methods.simulation.tolerance import run_to_tolerance
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
-from orthantsk._engine.results.answers import Answers, Verdict
+from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.derivatives import Derivatives
 from orthantsk._engine.results.moments import Moments
 from orthantsk._engine.results.runs import BLOCK, Runs
-from orthantsk._engine.results.terms import Terms
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import gathered
 from orthantsk._runtime.workers import Workers
-from orthantsk._typing import Array, Poll
+from orthantsk._typing import Array
 
 _LEAST_GROUPS = 10  # independent groups of particles, from whose spread a moment's error is judged
 # Per group for a single problem: in all, about as many as the draws that it would otherwise get.
@@ -92,23 +90,6 @@ class Sequential(Method):
         least = tuning.PARTICLE_SHARE if job.alone else tuning.PARTICLE_SHARE_IN_A_BATCH
         error[~(share >= least)] = np.inf
         return Moments(value=value, error=error, mean_inverse_square=np.full(len(job), np.nan))
-
-    def freeze(self, box: Box, settings: Settings, poll: Poll) -> pathwise.Frozen:
-        return pathwise.freeze(box, settings, poll)
-
-    def likelihood(self, job: FitJob) -> Terms:
-        plan, runs, found = pathwise.differentiate(
-            job.original, job.frozen, job.settings, job.keys, job.poll
-        )
-        answers = pool(plan, runs)
-        return Terms(
-            log_prob=answers.log_prob,
-            std_error=answers.std_error,
-            reliable=answers.verdict == Verdict.SOUND,
-            grad_shift=found.shift,
-            grad_upper=found.upper,
-            grad_cov=found.cov,
-        )
 
     def require_memory(self, event: Event, settings: Settings, workers: Workers) -> None:
         require_room_for_particles(event, settings, workers)

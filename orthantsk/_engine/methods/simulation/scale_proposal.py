@@ -11,7 +11,7 @@ import numpy as np
 from orthantsk._engine.methods.simulation.tables import Table, tabulate
 from orthantsk._engine.model.laws.interface import ScaleLaw, to_scale
 from orthantsk._engine.model.laws.mixture import Mixture
-from orthantsk._engine.stacks import take_rows
+from orthantsk._engine.stacks import replace, take_rows
 from orthantsk._kernels.curves import LOG_RANGE
 from orthantsk._kernels.points import Points
 from orthantsk._kernels.sequential import Pass
@@ -21,6 +21,12 @@ from orthantsk._typing import Array
 _SCALES_AT_ONCE = 2**14  # so that the first weights stay in cache
 _ONE, _FOUR_ONES = np.ones((1, 1)), np.ones((4, 1))
 _NOBODY = np.zeros(0, dtype=np.intp)
+
+
+def groups_of_repeats(keys: Array, m: int) -> list[Array]:
+    """`ScaleProposal.repeat_groups`, for any proposal that draws."""
+    step = max(_SCALES_AT_ONCE // (len(keys) * m), 1)
+    return [keys[:, at : at + step].copy() for at in range(0, keys.shape[1], step)]
 
 
 class ScaleProposal:
@@ -33,6 +39,10 @@ class ScaleProposal:
     """(n,): the part of a weight's relative variance due to scales where the sites fit badly."""
 
     def take(self, rows: Array) -> ScaleProposal:
+        return self
+
+    def under(self, law: ScaleLaw) -> ScaleProposal:
+        """The same draws, weighted for another law of the same kind."""
         return self
 
     def typical(self) -> Array:
@@ -106,12 +116,14 @@ class TabledScale(ScaleProposal):
     def take(self, rows: Array) -> TabledScale:
         return take_rows(self, rows)
 
+    def under(self, law: ScaleLaw) -> TabledScale:
+        return replace(self, law=law)
+
     def typical(self) -> Array:
         return to_scale(self.table.mode())
 
     def repeat_groups(self, keys: Array, m: int) -> list[Array]:
-        step = max(_SCALES_AT_ONCE // (len(keys) * m), 1)
-        return [keys[:, at : at + step].copy() for at in range(0, keys.shape[1], step)]
+        return groups_of_repeats(keys, m)
 
     def draw(self, keys: Array, points: Points, m: int, log_norm: Array | None = None) -> Array:
         drawn = self.table.invert(points.uniforms(keys.ravel(), 0, m).reshape(len(keys), -1))

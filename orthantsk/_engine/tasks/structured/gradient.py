@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from orthantsk._engine import select
 from orthantsk._engine.chunking import chunks
 from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks.df import standardised_for_gradient
@@ -30,7 +32,8 @@ def _without_quadrature(
     key: int,
     workers: Workers,
 ) -> Differentiated:
-    if select.prefers_a_matrix(event):
+    # A smooth value is simulated on the matrix, and its derivatives must be its own.
+    if settings.smooth or select.prefers_a_matrix(cast(Sparse, event.gaussian), event.dim):
         return through_matrix(event, structure, names, settings, key, workers)
     arguments = structure, names, select.simulating(settings), key
     if not event.batch_shape:
@@ -76,5 +79,7 @@ def structured_gradient(
     results = [result for parts in found for _, result in parts]
     if len(left := np.delete(np.arange(n), np.concatenate(done) if done else [])):
         rest = event.part(left) if done else event
-        results.append(_without_quadrature(structure, names, rest, settings, key, workers))
+        results.append(
+            _without_quadrature(structure, names, rest, settings.for_rows(left), key, workers)
+        )
     return Differentiated.stack(results).take(np.concatenate([*done, left]).argsort())

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from functools import reduce
-
 import numpy as np
 
 from orthantsk._engine.methods import walls
 from orthantsk._engine.methods.sequential.ghk import is_periodised
 from orthantsk._engine.methods.sequential.gradient.parts import Parts, chain_rule, run_backwards
-from orthantsk._engine.methods.sequential.gradient.pathwise import Differentiator, freeze
+from orthantsk._engine.methods.sequential.gradient.pathwise import (
+    Differentiator,
+    Reversible,
+    freeze,
+)
 from orthantsk._engine.methods.sequential.pooling import pool
 from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.methods.walls import log_mass_cap
@@ -22,11 +24,8 @@ from orthantsk._engine.results.derivatives import (
     UPPER,
     Derivatives,
     lines_of,
-    n_parts,
-    shares_of,
     table_of,
 )
-from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import gathered, replace
 from orthantsk._kernels.errors import FEW
@@ -36,27 +35,6 @@ from orthantsk._typing import Array, Poll
 # Singles are tried if they would move log P by less than the first number, and kept if its error is
 # then this many times larger still.
 _MOST_ROUNDING, _MARGIN = 1e-3, 2
-
-
-def _run_in_parts(
-    ready: Differentiator, settings: Settings, keys: Array, poll: Poll
-) -> tuple[Runs, Array, Array]:
-    """All the runs, each part's table in the order of the steps, and its share of P."""
-    box, parts, (groups, spans) = ready.box, n_parts(settings), Parts.of(settings)
-    tables = np.empty((len(box), parts, 3 + box.size, box.size))
-    log_totals: list[Array] = []
-    all_runs = []
-    for group in groups:
-        own = []
-        for span in spans:
-            runs, (cov, shift, upper) = ready.run(settings, keys[:, group], span, poll)
-            # Exactly zero at an absent limit, whatever the rounding.
-            upper = np.where(box.lower == -np.inf, shift, upper) * (box.upper < np.inf)
-            tables[:, len(log_totals)] = table_of(shift, shift - upper, upper, cov)
-            log_totals.append(np.logaddexp.reduce(runs.log_mean, axis=1) + np.log(len(span)))
-            own.append(runs)
-        all_runs.append(reduce(Runs.extended, own))
-    return reduce(Runs.beside, all_runs), tables, shares_of(np.column_stack(log_totals))
 
 
 def _log_face_bounds(box: Box, wanted: Array, poll: Poll) -> Array:
@@ -122,7 +100,7 @@ def _rounding(box: Box, value: Array, precision: Array) -> Array:
     return precision[:, None, None] * size
 
 
-def _restored(tables: Array, back: Array) -> Array:
+def restored(tables: Array, back: Array) -> Array:
     """Tables (problems, ..., 3 + d, d) with their coordinates in the order `back`."""
     n, size = back.shape
     places = (lines_of(back)[:, :, None] * size + back[:, None, :]).reshape(n, 1, -1)
@@ -133,7 +111,7 @@ def _restored(tables: Array, back: Array) -> Array:
 
 
 def _completed(
-    ready: Differentiator, plan: Plan, answers: Answers, found: Derivatives, poll: Poll
+    ready: Reversible, plan: Plan, answers: Answers, found: Derivatives, poll: Poll
 ) -> Derivatives:
     """The derivatives with their bias bound, and in the order of the box."""
     precision = 1e-15 * (10 - answers.log_prob)
@@ -141,16 +119,16 @@ def _completed(
         precision += plan.single_rounding
     bias_bound = _missed(ready.box, plan.cond_sds, found.value, answers, poll)
     bias_bound += _rounding(ready.box, found.value, precision)
-    found, back = replace(found, bias_bound=bias_bound), ready.frozen.order.argsort(axis=1)
-    return Derivatives(**{name: _restored(x, back) for name, x in vars(found).items()})
+    found, back = replace(found, bias_bound=bias_bound), ready.order.argsort(axis=1)
+    return Derivatives(**{name: restored(x, back) for name, x in vars(found).items()})
 
 
 def derivatives_along(
-    ready: Differentiator, settings: Settings, keys: Array, poll: Poll
+    ready: Reversible, settings: Settings, keys: Array, poll: Poll
 ) -> tuple[Answers, Derivatives]:
     """Estimates and, to rounding, their own derivatives, for keys (problems, repeats)."""
-    runs, tables, shares = _run_in_parts(ready, settings, keys, poll)
-    answers, found = pool(ready.plan, runs), Derivatives.from_parts(tables, shares, np.zeros(0))
+    runs, adjoints = run_backwards(ready.plan, Parts.of(settings), settings, keys, True, poll)
+    answers, found = pool(ready.plan, runs), chain_rule(ready, ready.plan, adjoints)
     return answers, _completed(ready, ready.plan, answers, found, poll)
 
 
@@ -176,7 +154,9 @@ def quick_derivatives(
             continue
         some = ready if len(rows) == len(keys) else rows_of(ready, rows, poll)
         plan = replace(some.plan, single_rounding=rounding[rows] if in_singles else None)
-        runs, adjoints = run_backwards(plan, settings, keys[rows], with_cov, poll)
+        runs, adjoints = run_backwards(
+            plan, Parts.of(settings), settings, keys[rows], with_cov, poll
+        )
         found = pool(plan, runs)
         answers.append((rows, found))
         tables.append((rows, _completed(some, plan, found, chain_rule(some, plan, adjoints), poll)))

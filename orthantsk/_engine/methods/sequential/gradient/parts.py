@@ -1,6 +1,6 @@
 """The pathwise derivatives of all the parts of the points, from one run of the pass.
 
-Unlike `Differentiator.run`, this may work in single precision, and may leave out the covariance.
+It may work in single precision, and may leave out the covariance.
 """
 
 from __future__ import annotations
@@ -12,8 +12,9 @@ import numpy as np
 from scipy.linalg import blas
 
 from orthantsk._engine.methods.sequential.ghk import run
-from orthantsk._engine.methods.sequential.gradient.pathwise import Differentiator
+from orthantsk._engine.methods.sequential.gradient.pathwise import PlanDerivatives, Reversible, flip
 from orthantsk._engine.methods.sequential.proposal.plan import Plan
+from orthantsk._engine.model.box import SingularError
 from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.results.derivatives import (
     COV,
@@ -27,6 +28,7 @@ from orthantsk._engine.results.derivatives import (
 )
 from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._kernels.dense import invert_lower
 from orthantsk._kernels.reverse import Adjoints
 from orthantsk._kernels.sequential import TILE_SIZE
@@ -50,18 +52,25 @@ class Parts(NamedTuple):
         groups = _cut(settings.n_repeats, min(n_parts(settings), settings.n_repeats))
         return cls(groups, _cut(settings.n_particles, n_parts(settings) // len(groups)))
 
+    @classmethod
+    def whole(cls, settings: Settings) -> Parts:
+        """A single part, for derivatives without errors."""
+        return cls([range(settings.n_repeats)], [range(settings.n_particles)])
+
 
 def _cut(n: int, pieces: int) -> list[range]:
     return [range(a, b) for a, b in pairwise(n * k // pieces for k in range(pieces + 1))]
 
 
 def run_backwards(
-    plan: Plan, settings: Settings, keys: Array, with_cov: bool, poll: Poll
+    plan: Plan, parts: Parts, settings: Settings, keys: Array, with_cov: bool, poll: Poll
 ) -> tuple[Runs, Adjoints]:
     """The runs for keys (problems, repeats), and the derivatives of each part in the plan."""
-    groups, spans = Parts.of(settings)
+    if not plan.factor.regular:
+        raise SingularError("the covariance is singular")
+    (groups, spans), settings = parts, replace(settings, ess_threshold=0.0)
     tile = min(max(map(len, spans)), TILE_SIZE)
-    adjoints = Adjoints(len(keys), plan.size, tile, n_parts(settings), with_cov)
+    adjoints = Adjoints(len(keys), plan.size, tile, len(groups) * len(spans), with_cov)
     group_of = np.arange(len(groups), dtype=np.intp).repeat([len(group) for group in groups])
     total = None
     for k, span in enumerate(spans):
@@ -124,38 +133,51 @@ def _fill_cov(found: Derivatives, plan: Plan, adjoints: Adjoints, shares: Array)
         matrices /= 2
 
 
-def chain_rule(ready: Differentiator, plan: Plan, adjoints: Adjoints) -> Derivatives:
+def _in_plan(plan: Plan, cov: Array, adjoints: Adjoints) -> PlanDerivatives:
+    def by_part(values: Array) -> Array:
+        shape = np.shape(values)
+        return np.reshape(values, (len(cov), shape[0] // len(cov), *shape[1:])).swapaxes(0, 1)
+
+    in_mean, moments = by_part(adjoints.mean), by_part(adjoints.moments)
+    # The normaliser is a quadratic form in (1, r).
+    products = np.ones((*moments.shape[:2], 4))
+    products[..., 1:] = moments[..., [0, 0, 1]]
+    halves = products.reshape(*moments.shape, 2) / 2
+    mean = in_mean - halves @ plan.beta
+    return PlanDerivatives(
+        shift=-in_mean[..., 1, :],
+        upper=by_part(adjoints.upper),
+        mean=mean,
+        beta=by_part(adjoints.beta) - halves @ plan.mean + mean @ cov,
+        tau=by_part(adjoints.tau),
+        factor=by_part(adjoints.factor),
+        mean_square_scale=moments[..., 1],
+    )
+
+
+def in_tau(plan: Plan, found: PlanDerivatives) -> Array:
+    """The whole derivatives in the sites' precisions, which act through the factor too."""
+    factor = cast(DenseFactor, plan.factor).matrix
+    inner = flip(factor) @ np.tril(found.factor) * (np.tri(plan.size) - np.eye(plan.size) / 2)
+    return np.asarray(found.tau - ((factor @ inner + factor / 2) * factor).sum(axis=-1))
+
+
+def chain_rule(ready: Reversible, plan: Plan, adjoints: Adjoints) -> Derivatives:
     """From the parts' derivatives in the plan to those in the box, in the order of the steps.
 
     `plan` is that of `ready`, in the precision of the run. The result has no bias bound.
     """
-    box, anchors = ready.box, ready.frozen.anchors[:, None]
-    n, size = box.lower.shape
-    shares = shares_of(adjoints.log_totals().reshape(n, -1))
-    in_mean, in_beta = (np.reshape(x, (n, -1, 2, size)) for x in (adjoints.mean, adjoints.beta))
-    moments = np.ones((*shares.shape, 4))
-    moments[:, :, 1:] = np.reshape(adjoints.moments, (n, -1, 2))[:, :, [0, 0, 1]]
-    half_moments = moments.reshape(n, -1, 2, 2) / 2
-
-    def times(vectors: Array, matrices: Array) -> Array:
-        return (vectors.reshape(n, -1, size) @ matrices).reshape(vectors.shape)
-
-    factor, tau = cast(DenseFactor, plan.factor).matrix, plan.tau[:, None, None]
-    mean = in_mean - half_moments @ plan.beta[:, None]
-    beta = in_beta - half_moments @ plan.mean[:, None] + times(mean, box.cov)
-    # beta = inv(I + T cov) nu, and nu moves by tau times the anchor.
-    moved = tau * (beta - times(times(tau * beta, factor), factor.swapaxes(1, 2)))
-    shift = moved[:, :, 1] * anchors.sum(axis=2) - in_mean[:, :, 1]
-    upper = np.reshape(adjoints.upper, shift.shape) + moved[:, :, 1] * anchors[:, :, 1]
+    box = ready.box
+    shares = shares_of(adjoints.log_totals().reshape(len(box), -1))
+    cov, shift, upper = ready.through_sites(_in_plan(plan, box.cov, adjoints))
     # Exactly zero at an absent limit, whatever the rounding.
-    upper = np.where(box.lower[:, None] == -np.inf, shift, upper) * (box.upper[:, None] < np.inf)
-
-    tables = np.zeros((*shares.shape, 3 + size, size))
-    tables[:, :, SHIFT], tables[:, :, LOWER], tables[:, :, UPPER] = shift, shift - upper, upper
-    with_cov = adjoints.factor.shape[1] > 0
-    if with_cov:
-        np.matmul((mean - moved).swapaxes(2, 3), plan.beta[:, None], out=tables[:, :, COV])
+    upper = np.where(box.lower == -np.inf, shift, upper) * (box.upper < np.inf)
+    tables = np.zeros((*shares.shape, 3 + box.size, box.size))
+    each = tables.swapaxes(0, 1)
+    each[:, :, SHIFT], each[:, :, LOWER], each[:, :, UPPER] = shift, shift - upper, upper
+    if cov.size:
+        each[:, :, COV] = cov
     found = Derivatives.from_parts(tables, shares, np.zeros(0))
-    if with_cov:
+    if cov.size:
         _fill_cov(found, plan, adjoints, shares)
     return found
