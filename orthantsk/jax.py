@@ -1,4 +1,4 @@
-"""`logcdf` as a JAX function."""
+"""`logcdf` and `censored_logpdf` as JAX functions."""
 
 from __future__ import annotations
 
@@ -13,19 +13,21 @@ from orthantsk._typing import Array
 try:
     import jax
     import jax.numpy as jnp
+    from jax.custom_derivatives import SymbolicZero
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         'orthantsk.jax needs the extra "jax": run pip install ".[jax]" in the checkout.',
         name=error.name,
     ) from error
 
-__all__ = ["logcdf"]
+__all__ = ["censored_logpdf", "logcdf"]
 
 _JAX = _autodiff.Library(
     module=jnp,
     tensor=jax.Array,
     widened=lambda value: jnp.asarray(value, dtype=jnp.result_type(float)),
     is_complex=jnp.iscomplexobj,
+    is_traced=lambda value: isinstance(value, jax.core.Tracer),
 )
 
 
@@ -58,7 +60,7 @@ class _Callback:
     def _in_numpy(self, given: dict[str, Any]) -> dict[str, Array]:
         given = {name: np.asarray(x, dtype=float) for name, x in given.items()}
         if self.wanted:
-            log_prob, derivatives = self.function.value_and_gradient(given)
+            log_prob, derivatives = self.function.value_and_gradient(given, self.wanted)
         else:
             log_prob, derivatives = self.function.value(given), {}
         found = {"log_prob": log_prob} | {name: derivatives[name] for name in self.wanted}
@@ -82,7 +84,14 @@ class _Callback:
         }
         packed = {name: _packed(x) for name, x in given.items()}
         found = jax.pure_callback(self, results, packed, vmap_method="expand_dims")
-        return {name: _unpacked(x) for name, x in found.items()}
+        # Under `shard_map`, JAX would take a callback's results to be the same on every device.
+        tracers = (x for x in given.values() if isinstance(x, jax.core.Tracer))
+        varying_zero = sum(jnp.zeros_like(x, shape=()) for x in tracers)
+        return {name: _unpacked(x) + varying_zero for name, x in found.items()}
+
+
+def _second_order(primals: Any, tangents: Any) -> NoReturn:
+    raise NotImplementedError(_autodiff.FIRST_ORDER_ONLY)
 
 
 def _differentiable(function: _autodiff.LogCdf, given: dict[str, Any]) -> jax.Array:
@@ -94,24 +103,29 @@ def _differentiable(function: _autodiff.LogCdf, given: dict[str, Any]) -> jax.Ar
     def value(variables: dict[str, jax.Array]) -> jax.Array:
         return _Callback(function, (), dtype).apply(constants | variables)["log_prob"]
 
-    @jax.custom_jvp
-    def value_and_gradient(variables: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        return _Callback(function, tuple(variables), dtype).apply(constants | variables)
-
-    @value.defjvp
     def first_order(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        found, changes = value_and_gradient(*primals), []
-        for name, tangent in tangents[0].items():
+        moving = {name: x for name, x in tangents[0].items() if not isinstance(x, SymbolicZero)}
+        callback = _Callback(function, tuple(moving), dtype)
+        value_and_gradient = jax.custom_jvp(lambda variables: callback.apply(constants | variables))
+        value_and_gradient.defjvp(_second_order)
+        found = value_and_gradient(*primals)
+        change = jnp.zeros_like(found["log_prob"])
+        for name, tangent in moving.items():
             # An infinite limit can have an infinite tangent, and 0 times that is NaN.
             terms = found[name] * jnp.where(found[name] == 0, 0, tangent)
-            changes.append(terms.sum(axis=tuple(range(-_autodiff.n_own_axes(name), 0))))
-        return found["log_prob"], sum(changes)
+            change += terms.sum(axis=tuple(range(-_autodiff.n_own_axes(name), 0)))
+        return found["log_prob"], change
 
-    @value_and_gradient.defjvp
-    def second_order(primals: Any, tangents: Any) -> NoReturn:
-        raise NotImplementedError(_autodiff.FIRST_ORDER_ONLY)
-
+    value.defjvp(first_order, symbolic_zeros=True)
     return value(variables)
+
+
+def _evaluate(
+    upper: Any, mean: Any, cov: Any, lower: Any, static: dict[str, Any], censored: bool
+) -> jax.Array:
+    function, given = _autodiff.prepare(_JAX, upper, mean, cov, lower, static, censored)
+    tensors = _autodiff.tensors_in([upper, mean, cov, lower], _JAX)
+    return _differentiable(function, given).astype(jnp.result_type(float, *tensors))
 
 
 def logcdf(
@@ -123,12 +137,14 @@ def logcdf(
     df: Any = None,
     repair: bool = False,
     noncentrality: Any = None,
+    invalid: str | None = None,
     **options: Any,
 ) -> jax.Array:
     """`orthantsk.logcdf`, with first derivatives in `x`, `mean`, `cov` and `lower_limit`.
 
     It works under ``jit``, ``vmap``, ``grad`` and ``jvp``, by a callback that computes in doubles
-    on the CPU. The same arguments always give the same value.
+    on the CPU. The value is smooth in the arguments, and the derivatives are
+    its own.
 
     Parameters
     ----------
@@ -136,8 +152,8 @@ def logcdf(
         Upper limits. In one dimension, every entry is a separate limit.
     mean : array-like of shape (..., d), optional
     cov : float or array-like, default=1
-        A covariance matrix, its diagonal, or a variance for every coordinate. Derivatives need a
-        regular one.
+        A covariance matrix, its diagonal, or a variance for every coordinate. A derivative in
+        it needs a regular one.
     lower_limit : array-like of shape (..., d), optional
     df : float or array-like of shape (...), optional
         Degrees of freedom of a Student vector. It is static, as are the arguments below.
@@ -145,8 +161,13 @@ def logcdf(
         Makes a Student vector noncentral.
     repair : bool, default=False
         Replace an indefinite `cov` by the nearest valid one, which has a value but no derivatives.
+    invalid : {"raise", "nan"}, optional
+        What a row of invalid numbers does, such as NaN, crossed limits or an indefinite `cov`. With
+        "nan" its value and derivatives are NaN, so that a sampler can reject the step. That is the
+        default where JAX traces the call. A wrong shape or option always raises.
     **options
         Those of `orthantsk.logcdf`. `random_state` is 0 by default, and cannot be a generator.
+        `smooth` is True by default, unless there is an `rtol`.
 
     Returns
     -------
@@ -162,7 +183,33 @@ def logcdf(
     >>> round(float(derivative(0.0)), 4)  # 2 / pi
     0.6366
     """
-    static = {"df": df, "noncentrality": noncentrality, "repair": repair, **options}
-    function, given = _autodiff.prepare(_JAX, x, mean, cov, lower_limit, static)
-    tensors = _autodiff.tensors_in([x, mean, cov, lower_limit], _JAX)
-    return _differentiable(function, given).astype(jnp.result_type(float, *tensors))
+    static = {"df": df, "noncentrality": noncentrality, "repair": repair, "invalid": invalid}
+    return _evaluate(x, mean, cov, lower_limit, static | options, censored=False)
+
+
+def censored_logpdf(
+    lower: Any,
+    upper: Any,
+    mean: Any = None,
+    cov: Any = 1.0,
+    *,
+    df: Any = None,
+    repair: bool = False,
+    invalid: str | None = None,
+    **options: Any,
+) -> jax.Array:
+    """`orthantsk.censored_logpdf`, with first derivatives in the limits, `mean` and `cov`.
+
+    Equal limits are observed values. The derivative in such a value is split equally between
+    `lower` and `upper`, so passing one array for both gives the whole. The other arguments and
+    the result are as in `logcdf`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from orthantsk.jax import censored_logpdf
+    >>> float(jax.grad(lambda y: censored_logpdf(y, y, cov=4))(1.0))
+    -0.25
+    """
+    static = {"df": df, "repair": repair, "invalid": invalid, **options}
+    return _evaluate(upper, mean, cov, lower, static, censored=True)

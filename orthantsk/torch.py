@@ -1,7 +1,8 @@
-"""`logcdf` as a PyTorch function."""
+"""`logcdf` and `censored_logpdf` as PyTorch functions."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NoReturn
 
@@ -16,7 +17,7 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
-__all__ = ["logcdf"]
+__all__ = ["censored_logpdf", "logcdf"]
 
 
 def _widened(value: Any) -> torch.Tensor:
@@ -41,13 +42,21 @@ def _as_batch(in_dims: tuple[int | None, ...], inputs: tuple[Any, ...]) -> tuple
     return *inputs[:2], *(x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs)
 
 
+@dataclass(frozen=True)
+class _Request:
+    function: _autodiff.LogCdf
+    wanted: tuple[str, ...]
+
+
 class _Derivatives(torch.autograd.Function):
     """A node of its own in the graph, so that a second derivative meets an error and not a 0."""
 
     @staticmethod
-    def forward(function: _autodiff.LogCdf, names: tuple[str, ...], *tensors: Any) -> Any:
-        derivatives = function.value_and_gradient(_in_numpy(names, tensors))[1]
-        return tuple(torch.from_numpy(derivatives[name]) for name in _autodiff.DIFFERENTIABLE)
+    def forward(request: _Request, names: tuple[str, ...], *tensors: Any) -> Any:
+        given = _in_numpy(names, tensors)
+        log_prob = given.pop("log_prob")
+        derivatives = request.function.derivatives(given, log_prob, request.wanted)
+        return tuple(torch.from_numpy(derivatives[name]) for name in request.wanted)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -74,21 +83,19 @@ class _Value(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.function, ctx.names, *tensors = inputs
-        ctx.save_for_backward(*tensors)
+        ctx.save_for_backward(output, *tensors)
 
     @staticmethod
     def backward(ctx: Any, weight: torch.Tensor) -> Any:
-        tensors = ctx.saved_tensors
-        derivatives = dict(
-            zip(_autodiff.DIFFERENTIABLE, _Derivatives.apply(ctx.function, ctx.names, *tensors))
-        )
-        gradients = []
-        for name, tensor, needed in zip(ctx.names, tensors, ctx.needs_input_grad[2:]):
+        log_prob, *tensors = ctx.saved_tensors
+        wanted = tuple(name for name, needed in zip(ctx.names, ctx.needs_input_grad[2:]) if needed)
+        request, names = _Request(ctx.function, wanted), ("log_prob", *ctx.names)
+        derivatives = _Derivatives.apply(request, names, log_prob.detach(), *tensors)
+        gradients, given = {}, dict(zip(ctx.names, tensors))
+        for name, derivative in zip(wanted, derivatives):
             spread = weight.reshape(weight.shape + (1,) * _autodiff.n_own_axes(name))
-            gradients.append(
-                (spread * derivatives[name]).sum_to_size(tensor.shape) if needed else None
-            )
-        return None, None, *gradients
+            gradients[name] = (spread * derivative).sum_to_size(given[name].shape)
+        return None, None, *map(gradients.get, ctx.names)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> NoReturn:
@@ -102,6 +109,22 @@ class _Value(torch.autograd.Function):
         return _Value.apply(*_as_batch(in_dims, inputs)), 0
 
 
+def _evaluate(
+    upper: Any, mean: Any, cov: Any, lower: Any, static: dict[str, Any], censored: bool
+) -> torch.Tensor:
+    if torch.compiler.is_compiling():  # it would try to translate our NumPy into PyTorch
+        return torch.compiler.disable(_evaluate)(upper, mean, cov, lower, static, censored)
+    function, given = _autodiff.prepare(_TORCH, upper, mean, cov, lower, static, censored)
+    log_prob = _Value.apply(function, tuple(given), *map(_widened, given.values()))
+    tensors = _autodiff.tensors_in([upper, mean, cov, lower], _TORCH)
+    dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
+    dtype = reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
+    # A scalar on the CPU may stand beside tensors on another device.
+    device = next((tensor.device for tensor in tensors if not tensor.is_cpu), "cpu")
+    # A copy, so that the caller may change it in place: the backward pass reads the original.
+    return log_prob.to(dtype, copy=True).to(device)
+
+
 def logcdf(
     x: Any,
     mean: Any = None,
@@ -111,12 +134,14 @@ def logcdf(
     df: Any = None,
     repair: bool = False,
     noncentrality: Any = None,
+    invalid: str | None = None,
     **options: Any,
 ) -> torch.Tensor:
     """`orthantsk.logcdf`, with first derivatives in `x`, `mean`, `cov` and `lower_limit`.
 
     It works with autograd and with ``torch.func``'s ``grad``, ``jacrev`` and ``vmap``, and
-    computes in doubles on the CPU. The same arguments always give the same value.
+    computes in doubles on the CPU. The value is smooth in the arguments, and the derivatives are
+    its own.
 
     Parameters
     ----------
@@ -124,8 +149,8 @@ def logcdf(
         Upper limits. In one dimension, every entry is a separate limit.
     mean : tensor or array-like of shape (..., d), optional
     cov : float, tensor or array-like, default=1
-        A covariance matrix, its diagonal, or a variance for every coordinate. Derivatives need a
-        regular one.
+        A covariance matrix, its diagonal, or a variance for every coordinate. A derivative in
+        it needs a regular one.
     lower_limit : tensor or array-like of shape (..., d), optional
     df : float or array-like of shape (...), optional
         Degrees of freedom of a Student vector. It is a constant, as are the arguments below.
@@ -133,8 +158,13 @@ def logcdf(
         Makes a Student vector noncentral.
     repair : bool, default=False
         Replace an indefinite `cov` by the nearest valid one, which has a value but no derivatives.
+    invalid : {"raise", "nan"}, optional
+        What a row of invalid numbers does, such as NaN, crossed limits or an indefinite `cov`. With
+        "nan" its value and derivatives are NaN, so that a sampler can reject the step. The default
+        is "raise". A wrong shape or option always raises.
     **options
         Those of `orthantsk.logcdf`. `random_state` is 0 by default, and cannot be a generator.
+        `smooth` is True by default, unless there is an `rtol`.
 
     Returns
     -------
@@ -151,14 +181,35 @@ def logcdf(
     >>> rho.grad  # 2 / pi
     tensor(0.6366)
     """
-    static = {"df": df, "noncentrality": noncentrality, "repair": repair, **options}
-    if torch.compiler.is_compiling():  # it would try to translate our NumPy into PyTorch
-        return torch.compiler.disable(logcdf)(x, mean, cov, lower_limit=lower_limit, **static)
-    function, given = _autodiff.prepare(_TORCH, x, mean, cov, lower_limit, static)
-    log_prob = _Value.apply(function, tuple(given), *map(_widened, given.values()))
-    tensors = _autodiff.tensors_in([x, mean, cov, lower_limit], _TORCH)
-    dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
-    dtype = reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
-    # A scalar on the CPU may stand beside tensors on another device.
-    device = next((tensor.device for tensor in tensors if not tensor.is_cpu), "cpu")
-    return log_prob.to(dtype).to(device)
+    static = {"df": df, "noncentrality": noncentrality, "repair": repair, "invalid": invalid}
+    return _evaluate(x, mean, cov, lower_limit, static | options, censored=False)
+
+
+def censored_logpdf(
+    lower: Any,
+    upper: Any,
+    mean: Any = None,
+    cov: Any = 1.0,
+    *,
+    df: Any = None,
+    repair: bool = False,
+    invalid: str | None = None,
+    **options: Any,
+) -> torch.Tensor:
+    """`orthantsk.censored_logpdf`, with first derivatives in the limits, `mean` and `cov`.
+
+    Equal limits are observed values. The derivative in such a value is split equally between
+    `lower` and `upper`, so passing one array for both gives the whole. The other arguments and
+    the result are as in `logcdf`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from orthantsk.torch import censored_logpdf
+    >>> y = torch.tensor(1.0, requires_grad=True)
+    >>> censored_logpdf(y, y, cov=4).backward()
+    >>> y.grad
+    tensor(-0.2500)
+    """
+    static = {"df": df, "repair": repair, "invalid": invalid, **options}
+    return _evaluate(upper, mean, cov, lower, static, censored=True)

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from orthantsk._autodiff.function import LogCdf, batch_shape, n_own_axes
+from orthantsk._autodiff.batch import batch_shape, n_own_axes
+from orthantsk._autodiff.function import LogCdf
 from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import LabelledMatrix, Labels, labels_of
 from orthantsk._input.laws import scale_laws
@@ -29,6 +30,8 @@ class Library(NamedTuple):
     widened: Callable[[Any], Any]
     """From a tensor or an array to a tensor of the widest real type."""
     is_complex: Callable[[Any], bool]
+    is_traced: Callable[[Any], bool] = lambda tensor: False
+    """Whether a tensor stands for values to come, about which an error could not be caught."""
 
 
 def tensors_in(value: Any, library: Library) -> list[Any]:
@@ -45,7 +48,7 @@ def _numbers(name: str, value: Any, library: Library) -> Any:
             raise ValueError(f"{name} must hold real numbers, but it is complex.")
         return library.widened(value)
     if not tensors_in(value, library):
-        return arrays.numbers(name, value, finite=name not in _LIMITS)
+        return arrays.converted(name, value)
     parts = [library.widened(_numbers(name, part, library)) for part in value]
     if len({part.shape for part in parts}) > 1:
         raise ValueError(f"{name} must be a rectangular array, but its parts differ in shape.")
@@ -94,6 +97,7 @@ def prepare(
     cov: Any,
     lower_limit: Any,
     static: dict[str, Any],
+    censored: bool = False,
 ) -> tuple[LogCdf, dict[str, Any]]:
     """The function that the static arguments fix, and its arrays under the problem's names.
 
@@ -115,9 +119,18 @@ def prepare(
 
     # Checked now, since under `jit` a later error would come wrapped in one of JAX's.
     seed, df = _seed(options.pop("random_state", None)), scale_laws(df, None)
-    AutoEstimator(**options)._checked_settings()
+    invalid = parameters.choice("invalid", options.pop("invalid", None), (None, "raise", "nan"))
+    is_traced = any(map(library.is_traced, tensors_in(list(given.values()), library)))
+    # An rtol asks for the number of points to change, which no smooth value can do.
+    smooth = options.pop("smooth", options.get("rtol") is None)
     function = LogCdf(
-        None if isinstance(df, np.ndarray) else df, repair, seed, tuple(options.items())
+        df=None if isinstance(df, np.ndarray) else df,
+        repair=repair,
+        seed=seed,
+        options=tuple(options.items()),
+        smooth=AutoEstimator(**options, smooth=smooth)._checked_settings().smooth,
+        censored=censored,
+        gives_nan=is_traced if invalid is None else invalid == "nan",
     )
 
     found = {name: _numbers(name, value, library) for name, value in given.items()}

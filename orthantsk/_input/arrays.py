@@ -34,7 +34,8 @@ def refuse_masked(name: str, value: Any) -> None:
         raise ValueError(f"{name} has masked entries; fill them first.")
 
 
-def _converted(name: str, value: Any) -> Array:
+def converted(name: str, value: Any) -> Array:
+    """A private copy in double precision, which may hold NaN."""
     if value is None:
         raise ValueError(f"{name} is None; pass numbers.")
     refuse_masked(name, value)
@@ -58,7 +59,7 @@ def numbers(
 ) -> Array:
     """A private copy in double precision. Unless `finite`, the error for a NaN advises `absent`."""
     plain = type(value) is np.ndarray and value.dtype == float and value.size < _FEW
-    array = value.copy() if plain else _converted(name, value)
+    array = value.copy() if plain else converted(name, value)
     if not all_are_numbers(array.ravel(), finite):
         bad = ~np.isfinite(array) if finite else np.isnan(array)
         remedy = "it must be finite" if finite else absent

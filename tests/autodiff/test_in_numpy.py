@@ -97,10 +97,11 @@ def test_a_factor_has_exact_derivatives(df):
         np.testing.assert_allclose(found[name], exact, atol=1e-7, err_msg=name)
 
 
-def test_interleaved_blocks_stay_exact_in_a_batch():
+@pytest.mark.parametrize("smooth", [True, False])
+def test_interleaved_blocks_stay_exact_in_a_batch(smooth):
     loadings, order = (LOADING[:3], LOADING[1:]), np.array([3, 0, 6, 1, 4, 5, 2])
     cov = linalg.block_diag(*map(factor_covariance, loadings))[np.ix_(order, order)]
-    found = everything([[0.5] * 7, [1] * 7], cov=cov)
+    found = everything([[0.5] * 7, [1] * 7], cov=cov, smooth=smooth)
     first, second = (factor_gradient(loading, -np.inf, 1.0) for loading in loadings)
     across = np.outer(first["mean"], second["mean"]) / 2
     exact = np.block([[first["cov"], across], [across.T, second["cov"]]])
@@ -121,19 +122,21 @@ def test_simulated_derivatives_are_within_their_errors():
 
 @pytest.mark.usefixtures("without_faces")
 def test_simulated_blocks_have_their_own_points():
-    one, two = value(1, cov=GENERAL), value(1, cov=linalg.block_diag(GENERAL, GENERAL))
+    covs = GENERAL, linalg.block_diag(GENERAL, GENERAL)
+    one, two = (value(1, cov=cov, smooth=False) for cov in covs)
     assert 0 < abs(two - 2 * one) < 1e-3
 
 
-def test_a_row_is_the_same_in_any_company():
+@pytest.mark.parametrize("smooth", [True, False])
+def test_a_row_is_the_same_in_any_company(smooth):
     covs = [GENERAL, GENERAL, GENERAL, GENERAL, factor_covariance(LOADING), np.eye(5)]
     limits = np.tile(UPPER, (6, 1))
     limits[1] += 4  # near P = 1
     limits[2, 0], limits[3, 0] = np.inf, -np.inf
-    together = everything(limits, cov=covs)
-    assert (together["log_prob"] == value(limits, cov=covs)).all()
+    together = everything(limits, cov=covs, smooth=smooth)
+    assert (together["log_prob"] == value(limits, cov=covs, smooth=smooth)).all()
     for row, (x, cov) in enumerate(zip(limits, covs)):
-        for name, alone in everything(x, cov=cov).items():
+        for name, alone in everything(x, cov=cov, smooth=smooth).items():
             assert (together[name][row] == alone).all(), (row, name)
     assert together["log_prob"][3] == -np.inf and not any(together[x][3].any() for x in NAMES)
 
@@ -187,3 +190,57 @@ def test_a_last_axis_of_one_and_a_df_for_each_row():
     for row, (limit, df) in enumerate(zip(limits, dfs)):
         for name, alone in everything([limit] * 4, 0.1, cov, df=df).items():
             np.testing.assert_allclose(found[name][row], alone, rtol=1e-12)
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_each_invalid_row_gives_nan_and_spares_the_others(smooth):
+    skewed = PAIR + np.array([[0, 0.1], [0, 0]])
+    covs = [PAIR, [[1, 2], [2, 1]], [[1, 1.01], [1.01, 1]], skewed, -PAIR, np.nan * PAIR]
+    x, mean = np.ones((10, 2)), np.zeros((10, 2))
+    x[6, 0], x[7, 1], mean[8, 0], x[9, 0] = np.nan, -9, np.inf, -5
+    covs = np.array(covs + [PAIR] * 4)
+    found = everything(x, mean, covs, lower_limit=-5, invalid="nan", smooth=smooth)
+    for name, alone in everything([1, 1], cov=PAIR, lower_limit=-5).items():
+        assert (found[name][0] == alone).all() and np.isnan(found[name][1:9]).all(), name
+        assert (found[name][9] == (-np.inf if name == "log_prob" else 0)).all()
+    assert np.isnan(value(x, cov=[[1, 2], [2, 1]], invalid="nan")).all()
+
+
+def test_a_derivative_that_does_not_exist_is_nan_beside_its_value():
+    found = everything([0, 1], cov=np.ones((2, 2)), invalid="nan")
+    assert found["log_prob"] == pytest.approx(np.log(0.5)) and np.isnan(found["cov"]).all()
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"mean": [0, 0, 0]}, {"n_particles": 0}, {"df": -1}, {"invalid": "skip"}]
+)
+def test_a_wrong_shape_or_option_always_raises(wrong):
+    with pytest.raises(ValueError, match=next(iter(wrong))):
+        value([0, 1], cov=PAIR, **{"invalid": "nan"} | wrong)
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_an_empty_batch(smooth):
+    found = everything(np.zeros((3, 0, 2)), cov=PAIR, smooth=smooth)
+    assert found["log_prob"].shape == (3, 0) and found["cov"].shape == (3, 0, 2, 2)
+
+
+def test_the_default_is_smooth_unless_there_is_an_rtol():
+    cov = factor_covariance(np.linspace(-0.5, 0.8, 16)) + 0.1
+    slope = everything(1.0, cov=cov, n_particles=32)["upper"].sum()
+    here, near = (value(x, cov=cov, n_particles=32) for x in (1.0, 1 + 1e-8))
+    assert (near - here) / 1e-8 == pytest.approx(slope, rel=1e-5)
+    assert not prepared(1.0, cov=cov, rtol=0.01)[0].smooth
+
+
+@pytest.mark.parametrize("df", [None, 5])
+def test_a_censored_likelihood(df):
+    lower = np.array([[0.3, -1], [0.3, -np.inf], [0.3, 2]])
+    upper = np.array([[0.3, -1], [0.3, np.inf], [0.3, 1]])
+    static = {"df": df, "invalid": "nan"}
+    function, given = _autodiff.prepare(NO_TENSORS, upper, None, PAIR, lower, static, True)
+    log_prob, derivatives = function.value_and_gradient(given)
+    pair, first = (stats.multivariate_t(shape=x, df=df or np.inf) for x in (PAIR, PAIR[0, 0]))
+    np.testing.assert_allclose(log_prob, [pair.logpdf([0.3, -1]), first.logpdf(0.3), np.nan])
+    slope = (first.logpdf(0.3 + 1e-6) - first.logpdf(0.3 - 1e-6)) / 2e-6
+    assert derivatives["lower"][1, 0] + derivatives["upper"][1, 0] == pytest.approx(slope)

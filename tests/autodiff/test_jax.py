@@ -1,5 +1,8 @@
 """`orthantsk.jax`, under each of JAX's transformations."""
 
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,7 +14,8 @@ from orthantsk._autodiff import LogCdf
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
-logcdf = pytest.importorskip("orthantsk.jax").logcdf
+wrappers = pytest.importorskip("orthantsk.jax")
+logcdf, censored_logpdf = wrappers.logcdf, wrappers.censored_logpdf
 
 PAIR = np.array([[2.0, 0.6], [0.6, 1.0]])
 
@@ -142,9 +146,11 @@ def test_second_derivatives_are_refused(outer, inner):
 def test_bad_input():
     indefinite = jnp.array([[1.0, 2], [2, 1]])
     with pytest.raises(ValueError, match="not positive semidefinite"):
-        jax.grad(lambda cov: logcdf(0, cov=cov))(indefinite)
+        logcdf(0, cov=indefinite)
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        jax.grad(lambda cov: logcdf(0, cov=cov, invalid="raise"))(indefinite)
     with pytest.raises(Exception, match="not positive semidefinite"):  # JAX chooses the type
-        jax.jit(lambda cov: logcdf(0, cov=cov))(indefinite).block_until_ready()
+        jax.jit(lambda cov: logcdf(0, cov=cov, invalid="raise"))(indefinite).block_until_ready()
     with pytest.raises(ValueError, match="upper has length 3"):
         jax.jit(logcdf)(jnp.zeros(3), cov=PAIR)
     with pytest.raises(TypeError, match="df is static"):
@@ -172,3 +178,51 @@ def test_a_last_axis_of_one_and_a_df_for_each_row():
 
     derivatives = jax.jit(jax.vmap(jax.grad(total)))(np.zeros((2, 3)))
     np.testing.assert_allclose(derivatives, [4 * stats.t.pdf(0, dfs)] * 2, rtol=1e-6)
+
+
+def test_a_traced_call_gives_nan_for_an_invalid_row():
+    function = jax.value_and_grad(lambda rho: logcdf([0, 0], cov=[[1, rho], [rho, 1]]))
+    values, slopes = jax.jit(jax.vmap(function))(jnp.array([0, 1.5, jnp.nan]))
+    np.testing.assert_allclose(values, [np.log(0.25), np.nan, np.nan])
+    np.testing.assert_allclose(slopes, [2 / np.pi, np.nan, np.nan])
+
+
+def test_an_empty_batch():
+    def total(rho, x):
+        return logcdf(x, cov=[[1, rho], [rho, 1]]).sum()
+
+    for function in (jax.value_and_grad(total), jax.jit(jax.value_and_grad(total))):
+        assert function(0.5, jnp.zeros((0, 2))) == (0, 0)
+    assert jax.vmap(logcdf)(jnp.zeros(0)).shape == (0,)
+
+
+_SHARDED = """
+import jax, numpy as np
+from jax.sharding import Mesh, PartitionSpec as P
+from orthantsk.jax import logcdf
+
+def total(x, rho):
+    return logcdf(x, cov=[[1, rho], [rho, 1]]).sum()
+
+mesh, x = Mesh(np.array(jax.devices()), ("i",)), np.arange(8.0).reshape(4, 2) / 8
+specs = {"mesh": mesh, "in_specs": (P("i"), P()), "out_specs": P()}
+summed = jax.shard_map(lambda *given: jax.lax.psum(total(*given), "i"), **specs)
+found, expected = (jax.jit(jax.value_and_grad(f, (0, 1)))(x, 0.5) for f in (summed, total))
+jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5), found, expected)
+"""
+
+
+@pytest.mark.skipif(not hasattr(jax, "shard_map"), reason="it is experimental in this JAX")
+def test_a_gradient_through_shard_map():
+    two_devices = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    subprocess.run([sys.executable, "-c", _SHARDED], env=two_devices, check=True)
+
+
+def test_a_censored_likelihood_and_its_gradient():
+    def function(y, mean, cov):  # the first is observed, and the second is at most y
+        return censored_logpdf(jnp.array([y[0], -jnp.inf]), y, mean, cov)
+
+    given = jnp.array([0.3, 1.0]), jnp.zeros(2), jnp.asarray(PAIR)
+    exact = stats.norm.logpdf(0.3, 0, 2**0.5) + stats.norm.logcdf(1, 0.09, 0.82**0.5)
+    assert jax.jit(function)(*given) == pytest.approx(exact)
+    pytest.importorskip("jax.test_util").check_grads(function, given, order=1)

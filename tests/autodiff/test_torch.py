@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 from known_answers import BOX, PAIRS, assert_fits_wheeze, box_answer, independent_answer, wheeze
+from scipy import stats
 
 from orthantsk._autodiff import LogCdf
 
 torch = pytest.importorskip("torch")
 func = torch.func
-logcdf = pytest.importorskip("orthantsk.torch").logcdf
+wrappers = pytest.importorskip("orthantsk.torch")
+logcdf, censored_logpdf = wrappers.logcdf, wrappers.censored_logpdf
 
 PAIR = [[2.0, 0.6], [0.6, 1.0]]
 
@@ -79,7 +81,7 @@ def test_nested_vmap(name):
 
 
 def test_derivatives_wait_for_the_backward_pass(monkeypatch):
-    monkeypatch.delattr(LogCdf, "value_and_gradient")
+    monkeypatch.delattr(LogCdf, "derivatives")
     assert logcdf(leaf(0.5)).requires_grad
     with torch.no_grad():
         assert not logcdf(leaf(0.5)).requires_grad
@@ -133,3 +135,39 @@ def test_a_probit_reaches_its_maximum():
         return loss.item(), parameters.grad.numpy()
 
     assert_fits_wheeze(loss_and_gradient)
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_the_backward_pass_reuses_the_value(monkeypatch, smooth):
+    x = leaf([-1.0, 0.5])
+    found = logcdf(x, smooth=smooth)
+    found += 1  # in place
+    monkeypatch.delattr(LogCdf, "_value")
+    found.sum().backward()
+    np.testing.assert_allclose(x.grad, independent_answer(np.array([-1.0, 0.5]), 1)[0])
+
+
+def test_an_invalid_row_gives_nan_if_asked_to():
+    rho = leaf([0, 1.5])
+    cov = torch.eye(2) + rho[:, None, None] * (1 - torch.eye(2))
+    found = logcdf([0, 0], cov=cov, invalid="nan")
+    found.sum().backward()
+    np.testing.assert_allclose(found.detach(), [np.log(0.25), np.nan])
+    np.testing.assert_allclose(rho.grad, [2 / np.pi, np.nan])
+
+
+def test_an_empty_batch():
+    cov = leaf(PAIR)
+    found = logcdf(torch.zeros(0, 2), cov=cov)
+    found.sum().backward()
+    assert found.shape == (0,) and not cov.grad.any()
+
+
+def test_a_censored_likelihood_and_its_gradient():
+    def function(y, mean, cov):  # the first is observed, and the second is at most y
+        return censored_logpdf([y[0], -np.inf], y, mean, cov)
+
+    given = leaf([0.3, 1.0]), leaf([0.0, 0.0]), leaf(PAIR)
+    exact = stats.norm.logpdf(0.3, 0, 2**0.5) + stats.norm.logcdf(1, 0.09, 0.82**0.5)
+    assert function(*given).item() == pytest.approx(exact)
+    assert torch.autograd.gradcheck(function, given)

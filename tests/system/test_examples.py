@@ -17,7 +17,9 @@ from orthantsk import plotting
 
 ROOT = Path(__file__).parents[2]
 EXAMPLES = [*sorted(ROOT.glob("examples/[!_]*.py")), ROOT / "examples/paper"]
-OWN_PROCESS = {"dask_cluster"}  # its workers import the main module, and it leaves threads behind
+# The first has workers that import the main module, and the second changes the settings of JAX.
+OWN_PROCESS = {"dask_cluster", "bayesian_probit"}
+NEEDS = {"bayesian_probit": "numpyro"}  # a library that only `make test-autodiff` installs
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RELEASED = Path(__file__).with_name("snippets-0.1.0.md").read_text("utf-8").split("\n## ")[1:]
 
@@ -66,6 +68,7 @@ def run_here(script, helpers):
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, tmp_path, capfd):
+    pytest.importorskip(NEEDS.get(path.stem, "numpy"))
     reports, script = copy_with_reports(tmp_path / "examples"), tmp_path / "examples" / path.name
     if path.stem in OWN_PROCESS:
         subprocess.run([sys.executable, script, "--quick"], check=True, timeout=300)
