@@ -81,13 +81,9 @@ def _kernel_structure(
     return VecchiaArguments(kernel=kernel, points=points, nugget=nugget, process=_process(event))
 
 
-def _of_kernel(
-    problem: OrthantProblem, names: tuple[str, ...], event: Event, task: Task
+def _with_repeats(
+    problem: OrthantProblem, names: tuple[str, ...], event: Event, task: Task, repeats: Repeats
 ) -> Differentiated:
-    assert problem._graph is not None
-    repeats = Repeats.among(problem._graph["coordinates"])
-    if repeats is None:
-        return task(_kernel_structure(problem, names, event, None), names, event)
     if event.shift is not None:
         raise ValueError(
             "The gradient of a noncentral problem needs a nugget where points are equal. Add a "
@@ -109,7 +105,12 @@ def _of_event(
 ) -> Differentiated:
     task = partial(structured_gradient, settings=settings, key=key, workers=workers)
     if problem._n_neighbors is not None:
-        return _of_kernel(problem, names, event, task)
+        assert problem._graph is not None
+        if repeats := Repeats.among(problem._graph["coordinates"]):
+            # Frozen choices are for all the coordinates, and do not fit the distinct ones.
+            task = partial(task, settings=replace(settings, frozen=None))
+            return _with_repeats(problem, names, event, task, repeats)
+        return task(_kernel_structure(problem, names, event, None), names, event)
     if not set(names) & set(problem._own):
         return task(Structure(), names, event)
     if problem._factors is not None:

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -243,6 +244,43 @@ def test_a_chain_that_is_singular_as_a_matrix_keeps_to_its_graph():
     problem = OrthantProblem.from_markov(30, np.ones(6), lower=-1, upper=1)
     found = SMCEstimator(random_state=0).gradient(problem, wrt=["coef", "scale"])
     assert_calibrated(found, EXACT.gradient(problem, wrt=["coef", "scale"]), ceiling=0.15)
+
+
+def scattered(rng, d):
+    kernel, points = ConstantKernel() * Matern(0.2) + WhiteKernel(0.2), rng.random((d, 2))
+
+    def make(theta, **others):
+        return OrthantProblem.from_kernel(kernel.clone_with_theta(theta), points, **others)
+
+    return make, {"theta": kernel.theta, "nugget": np.full(d, 0.1)}
+
+
+def grid(rng, d):
+    return OrthantProblem.from_precision, {"precision": lattice(round(d**0.5))}
+
+
+@pytest.mark.filterwarnings("ignore:.*approximation")
+@pytest.mark.parametrize("is_frozen", [False, True])
+@pytest.mark.parametrize(
+    ("model", "d", "law"),
+    [(markov, 49, {}), (markov, 49, {"df": 4.0}), (partial(factors, rank=5), 49, {}),
+     (grid, 49, {"df": 4.0}), (scattered, 20, {}), (scattered, 205, {})],
+)  # fmt: skip
+def test_under_a_smooth_value_the_derivatives_are_its_own(model, d, law, is_frozen):
+    rng = np.random.default_rng(0)
+    make, own = model(rng, d)
+    arguments = own | law | {"upper": rng.normal(1, 0.3, (2, d))}
+    estimator = AutoEstimator(random_state=0, n_particles=128, smooth=not is_frozen)
+    estimator = estimator.freeze(make(**arguments)) if is_frozen else estimator
+    found = estimator.gradient(make(**arguments), wrt=[*own, *law])
+    for name, values in found.derivatives.items():
+        change = direction(rng, arguments[name])
+        ahead, behind = (
+            estimator.estimate(make(**arguments | {name: arguments[name] + x * change})).log_prob
+            for x in (1e-6, -1e-6)
+        )
+        slopes = [(value * change).sum() for value in values]
+        assert slopes == pytest.approx((ahead - behind) / 2e-6, rel=1e-5, abs=1e-6)
 
 
 def test_equal_points_share_their_limits():

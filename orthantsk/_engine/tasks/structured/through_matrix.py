@@ -95,7 +95,10 @@ def _central(
     event, single = event.dense("The gradient"), not event.batch_shape
     spans = chunks(event.n_problems, event.dim**2, settings, event.law)
     stacks = (standardised_for_gradient(event, rows) for rows in spans)
-    tasks = (partial(_rows, stack, single, structure, names, settings, key) for stack in stacks)
+    tasks = (
+        partial(_rows, stack, single, structure, names, settings.for_rows(rows), key)
+        for stack, rows in zip(stacks, spans)
+    )
     try:
         return Differentiated.stack(workers.map(tasks, len(spans), "Gradient"))
     except SingularError:
@@ -111,11 +114,11 @@ def _noncentral(
     workers: Workers,
 ) -> Differentiated:
     """Only each entry's own error is known, so those count as if they all had one sign."""
-    event = event.dense("The gradient of a noncentral problem")
     dense, answers, _ = jobs.gradient(event, settings, key, workers, USUAL)
     found = {name: Linear(dense[name][:, None], dense[f"{name}_std_error"]) for name in USUAL}
     found |= structure.from_matrix(_own(names), found["cov"], workers.poll)
-    return differentiated(found, names, structure, event.gaussian.deviations()[0], answers)
+    sd = event.gaussian.deviations()[0, event.gaussian.coordinates]
+    return differentiated(found, names, structure, sd, answers)
 
 
 def through_matrix(
@@ -134,5 +137,5 @@ def through_matrix(
     found = task(event, structure, mapped, settings, key, workers)
     if "df" not in names:
         return found
-    in_df, _, noise = jobs.gradient(event.dense("The gradient"), settings, key, workers, ("df",))
+    in_df, _, noise = jobs.gradient(event, settings, key, workers, ("df",))
     return Differentiated(found.derivatives | in_df, found.answers, np.maximum(found.noise, noise))
