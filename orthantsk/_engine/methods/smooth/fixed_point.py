@@ -19,7 +19,7 @@ from orthantsk._engine.methods.sequential.gradient.pathwise import (
 from orthantsk._engine.methods.sequential.planning.solve import ep_from, first_sites
 from orthantsk._engine.methods.sequential.proposal.sites import Sites
 from orthantsk._engine.methods.smooth import matching
-from orthantsk._engine.methods.smooth.matching import GROWTH, NU, TAU, Cavities
+from orthantsk._engine.methods.smooth.matching import GROWTH, NU, SKEWNESS, TAU, Cavities
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.model.laws.student import Student
@@ -86,9 +86,9 @@ class Posterior:
         return np.column_stack([in_mean, np.log(self.variance) - cavities.log_variance, slope])
 
     def residual_in_sites(self) -> Array:
-        """Its derivatives (outputs, n, 2 d + 1, d) in the outputs of `matching`."""
+        """Its derivatives (4, n, 2 d + 1, d) in the outputs of `matching`, but for the shapes."""
         links, size = self.links, self.box.size
-        result = np.zeros((len(matching.OUTPUTS), len(links), 2 * size + 1, size))
+        result = np.zeros((SKEWNESS, len(links), 2 * size + 1, size))
         result[NU, :, :size] = links
         result[TAU, :, :size] = links * (links * self.beta[:, :, None] - self.mean[:, None])
         result[TAU, :, size:-1] = -(links**2) / self.variance[:, :, None]
@@ -97,7 +97,7 @@ class Posterior:
 
     def jacobian(self) -> Array:
         """Its derivatives (n, 2 d + 1, 2 d + 1) in the unknowns."""
-        local, law = matching.sensitivities(self.box, self.cavities, 3), self.box.law
+        local, law = matching.sensitivities(self.box, self.cavities, 3)[:SKEWNESS], self.box.law
         in_mean, in_variance, in_scale = np.einsum(
             "onrd,oind->inrd", self.residual_in_sites(), local
         )
@@ -187,19 +187,16 @@ def solve(box: Box, prior: DenseFactor, poll: Poll) -> tuple[Posterior, Array]:
     return Posterior(box, prior, cavities), settled
 
 
-def pull_back(
-    at: Posterior, tau: Array, nu: Array, pull: Array, log_scale: Array
-) -> PathDerivatives:
-    """From derivatives in the sites (parts, n, d) and their scale, to those in the box."""
+def pull_back(at: Posterior, outputs: Array, log_scale: Array) -> PathDerivatives:
+    """From derivatives in the sites (outputs, parts, n, d) and their scale, to those in the box."""
     size, local = at.box.size, matching.sensitivities(at.box, at.cavities)
-    outputs = np.stack([tau, nu, pull, np.zeros_like(tau)])
     inputs = np.einsum("opnd,oind->ipnd", outputs, local)
     in_scale = (inputs[matching.LOG_SCALE].sum(axis=-1) + log_scale)[..., None]
     unknowns = np.concatenate([inputs[matching.MEAN], inputs[matching.LOG_VARIANCE], in_scale], -1)
     # The implicit function theorem: the unknowns move so that the residual stays 0.
     residual = -_solved(flip(at.jacobian()), unknowns.transpose(1, 2, 0)).transpose(0, 2, 1)
 
-    outputs += (residual @ at.residual_in_sites()).swapaxes(1, 2)
+    outputs[:SKEWNESS] += (residual @ at.residual_in_sites()).swapaxes(1, 2)
     inputs = np.einsum("opnd,oind->ipnd", outputs, local)
     residual = residual.swapaxes(0, 1)
     in_mean, in_variance = residual[..., :size], residual[..., size:-1] / at.variance

@@ -16,14 +16,11 @@ from orthantsk._engine.methods.sequential.gradient.pathwise import (
 from orthantsk._engine.methods.smooth.fixed_point import pull_back, solve
 from orthantsk._engine.methods.smooth.matching import NU, PULL, TAU
 from orthantsk._engine.methods.smooth.scale import smooth_proposal
+from orthantsk._engine.methods.smooth.strength import Strength
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.laws.student import Student
 from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._typing import Array, Poll
-
-# The share of EP's precisions that the sites keep: see `proposal/strength.py`. A constant needs no
-# derivative, and on `benchmarks/random_problems.py` the error is flat about this one.
-STRENGTH = 0.5
 
 
 def fixed_order(box: Box, reorder: bool) -> Array:
@@ -55,7 +52,9 @@ class Following(Reversible):
         self.mean = self.nu @ self.at.cov
         scale = smooth_proposal(box.law, log_scale)
         beta = self.nu - sites[TAU][:, None] * self.mean
-        self.make_plan(prior, STRENGTH * sites[TAU], beta, np.full(len(box), "ep", "U7"), scale)
+        self.strength = Strength(self.at)
+        tau = self.strength.value[:, None] * sites[TAU]
+        self.make_plan(prior, tau, beta, np.full(len(box), "ep", "U7"), scale)
 
     def judged(self, answers: Answers) -> Answers:
         answers.verdict[~self.settled & (answers.verdict == Verdict.SOUND)] = Verdict.ROUGH
@@ -76,14 +75,17 @@ class Following(Reversible):
         # beta = inv(I + T cov) nu
         nu = found.beta - (tau * found.beta) @ self.at.cov
         constant, slope = nu[..., 0, :], nu[..., 1, :]
-        is_mixture = self.box.law.is_mixture
-        implied = pull_back(
-            self.at,
-            tau=STRENGTH * in_tau(self.plan, found) - (nu * self.mean).sum(axis=-2),
-            nu=constant if is_mixture else slope,
-            pull=(slope / r - constant) * is_mixture,
-            log_scale=self._in_centre(found) - (slope * self.nu[:, 1]).sum(axis=-1),
-        )
+        in_weakened, through_strength = in_tau(self.plan, found), self.strength.derivatives()
+        in_strength = (in_weakened * tau[:, 0]).sum(axis=-1, keepdims=True)
+        sites = in_strength * through_strength.sites[:, None]
+        sites[TAU] += self.strength.value[:, None] * in_weakened - (nu * self.mean).sum(axis=-2)
+        if self.box.law.is_mixture:
+            sites[NU], sites[PULL] = constant, slope / r - constant
+        else:
+            sites[NU] = slope
+        in_scale = self._in_centre(found) - (slope * self.nu[:, 1]).sum(axis=-1)
+        implied = pull_back(self.at, sites, in_scale)
+        implied.cov[:] += in_strength[..., None] * through_strength.cov
         for part in implied:
             part[:, ~self.settled] = 0
         return PathDerivatives(

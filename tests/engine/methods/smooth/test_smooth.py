@@ -243,3 +243,30 @@ def test_bad_input():
             orthantsk.logcdf(0, cov=COV, **{"smooth": True} | options)
     with pytest.raises(MemoryError, match="smooth simulation"):
         AutoEstimator(smooth=True).estimate(OrthantProblem.from_factors(np.ones((10**5, 5)), 1, 0))
+
+
+@pytest.mark.parametrize("df", [None, 3])
+def test_the_gradient_includes_all_that_moves_the_sites(df):
+    """On so few points, each of those terms is far above the error of the difference."""
+    rng, cov = np.random.default_rng(2), COV + COV.diagonal().mean()
+    (lower, upper), change = limits_around_a_draw(cov, rng), random_covariance(15, rng)
+    estimator = AutoEstimator(smooth=True, n_particles=8)
+
+    def at(h):
+        return OrthantProblem(cov + h * change, lower, upper + h, mean=h, df=df)
+
+    found = estimator.gradient(at(0))
+    below, above = (estimator.estimate(at(h)).log_prob for h in (-1e-6, 1e-6))
+    slope = (found.cov * change).sum() + found.upper.sum() + found.mean.sum()
+    assert slope == pytest.approx((above - below) / 2e-6, abs=1e-7)
+
+
+def test_many_walls_along_one_direction_have_an_honest_error():
+    """Sites of a fixed strength give these weights a tail that no run meets."""
+    exact = AutoEstimator().estimate(equicorrelation(16, 0.998), upper=-3.8).log_prob
+    for seed in range(10):
+        found = AutoEstimator(smooth=True, random_state=seed).estimate(
+            equicorrelation(16, 0.998), upper=-3.8
+        )
+        assert found.method == "sequential"
+        assert_agrees(found, exact, within=5e-3)
