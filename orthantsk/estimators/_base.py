@@ -470,17 +470,17 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     def gradient(self, X: Any, *, wrt: Any = None, **problem: Any) -> Gradient | list[Gradient]:
         """The log probability and its derivatives in the problem's arguments.
 
-        Each derivative has a standard error, and is exact where the probability is. Neither
-        resampling nor `rtol` is used. With ``tilt=None``, the others are the derivatives of the
-        estimate that comes with them, with its points and order held fixed. The other arguments
-        are those of `estimate`.
+        Each derivative has a standard error, and is exact where the probability is. `rtol` adds no
+        points. A simulation's derivatives are estimated apart from `estimate`'s value, unless the
+        estimator is smooth or frozen, or has ``tilt=None`` and a regular matrix. The other
+        arguments are those of `estimate`.
 
         Parameters
         ----------
         wrt : str or list of str, optional
             The arguments to differentiate in: "lower", "upper", "mean", "df", and those of the
             problem's constructor, which for a kernel are "theta" and "nugget". By default they are
-            the limits, the mean and a regular covariance matrix, which is formed if need be.
+            the limits, the mean and the covariance matrix, which is formed if need be.
 
         Returns
         -------

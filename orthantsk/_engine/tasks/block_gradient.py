@@ -43,8 +43,8 @@ def _link_blocks(derivatives: Derivatives, labels: Array) -> None:
     derivatives.bias_bound[0, COV] += between * np.outer(error, error)
 
 
-def differentiate_box(
-    box: Box, settings: Settings, key: int, poll: Poll, request: Request | None = None
+def _by_blocks(
+    box: Box, settings: Settings, key: int, poll: Poll, request: Request | None
 ) -> tuple[Answers, Derivatives]:
     """The answer and the derivatives of one problem, from its independent blocks.
 
@@ -72,3 +72,13 @@ def differentiate_box(
     if request is None or request.with_cov:
         _link_blocks(derivatives, labels)
     return Answers.stack(parts).all(), derivatives
+
+
+def differentiate_rows(
+    box: Box, single: bool, settings: Settings, key: int, poll: Poll, request: Request | None = None
+) -> tuple[Answers, Derivatives]:
+    """For a `single` problem, or rows of a batch, which share their points and are not split."""
+    if single:
+        return _by_blocks(box, settings, key, poll, request)
+    keys = np.tile(streams.spawn(key, range(settings.n_repeats)), (len(box), 1))
+    return differentiate_stack(box, keys, np.indices(box.lower.shape)[1], settings, poll, request)

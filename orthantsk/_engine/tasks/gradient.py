@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
@@ -18,7 +17,7 @@ from orthantsk._engine.results.derivatives import mapped_noise, n_parts, noise
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._engine.tasks.arguments import Arguments
-from orthantsk._engine.tasks.block_gradient import differentiate_box
+from orthantsk._engine.tasks.block_gradient import differentiate_rows
 from orthantsk._engine.tasks.df import (
     InDf,
     derivative_in_df,
@@ -26,7 +25,7 @@ from orthantsk._engine.tasks.df import (
     standardised_for_gradient,
 )
 from orthantsk._engine.tasks.estimate import evaluate
-from orthantsk._engine.tasks.singular_gradient import Request, differentiate_stack
+from orthantsk._engine.tasks.singular_gradient import Request
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
@@ -73,12 +72,7 @@ def _rows(
     problems: tuple[Box, Arguments, Request], single: bool, settings: Settings, key: int, poll: Poll
 ) -> Differentiated:
     box, arguments, request = problems
-    if single:
-        answers, derivatives = differentiate_box(box, settings, key, poll, request)
-    else:
-        keys = np.tile(streams.spawn(key, range(settings.n_repeats)), (len(box), 1))
-        numbers = np.indices(box.lower.shape)[1]
-        answers, derivatives = differentiate_stack(box, keys, numbers, settings, poll, request)
+    answers, derivatives = differentiate_rows(box, single, settings, key, poll, request)
     error = derivatives.error()
     if n_parts(settings) == 1:  # one point says nothing about its own error
         error[answers.n_points > 0] = np.inf

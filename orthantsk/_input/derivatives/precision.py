@@ -45,9 +45,10 @@ class PrecisionArguments(Structure):
     def covering_zeros(self) -> PrecisionArguments:
         """The same law on a graph that has an edge for every stored zero."""
         entries = self.matrix.tocoo()
-        if not (missing := _places(self.process, entries) < 0).any():
+        if (_places(self.process, entries) >= 0).all():
             return self
-        rows, columns, root = entries.row[missing], entries.col[missing], self._roots()
+        # Every entry is linked, since a new factor could drop a zero that the old one covered.
+        rows, columns, root = entries.row, entries.col, self._roots()
         links = sparse.csr_array(
             (_FAINT * root[rows] * root[columns], (rows, columns)), entries.shape
         )

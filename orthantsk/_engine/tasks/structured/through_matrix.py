@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from orthantsk._engine import streams
 from orthantsk._engine.chunking import chunks
 from orthantsk._engine.model.box import Box, SingularError
 from orthantsk._engine.model.event import Event
@@ -14,10 +13,9 @@ from orthantsk._engine.model.standardise import Standardised
 from orthantsk._engine.results.derivatives import COV, LOWER, SHIFT, UPPER, n_parts
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.tasks import jobs
-from orthantsk._engine.tasks.block_gradient import differentiate_box
+from orthantsk._engine.tasks.block_gradient import differentiate_rows
 from orthantsk._engine.tasks.df import standardised_for_gradient
 from orthantsk._engine.tasks.gradient import USUAL, Differentiated
-from orthantsk._engine.tasks.singular_gradient import differentiate_stack
 from orthantsk._engine.tasks.structured.interface import VECTORS, Linear, Structure, differentiated
 from orthantsk._runtime import memory
 from orthantsk._runtime.workers import Workers
@@ -56,12 +54,7 @@ def _rows(
 ) -> Differentiated:
     """As in `tasks/gradient.py`, but the deviations are mapped, since their entries cancel."""
     box, sd = standard.box, standard.unit[0]
-    if single:
-        answers, derivatives = differentiate_box(box, settings, key, poll)
-    else:
-        keys = streams.spawn(key, range(settings.n_repeats)).repeat(len(box), axis=0)
-        numbers = np.indices(box.lower.shape)[1]
-        answers, derivatives = differentiate_stack(box, keys, numbers, settings, poll, None)
+    answers, derivatives = differentiate_rows(box, single, settings, key, poll)
     table = Linear.of(derivatives.value, derivatives.deviations, derivatives.bias_bound)
     if n_parts(settings) == 1:  # one point says nothing about its own error
         table.bound[answers.n_points > 0] = np.inf

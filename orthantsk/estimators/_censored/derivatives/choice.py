@@ -23,7 +23,6 @@ from orthantsk.estimators._censored.derivatives.matrix import MatrixPullback
 from orthantsk.estimators._censored.derivatives.precision import (
     PrecisionPullback,
     half_covariances,
-    with_every_edge,
 )
 from orthantsk.estimators._censored.parts import Part
 from orthantsk.problem import OrthantProblem
@@ -68,5 +67,5 @@ def pullbacks(
         return partial(ChainPullback, own=own)
     if not own:
         return partial(PrecisionPullback, own=own, matrix=None, halves=None)
-    whole = with_every_edge(sparse_arguments(problem))
+    whole = sparse_arguments(problem).covering_zeros()
     return partial(PrecisionPullback, own=own, matrix=whole.matrix, halves=half_covariances(whole))

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import sparse
 
 from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
-from orthantsk._engine.model.gaussians.sparse.stored import from_band
 from orthantsk._engine.results.derivatives import length
 from orthantsk._engine.stacks import replace
 from orthantsk._engine.tasks.gradient import Differentiated
@@ -31,15 +30,6 @@ from orthantsk.estimators._censored.derivatives.interface import (
     signings,
     table_of,
 )
-
-
-def with_every_edge(structure: PrecisionArguments) -> PrecisionArguments:
-    """The same law on a graph that has an edge for every stored entry, zeros too."""
-    if structure.covering_zeros() is structure:
-        return structure
-    # A new factor could drop a zero that the old one covered, so none counts as covered.
-    edgeless = from_band(np.ones((structure.process.size, 1)))
-    return PrecisionArguments(edgeless, structure.matrix).covering_zeros()
 
 
 def half_covariances(structure: PrecisionArguments) -> Array:
@@ -70,7 +60,7 @@ class PrecisionPullback(Pullback):
         entries = matrix.data[block.data - 1], block.indices, block.indptr
         process = cast(Sparse, self.part.gaussian).process.take(np.arange(1))
         structure = PrecisionArguments(process, sparse.csr_array(entries, shape=block.shape))
-        return with_every_edge(structure), block.data - 1
+        return structure.covering_zeros(), block.data - 1
 
     def inner(self, engine: Engine) -> tuple[Differentiated, Table]:
         if self.own:
