@@ -12,12 +12,16 @@
 8. Estimates have a method and a reason, and there is an `AutoEstimator`.
 9. Problems keep the arguments that have derivatives, and gradients hold theirs by name.
    An `AutoEstimator` has `smooth`, and any estimator may be frozen.
+   An estimate may be of a density.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.
 """
 
 from typing import Any
+
+import numpy as np
+from scipy import sparse
 
 FORMAT = 9
 _STAMP = "_format"
@@ -36,6 +40,26 @@ def format_of(owner: object, state: dict[str, Any]) -> int:
             f"orthantsk. This one reads formats up to {FORMAT}; upgrade it."
         )
     return int(found)
+
+
+def _is_of_objects(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def without_sparse(value: Any) -> Any:
+    """With a dict of arrays for each sparse matrix, whose own pickle names SciPy's internals."""
+    if _is_of_objects(value):
+        return np.frompyfunc(without_sparse, 1, 1)(value)
+    if not sparse.issparse(value):
+        return value
+    return {"arrays": (value.data, value.indices, value.indptr), "shape": value.shape}
+
+
+def with_sparse(value: Any) -> Any:
+    """Undo `without_sparse`."""
+    if _is_of_objects(value):
+        return np.frompyfunc(with_sparse, 1, 1)(value)
+    return sparse.csr_array(value["arrays"], value["shape"]) if isinstance(value, dict) else value
 
 
 class Stored:

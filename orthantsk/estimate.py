@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from orthantsk._storage import Stored, format_of, stamped
+from orthantsk._storage import Stored, format_of, stamped, with_sparse, without_sparse
 from orthantsk._typing import Array
 
 __all__ = ["Estimate", "Expectation", "Gradient"]
@@ -187,6 +187,17 @@ class Gradient(Stored):
 
     def __post_init__(self) -> None:
         _name_the_fields(vars(self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        for table in ("derivatives", "std_errors"):
+            state[table] = {name: without_sparse(x) for name, x in state[table].items()}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for table in (self.derivatives, self.std_errors):
+            table.update({name: with_sparse(x) for name, x in table.items()})
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
         if found < 2:

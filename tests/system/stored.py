@@ -36,6 +36,31 @@ def observed():
     return o.OrthantProblem.from_kernel(Matern(3.0, nu=0.5), np.arange(225), lower, upper)
 
 
+def for_fitting():
+    """Independent normals under a limit of 0, of which the first may be observed at 1."""
+    identity, seen = (
+        sparse.eye(5, format="csr"),
+        {"lower": [1] + [-np.inf] * 4, "upper": [1] + [0] * 4},
+    )
+    kernel = o.OrthantProblem.from_kernel(Matern(1e-3), np.arange(5), **seen)
+    frozen = o.AutoEstimator(n_particles=32, random_state=0).freeze(np.eye(15), upper=0)
+    smooth = o.AutoEstimator(smooth=True)
+    return {
+        "frozen": frozen.fit(np.eye(15), upper=0),
+        "smooth": smooth,
+        "kernel": kernel,
+        "conditional": [
+            kernel.conditional(),
+            o.OrthantProblem.from_precision(identity, **seen).conditional(),
+        ],
+        "likelihood": smooth.estimate_censored([[1e-4]], lower=0, upper=0),
+        "gradients": [
+            smooth.gradient(o.OrthantProblem.from_precision(identity, upper=x), wrt="precision")
+            for x in (1, [[0], [1]])
+        ],
+    }
+
+
 def objects():
     problem, options = o.OrthantProblem(COV, 0), {"n_particles": 32, "random_state": 0}
     sampler = o.TruncatedMVTSampler(**options).fit(problem)
@@ -51,6 +76,7 @@ def objects():
     mixed = o.OrderedProbit(random=["intercept"], random_state=0)
     return {
         "fields": fields(),
+        "fitting": for_fitting(),
         "noncentral": noncentral,
         "auto": o.AutoEstimator(**options).fit(
             np.eye(4) + 1, lower=[[0] * 4, [0] * 2 + [-np.inf] * 2]

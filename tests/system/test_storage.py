@@ -22,6 +22,24 @@ class PublicOnly(pickle.Unpickler):
         return found
 
 
+def assert_ready_for_fitting(kept):
+    frozen, smooth = kept["frozen"], kept["smooth"]
+    assert frozen.estimate(np.eye(15), upper=0).log_prob == pytest.approx(frozen.log_prob_)
+    assert frozen.prob_ == pytest.approx(0.5**15)
+    with pytest.raises(ValueError, match="was frozen for"):
+        frozen.estimate(np.eye(16), upper=0)
+    np.testing.assert_allclose(smooth.estimate(kept["conditional"]).prob, 1 / 16)
+    found = smooth.gradient_censored(kept["kernel"], wrt="theta")
+    assert found.log_prob == pytest.approx(stats.norm.logpdf(1) + np.log(1 / 16))
+    assert kept["likelihood"].interval()[1] == pytest.approx(stats.norm.logpdf(0, scale=0.01))
+    single, batch = (one.derivatives["precision"] for one in kept["gradients"])
+    # log P has a term log Phi(sqrt(q)) for each diagonal entry q.
+    np.testing.assert_allclose(
+        single.toarray(), np.eye(5) * stats.norm.pdf(1) / stats.norm.cdf(1) / 2
+    )
+    assert batch.shape == (2,) and batch[1].toarray() == pytest.approx(single.toarray())
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("source", [None, *sorted(Path(__file__).parent.glob("stored-*.pickle"))])
 def test_stored_objects_hold_only_public_classes_and_still_work(source):
@@ -63,6 +81,13 @@ def test_stored_objects_hold_only_public_classes_and_still_work(source):
         )
     for estimator in kept["estimators"]:  # this uses the settings that were stored
         assert estimator.estimate_complement().prob == pytest.approx(3 / 4, rel=0.02)
+    if "auto" in kept:
+        assert kept["auto"].get_params()["smooth"] is False
+    assert kept["records"][0].derivatives["cov"] is kept["records"][0].cov
+    chain = orthantsk.AutoEstimator().gradient(kept["problems"][2], wrt="scale")
+    assert chain.derivatives["scale"].shape == (3,)
+    if "fitting" in kept:  # from format 9 on
+        assert_ready_for_fitting(kept["fitting"])
     if "observed" in kept:  # from format 7 on
         mean = orthantsk.TruncatedMVTSampler(random_state=0).fit(kept["observed"]).mean_
         np.testing.assert_allclose(mean[[97, 100, 103]], np.exp([-1, 0, -1]), atol=0.02)
