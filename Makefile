@@ -19,11 +19,12 @@ test: $(VENV)/.checks
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n auto --dist worksteal
 
-# Apart from `test`, since the two libraries are large. pip keeps any release that is installed.
+# Apart from `test`, since these libraries are large. pip keeps any release that is installed.
 test-autodiff: $(VENV)/.checks
-	$(INSTALL) jax torch
+	$(INSTALL) jax numpyro torch
 	$(BIN)/pytest -q tests/autodiff orthantsk/jax.py orthantsk/torch.py \
-		"tests/system/test_examples.py::test_page[autodiff.md]"
+		"tests/system/test_examples.py::test_page[autodiff.md]" \
+		"tests/system/test_examples.py::test_example[bayesian_probit]"
 
 api: $(VENV)/.checks
 	$(BIN)/python tools/write_api.py
