@@ -49,6 +49,7 @@ _SAMPLERS = {
     "sampler": TruncatedMVTSampler,
     "smc sampler": partial(TruncatedMVTSampler, method="smc"),
 }
+_SAMPLER_TASKS = "moments", "draws"
 _DEFAULTS = ("auto", "smc", "sampler")  # which are picked three times as often
 _BATCH_SHARE = 0.25
 
@@ -74,13 +75,15 @@ class Trial(NamedTuple):
 
 
 def _pick_method(rng, task):
-    methods = _SAMPLERS if task in ("moments", "draws") else _ESTIMATORS
+    methods = _SAMPLERS if task in _SAMPLER_TASKS else _ESTIMATORS
     odds = np.array([3 if name in _DEFAULTS else 1 for name in methods])
     return str(rng.choice(list(methods), p=odds / odds.sum()))
 
 
 def _attempt(case, task, method, in_batch, seed):
     """The miss, which is None if the task or the method does not apply, and any message."""
+    if task in _SAMPLER_TASKS and method not in _SAMPLERS:
+        return None, ""
     estimator = (_ESTIMATORS | _SAMPLERS)[method](random_state=seed)
     try:
         return TASKS[task](case, estimator, in_batch), ""
