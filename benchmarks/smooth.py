@@ -4,6 +4,8 @@ The noise is the largest second difference of log P over steps of 1e-8 in the me
 the relative distance of the first difference from `gradient`.
 """
 
+from functools import partial
+
 import numpy as np
 import random_problems
 from common import arguments, header, paired_times, raw, row
@@ -41,15 +43,16 @@ def roughness(estimator, problem):
 def everyday(n_seeds):
     header(
         "Case", "Default's error", "Smooth / default", "Frozen / default", "Noise", "Gap",
-        "Time, smooth / default", "Frozen / default",
+        "Time, smooth / default", "Frozen / default", "Smooth gradient, in values",
     )  # fmt: skip
     for name, case in EVERYDAY.items():
         problem = case.make()
         error, three = errors(problem, n_seeds), estimators(problem, 0)
         noise, gap = np.max([roughness(one, problem) for one in three[1:]], axis=0)
-        times = np.array(paired_times(*(lambda x=x, p=problem: x.estimate(p) for x in three)))
-        ratios = error[1:] / error[0]
-        row(name, f"{error[0]:.1e}", *ratios, f"{noise:.0e}", f"{gap:.0e}", *times[1:] / times[0])
+        calls = [x.estimate for x in three] + [partial(three[1].gradient, wrt="mean")]
+        times = np.array(paired_times(*(partial(call, problem) for call in calls)))
+        ratios, costs = error[1:] / error[0], [*times[1:3] / times[0], times[3] / times[1]]
+        row(name, f"{error[0]:.1e}", *ratios, f"{noise:.0e}", f"{gap:.0e}", *costs)
 
 
 def random(n_seeds):

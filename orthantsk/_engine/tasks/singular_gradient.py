@@ -20,6 +20,7 @@ from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._engine.tasks.arguments import THROUGH_COV
 from orthantsk._engine.tasks.df import once_through, require_mass
+from orthantsk._engine.tasks.differences import take_differences
 from orthantsk._kernels.screening import is_positive_definite
 from orthantsk._typing import Array, Poll
 
@@ -96,9 +97,6 @@ def _check_twins(found: Derivatives, twins: list[Twin], numbers: Array, request:
 def _one(job: GradientJob, numbers: Array, request: Request) -> tuple[Answers, Derivatives]:
     if job.box.free.all():
         return select.gradient(job)
-    if job.settings.smooth:  # these derivatives are estimated apart from the value
-        apart = replace(job, settings=replace(job.settings, smooth=False, frozen=None), _known={})
-        return select.estimate(job), _one(apart, numbers, request)[1]
     twins: list[Twin] = []
     if "cov" in request.names and not request.has_regular_cov:
         members, own = _limited(job, job.box)
@@ -114,6 +112,15 @@ def _one(job: GradientJob, numbers: Array, request: Request) -> tuple[Answers, D
     whole.embed(np.zeros(1, dtype=np.intp), members, found)
     _check_twins(whole, twins, numbers, request)
     return answers, whole
+
+
+def _one_smooth(job: GradientJob, numbers: Array, request: Request) -> tuple[Answers, Derivatives]:
+    """Only the derivatives in the limits can be the value's own."""
+    apart = replace(job, settings=replace(job.settings, smooth=False, frozen=None), _known={})
+    answers, found = select.estimate(job), _one(apart, numbers, request)[1]
+    if answers.n_points[0]:
+        take_differences(job, answers.log_prob, found)
+    return answers, found
 
 
 def differentiate_stack(
@@ -132,7 +139,9 @@ def differentiate_stack(
     parts, derivatives = [], Derivatives.zeros(len(job), n_parts(job.settings), job.box.size)
     for row in range(len(job)):
         rows = np.array([row])
-        answers, found = _one(job.take(rows), numbers[row], request)
+        answers, found = (_one_smooth if settings.smooth else _one)(
+            job.take(rows), numbers[row], request
+        )
         parts.append(answers)
         derivatives.put(rows, found)
     return Answers.stack(parts), derivatives

@@ -159,6 +159,10 @@ def test_more_constraints_than_dimensions(how):
     assert_agrees(here, law.logcdf(3), within=1e-3)
     slope = (near.log_prob - here.log_prob) / 1e-8
     assert slope == pytest.approx(law.pdf(3) / law.cdf(3), rel=5e-3)
+    found = estimator.gradient(at(3.0))
+    assert found.upper.sum() - found.lower.sum() == pytest.approx(slope, rel=1e-4)
+    misses = found.upper - law.pdf(3) / law.cdf(3) / 30  # by symmetry
+    assert (np.abs(misses) < 4 * found.upper_std_error).all() and found.reliable
 
 
 def test_lbfgs_finds_the_minimum():
