@@ -4,6 +4,7 @@ The noise is the largest second difference of log P over steps of 1e-8 in the me
 the relative distance of the first difference from `gradient`.
 """
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -57,18 +58,24 @@ def everyday(n_seeds):
 
 def random(n_seeds):
     header(
-        "Random problems in 25 dimensions", "Median error / default's", "90th percentile", "Most"
+        "In 25 dimensions",
+        "Simulated problems",
+        "Median error / default's",
+        "90th percentile",
+        "Most",
     )
     kinds = random_problems.KINDS
     problems = [random_problems.problem(100 + k, kind, d=25) for kind in kinds for k in range(5)]
+    problems = [one for one in problems if AutoEstimator().estimate(one).n_points]
     found = np.array([errors(problem, n_seeds // 2) for problem in problems])
     for name, column in (("Smooth", 1), ("Frozen", 2)):
-        row(name, *np.quantile(found[:, column] / found[:, 0], [0.5, 0.9, 1]))
+        row(name, len(found), *np.quantile(found[:, column] / found[:, 0], [0.5, 0.9, 1]))
 
 
 PARTS = {"everyday": everyday, "random": random}
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # the search for a level passes through hopeless ones
     options = arguments(__doc__, PARTS, seeds=60)
     for part in options.names:
         PARTS[part](options.seeds)

@@ -69,24 +69,7 @@ def memory():
         tracemalloc.stop()
 
 
-def gradients():
-    header("Task", "Estimator", "Value (s)", "Gradient (s)", "Ratio")
-    lower = np.random.default_rng(0).normal(-0.5, 1, (2000, 10))
-    tasks = {
-        "2,000 rows, d = 10, 256 points": (OrthantProblem(np.eye(10) + 1, lower), 32, 8),
-        "Panel, d = 135": (datasets.make_panel_probit(10, 15), 1024, 10),
-        "Equicorrelated, d = 500": (datasets.make_equicorrelated(500), 1024, 10),
-    }
-    for name, (problem, n_particles, n_repeats) in tasks.items():
-        for cls in (GHKEstimator, SMCEstimator):
-            estimator = cls(n_particles=n_particles, n_repeats=n_repeats, random_state=0)
-            value, both = (
-                median_time(f, problem) for f in (estimator.estimate, estimator.gradient)
-            )
-            row(name, cls.__name__, value, both, both / value)
-
-
-PARTS = {"scipy": against_scipy, "workers": two_workers, "memory": memory, "gradient": gradients}
+PARTS = {"scipy": against_scipy, "workers": two_workers, "memory": memory}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
