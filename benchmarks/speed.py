@@ -1,4 +1,4 @@
-"""Speed against SciPy on equal points, two workers against one, and the cost of a gradient."""
+"""Speed against SciPy on equal points, two workers against one, and memory."""
 
 import tracemalloc
 import warnings
