@@ -15,5 +15,5 @@ ORTHANTSK_CHECKED=1 CC=gcc CFLAGS="$flags" LDFLAGS="$flags" "$PYTHON" setup.py -
 LD_PRELOAD="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)" \
 ASAN_OPTIONS=detect_leaks=0 \
     "$PYTHON" -m pytest -q -n auto tests/kernels tests/engine \
-    tests/estimators/test_{awkward_inputs,properties,shortcut}.py tests/input/test_fields.py \
+    tests/estimators/test_{awkward_inputs,properties,shortcut,structured_gradients}.py tests/input/test_fields.py \
     tests/probit/model
