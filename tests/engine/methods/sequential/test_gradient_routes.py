@@ -1,5 +1,7 @@
 """Each of a simulated gradient's routes, against exact derivatives or the plainest route."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from exact_gradients import NAMES, factor_covariance, factor_gradient
@@ -9,11 +11,13 @@ from scipy import stats
 from orthantsk import AutoEstimator, OrthantProblem, SMCEstimator
 from orthantsk._engine import streams
 from orthantsk._engine.methods.interface import Job
+from orthantsk._engine.methods.sequential.gradient import routes
 from orthantsk._engine.methods.sequential.gradient.errors import (
     derivatives_along,
     quick_derivatives,
 )
 from orthantsk._engine.methods.sequential.gradient.pathwise import Differentiator, freeze
+from orthantsk._engine.methods.simulation import face_routes
 from orthantsk._engine.methods.simulation.face_moments import moment_derivatives
 from orthantsk._engine.methods.simulation.faces import face_derivatives
 from orthantsk._engine.model.standardise import standardise
@@ -37,7 +41,7 @@ def job_of(problem, **options):
 @pytest.mark.parametrize(
     ("d", "n_particles", "n_repeats"), [(4, 1024, 4), (9, 1100, 2), (30, 37, 20), (150, 64, 4)]
 )
-def test_one_run_in_singles_gives_what_a_run_for_each_part_does(
+def test_one_run_in_singles_gives_what_one_in_doubles_does(
     instruction_set, d, n_particles, n_repeats, df
 ):
     rng = np.random.default_rng(d)
@@ -104,3 +108,26 @@ def test_leaving_out_the_covariance_changes_no_other_derivative(d, upper):
     whole, some = estimator.gradient(problem), estimator.gradient(problem, wrt="upper")
     assert some.log_prob == whole.log_prob and list(some.derivatives) == ["upper"]
     np.testing.assert_allclose(some.upper, whole.upper, rtol=1e-9)
+
+
+@pytest.mark.parametrize("d", [30, 100])
+def test_a_likely_box_takes_one_cheap_route(d, monkeypatch):
+    """Near P = 0.85, the reverse pass and then every edge would cost dozens of values."""
+    loading = np.linspace(0.2, 0.7, d)
+    upper = stats.norm.isf(0.23 / d)
+    spies = []
+    for module, name in [
+        (face_routes, "face_derivatives"),
+        (face_routes, "moment_derivatives"),
+        (routes, "quick_derivatives"),
+    ]:
+        spies.append(mock.Mock(wraps=getattr(module, name)))
+        monkeypatch.setattr(module, name, spies[-1])
+    found = SMCEstimator(random_state=0).gradient(factor_covariance(loading), upper=upper)
+    edges, moments, paths = (spy.call_count for spy in spies)
+    assert edges == 0 and moments + paths == 1
+    truth = factor_gradient(loading, -inf, upper)
+    assert 0.8 < np.exp(truth["log_prob"]) < 0.9 and found.reliable
+    for name in NAMES:
+        assert (np.abs(found.derivatives[name] - truth[name]) <= 7 * found.std_errors[name]).all()
+        assert found.std_errors[name].max() <= 0.05 * np.abs(truth[name]).max()
