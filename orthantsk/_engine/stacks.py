@@ -74,3 +74,8 @@ def times(matrices: Array, vectors: Array) -> Array:
 def sandwich(matrix: Array, middle: Array) -> Array:
     """matrix @ middle @ matrix.T, for each problem."""
     return matrix @ middle @ matrix.transpose(0, 2, 1)
+
+
+def flip(matrices: Array) -> Array:
+    """The transpose of each matrix in a stack."""
+    return matrices.swapaxes(-1, -2)

@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 
 from orthantsk._engine.model.gaussians.dense.gaussian import Dense, correlations, deviations
 from orthantsk._engine.results.derivatives import length
-from orthantsk._engine.stacks import times
+from orthantsk._engine.stacks import flip, times
 from orthantsk._input.conditioning.interface import (
     Given,
     Rounding,
@@ -34,10 +34,6 @@ def _solved(root: Array, right: Array) -> Array:
     return solution
 
 
-def transposed(matrices: Array) -> Array:
-    return matrices.transpose(0, 2, 1)
-
-
 def outer(first: Array, second: Array) -> Array:
     return first[:, :, None] * second[:, None]
 
@@ -53,8 +49,8 @@ def _semidefinite(cov: Array, noise: Array) -> Array:
         shares = np.where(sd > 0, noise / sd**2, 0)[broken]
         values[values < np.einsum("nij,ni->nj", vectors**2, shares)] = 0
         root = sd[broken, :, None] * vectors * np.sqrt(values)[:, None]
-        cov[broken] = root @ transposed(root)
-    return (cov + transposed(cov)) / 2
+        cov[broken] = root @ flip(root)
+    return (cov + flip(cov)) / 2
 
 
 class GivenMatrix(Given):
@@ -80,21 +76,21 @@ class GivenMatrix(Given):
         root = np.linalg.cholesky(corr[:, :k, :k])
         explained = _solved(root, corr[:, :k, k:])
         self.inverse_root = _solved(root, np.broadcast_to(np.eye(k), root.shape))
-        self.slopes = transposed(explained) @ self.inverse_root
+        self.slopes = flip(explained) @ self.inverse_root
 
         self.standard = standard = values / sd[:, :k]
         if len(root) == len(values):
             whitened = _solved(root, standard[:, :, None])[:, :, 0]
         else:
             whitened = _solved(root, standard.T[None])[0].T
-        self.weights = times(transposed(self.inverse_root), whitened)
+        self.weights = times(flip(self.inverse_root), whitened)
         self.radius = length(whitened, axis=1)
         self.log_volume = np.log(root.diagonal(0, 1, 2) * sd[:, :k]).sum(axis=1)
-        self.shift = times(transposed(explained), whitened) * sd[:, k:]
+        self.shift = times(flip(explained), whitened) * sd[:, k:]
 
         self.leverage = 1 + np.square(self.slopes).sum(axis=2)
         self.condition = np.square(self.inverse_root).sum(axis=(1, 2))
-        self.left = corr[:, k:, k:] - transposed(explained) @ explained
+        self.left = corr[:, k:, k:] - flip(explained) @ explained
         if self.left.size:
             self.left = _semidefinite(self.left, 2 * self.noise * self.leverage)
         self.k, self.others = k, self.order[:, k:]

@@ -40,7 +40,3 @@ def half_triangle(matrices: Array) -> Array:
     """The lower triangle with half the diagonal, as in the derivative of a Cholesky factor."""
     size = matrices.shape[-1]
     return matrices * (np.tri(size) - np.eye(size) / 2)
-
-
-def flip(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)

@@ -13,11 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from orthantsk._engine.chunking import spans_of
-from orthantsk._engine.methods.latent.algebra import flip
 from orthantsk._engine.methods.latent.boxes import LatentBoxes
 from orthantsk._engine.methods.latent.integral import LatentPlan, posterior_nodes
 from orthantsk._engine.settings import Settings
-from orthantsk._engine.stacks import take_rows
+from orthantsk._engine.stacks import flip, take_rows
 from orthantsk._kernels.normal import truncate
 from orthantsk._typing import Array, Poll
 

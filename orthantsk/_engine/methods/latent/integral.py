@@ -13,7 +13,6 @@ from orthantsk._engine.methods.latent import rules
 from orthantsk._engine.methods.latent.algebra import (
     cholesky,
     flat,
-    flip,
     half_triangle,
     inverse,
     product,
@@ -29,7 +28,7 @@ from orthantsk._engine.methods.latent.sites import (
 )
 from orthantsk._engine.results.terms import Terms
 from orthantsk._engine.settings import Settings
-from orthantsk._engine.stacks import take_rows
+from orthantsk._engine.stacks import flip, take_rows
 from orthantsk._kernels.latent import Blocks
 from orthantsk._kernels.points import Points
 from orthantsk._typing import Array, Poll

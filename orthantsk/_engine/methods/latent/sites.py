@@ -14,13 +14,13 @@ import numpy as np
 from orthantsk._engine.methods.latent.algebra import (
     cholesky,
     flat,
-    flip,
     half_triangle,
     inverse,
     product,
     times,
 )
 from orthantsk._engine.methods.latent.boxes import LatentBoxes
+from orthantsk._engine.stacks import flip
 from orthantsk._kernels.latent_sites import propagate
 from orthantsk._typing import Array, Poll
 

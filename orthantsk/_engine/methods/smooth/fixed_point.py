@@ -13,7 +13,6 @@ import numpy as np
 
 from orthantsk._engine.methods.sequential.gradient.pathwise import (
     PathDerivatives,
-    flip,
     root_of,
 )
 from orthantsk._engine.methods.sequential.planning.solve import ep_from, first_sites
@@ -24,7 +23,7 @@ from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.model.laws.student import Student
 from orthantsk._engine.model.structure import typical_scale
-from orthantsk._engine.stacks import replace, times
+from orthantsk._engine.stacks import flip, replace, times
 from orthantsk._typing import Array, Poll
 
 _MOST_SCALES = 20  # that the rough solver tries before Newton's method takes over

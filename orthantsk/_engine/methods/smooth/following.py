@@ -9,7 +9,6 @@ from orthantsk._engine.methods.sequential.gradient.pathwise import (
     PathDerivatives,
     PlanDerivatives,
     Reversible,
-    flip,
     in_units,
     stretch,
 )
@@ -20,6 +19,7 @@ from orthantsk._engine.methods.smooth.strength import Strength
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.laws.student import Student
 from orthantsk._engine.results.answers import Answers, Verdict
+from orthantsk._engine.stacks import flip
 from orthantsk._typing import Array, Poll
 
 

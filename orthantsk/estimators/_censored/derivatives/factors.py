@@ -7,9 +7,9 @@ from typing import cast
 
 import numpy as np
 
+from orthantsk._engine.stacks import flip
 from orthantsk._engine.tasks.gradient import Differentiated
 from orthantsk._input.conditioning.factors import GivenFactors
-from orthantsk._input.conditioning.matrix import transposed
 from orthantsk._input.conditioning.uncertain import Uncertain
 from orthantsk._typing import Array
 from orthantsk.estimators._censored.derivatives.graph import on_graph
@@ -28,8 +28,8 @@ class FactorPullback(Pullback):
         given, share = cast(GivenFactors, self.part.given), share[:, None, None]
         n, size, rank = given.loadings.shape
         sd, residuals = given.sd[:, :, None], given.residuals[:, :, None]
-        basis, root, scores = given.basis, transposed(given.root), given.scores[:, None]
-        pull = transposed(given.loadings) @ shift[:, :, None]
+        basis, root, scores = given.basis, flip(given.root), given.scores[:, None]
+        pull = flip(given.loadings) @ shift[:, :, None]
         own = 2 * distance[:, None, None] * residuals
         own = own.blurred(share * (np.abs(own.value) + np.abs(distance.value[:, None, None])))
         in_targets = basis @ pull + own
@@ -42,7 +42,7 @@ class FactorPullback(Pullback):
             in_loadings = inner["coef"].each(lambda x: x[:, -size * rank :].reshape(n, size, rank))
             in_noise = inner["log_noise"][:, rank:]
         # The identity is the log volume's part in the change of the factors' covariance.
-        stretched = basis @ ((transposed(given.loadings) @ in_loadings).symmetric() + np.eye(rank))
+        stretched = basis @ ((flip(given.loadings) @ in_loadings).symmetric() + np.eye(rank))
         stretched = stretched.blurred(share * np.abs(basis).max(axis=2, keepdims=True))
         in_design = residuals * (pull.transposed() @ root) - in_targets * scores - stretched @ root
         in_sd = (stretched * basis).sum(axis=2) - ((basis @ pull + in_targets) * residuals)[:, :, 0]

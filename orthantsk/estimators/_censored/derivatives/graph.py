@@ -11,9 +11,9 @@ import numpy as np
 from orthantsk._engine.model.gaussians.dense.gaussian import Dense
 from orthantsk._engine.model.gaussians.sparse.autoregression import Autoregression
 from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
+from orthantsk._engine.stacks import flip
 from orthantsk._engine.tasks.gradient import Differentiated
 from orthantsk._engine.tasks.structured.interface import VECTORS, Linear, Structure
-from orthantsk._input.conditioning.matrix import transposed
 from orthantsk._input.conditioning.uncertain import Uncertain
 from orthantsk._input.derivatives.graph import from_matrix_to_graph
 from orthantsk._typing import Array, Poll
@@ -56,9 +56,9 @@ def _from_matrices(process: Autoregression, cov: Uncertain) -> Table:
         root[:, node] = (process.coef[:, None, edges] @ root[:, graph.parents[edges]])[:, 0]
         root[:, node, node] = process.noise[:, node]
     shown = root[:, Sparse(process).coordinates]
-    left = 2 * (transposed(shown) @ cov)
-    in_coef = (left @ (shown @ transposed(root)))[:, children, graph.parents]
-    in_noise = (left * transposed(shown)).sum(axis=2)
+    left = 2 * (flip(shown) @ cov)
+    in_coef = (left @ (shown @ flip(root)))[:, children, graph.parents]
+    in_noise = (left * flip(shown)).sum(axis=2)
     return dict(zip(_NAMES, (in_noise, in_coef / process.noise[:, children])))
 
 

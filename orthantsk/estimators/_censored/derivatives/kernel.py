@@ -10,10 +10,10 @@ import numpy as np
 
 from orthantsk._engine.model.gaussians.sparse.stored import from_arrays
 from orthantsk._engine.results.derivatives import length
+from orthantsk._engine.stacks import flip
 from orthantsk._engine.tasks.gradient import Differentiated
 from orthantsk._engine.tasks.structured.interface import Linear, Structure
 from orthantsk._input.conditioning.kernel import StatedKernel
-from orthantsk._input.conditioning.matrix import transposed
 from orthantsk._input.conditioning.uncertain import Uncertain
 from orthantsk._input.conditioning.vecchia import GivenVecchia
 from orthantsk._input.derivatives.kernel import VecchiaArguments
@@ -84,7 +84,7 @@ class KernelPullback(MatrixPullback):
 
     def inner(self, engine: Engine) -> tuple[Differentiated, Table]:
         events, residual = self.part.events(), self._residual
-        slopes = residual @ self._slopes @ transposed(residual)
+        slopes = residual @ self._slopes @ flip(residual)
         if not self.own:
             found = engine.of_matrices(events)
         elif len(residual) == 1:  # the engine then carries the errors, and sees them cancel
@@ -112,7 +112,7 @@ class KernelPullback(MatrixPullback):
                 (shift * moved).sum(axis=2).transposed(),
                 -distance * (pushes[..., :k] * weights).sum(axis=2).T,
             )
-            volume = (self._slopes[..., :k, :k] * (transposed(root) @ root)).sum(axis=(2, 3)).T / 2
+            volume = (self._slopes[..., :k, :k] * (flip(root) @ root)).sum(axis=(2, 3)).T / 2
             size = (sum(np.abs(x.value) for x in terms) + np.abs(volume)).max(axis=1, initial=0)
             found["theta"] = self.rounded(terms[0] + terms[1] - volume, size) + inner.get(
                 "theta", 0.0

@@ -6,8 +6,9 @@ from typing import cast
 
 import numpy as np
 
+from orthantsk._engine.stacks import flip
 from orthantsk._engine.tasks.gradient import Differentiated
-from orthantsk._input.conditioning.matrix import GivenMatrix, outer, transposed
+from orthantsk._input.conditioning.matrix import GivenMatrix, outer
 from orthantsk._input.conditioning.uncertain import Uncertain
 from orthantsk._typing import Array
 from orthantsk.estimators._censored.derivatives.interface import (
@@ -22,7 +23,7 @@ from orthantsk.estimators._censored.derivatives.interface import (
 def _blocks(top: Uncertain, side: Uncertain, bottom: Uncertain) -> Uncertain:
     """Symmetric matrices, from the observed block, the one below it, and the others' block."""
     rows = zip(top, side, bottom)
-    return Uncertain(*(np.block([[a, transposed(b)], [b, c]]) for a, b, c in rows))
+    return Uncertain(*(np.block([[a, flip(b)], [b, c]]) for a, b, c in rows))
 
 
 class MatrixPullback(Pullback):
@@ -55,8 +56,8 @@ class MatrixPullback(Pullback):
         else:
             bottom = left * units[:, k:, k:]
             side = moved - bottom @ given.slopes
-        precision = transposed(given.inverse_root) @ given.inverse_root
-        top = -(transposed(given.slopes) @ (side + moved)).symmetric() - precision / 2
+        precision = flip(given.inverse_root) @ given.inverse_root
+        top = -(flip(given.slopes) @ (side + moved)).symmetric() - precision / 2
         top -= distance[:, None, None] * outer(given.weights, given.weights)
         table = _blocks(top, side, bottom)
         size = np.abs(table.value).max(axis=(1, 2)) + np.abs(precision).max(axis=(1, 2))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from orthantsk._engine.methods.sequential.ghk import run
-from orthantsk._engine.methods.sequential.gradient.pathwise import PlanDerivatives, Reversible, flip
+from orthantsk._engine.methods.sequential.gradient.pathwise import PlanDerivatives, Reversible
 from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.model.box import SingularError
 from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
@@ -28,7 +28,7 @@ from orthantsk._engine.results.derivatives import (
 )
 from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
-from orthantsk._engine.stacks import replace
+from orthantsk._engine.stacks import flip, replace
 from orthantsk._kernels.dense import invert_lower
 from orthantsk._kernels.reverse import Adjoints
 from orthantsk._kernels.sequential import TILE_SIZE

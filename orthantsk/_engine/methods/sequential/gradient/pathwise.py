@@ -22,7 +22,7 @@ from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.model.gaussians.dense.gaussian import Dense
 from orthantsk._engine.settings import Settings
-from orthantsk._engine.stacks import replace, take_rows
+from orthantsk._engine.stacks import flip, replace, take_rows
 from orthantsk._typing import Array, Poll
 
 REMOTE = 1e100  # deviations. The kernel multiplies a limit by a density of at least exp(-300)
@@ -71,10 +71,6 @@ class PlanDerivatives(NamedTuple):
     """It is empty if no derivative in the covariance is wanted."""
     mean_square_scale: Array
     """Not a derivative, but the weighted mean of r²."""
-
-
-def flip(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
 
 
 def stretch(box: Box, shift: Array, upper: Array) -> Array:
