@@ -113,6 +113,7 @@ def most_smooth_faces(n_scales: int) -> float:
 EP_LEAST_RTOL = 1e-3  # that figure is seldom under this
 EP_SMALLEST = 6  # coordinates: with fewer, the faces are as quick
 EP_LARGEST = 500  # coordinates: with more it seldom meets an rtol, and a failed try is slow
+EP_MOST_EXITS = 200  # walls: a complement that is summed over them costs a whole run for each
 EP_MOST_ERROR = 0.25  # beyond this figure it warns, as a simulation would
 
 # --- Integrating P or its complement. Near P = 1, log P has lost digits to cancellation.

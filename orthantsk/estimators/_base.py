@@ -472,8 +472,9 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
 
         Each derivative has a standard error, and is exact where the probability is. `rtol` adds no
         points. A simulation's derivatives are estimated apart from `estimate`'s value, unless the
-        estimator is smooth or frozen, or has ``tilt=None`` and a regular matrix. The other
-        arguments are those of `estimate`.
+        estimator is smooth or frozen, or has ``tilt=None`` and a regular matrix. Under
+        ``tilt=None`` they are also estimated apart where the value's own would be mostly noise. The
+        other arguments are those of `estimate`.
 
         Parameters
         ----------

@@ -144,8 +144,10 @@ def warn_if_noisy(noises: Array, settings: Settings) -> None:
         n_bad = np.count_nonzero(noises > MAX_NOISE)
         subject = f"{n_bad} of {len(noises)} gradients are unreliable. At position {row}"
     remedy = "Increase n_particles or, if cov is nearly singular, add more to its diagonal."
-    if settings.tilt is None:
-        remedy = f'Use tilt="auto", which is quieter, above all near P = 1. {remedy}'
+    if settings.smooth:
+        remedy = f"Without smooth or freeze it is estimated apart, with less noise. {remedy}"
+    elif settings.tilt is None:
+        remedy = f'Use tilt="auto", which is quieter. {remedy}'
     warnings.warn(
         f"{subject}: a derivative's standard error is {noises[row]:.2g} times the largest "
         f"derivative of its kind. {remedy}",

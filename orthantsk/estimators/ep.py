@@ -21,8 +21,9 @@ class EPEstimator(_DeterministicEstimator):
 
     `std_error` is an error figure from the size of the correction. It is usually several times the
     true error, and was below it on about one random problem in a thousand. Above 0.25 it comes with
-    a warning. A complement is one minus the probability, so it gains no relative accuracy. As for
-    draws, `gradient` simulates as `SMCEstimator` does.
+    a warning. A complement is one minus the probability. Where that leaves no accuracy, it is a sum
+    with a run for each limit, for up to 200 limits. As for draws, `gradient` simulates as
+    `SMCEstimator` does.
 
     Parameters
     ----------

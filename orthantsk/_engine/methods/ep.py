@@ -19,10 +19,11 @@ from orthantsk._engine.methods.interface import (
     no_poll,
 )
 from orthantsk._engine.methods.quadrature.forms import Form
-from orthantsk._engine.methods.quadrature.integrals import chance
+from orthantsk._engine.methods.quadrature.integrals import Exact, chance
 from orthantsk._engine.model.intervals import log_mass
 from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.settings import AUTO, PROPAGATION, Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._kernels.dense import DenseConditioner
 from orthantsk._kernels.solver import corrected_log_probs
 from orthantsk._runtime.blas import one_blas_thread
@@ -50,6 +51,31 @@ class EPForm(Form):
         return found
 
 
+def _by_first_exit(form: EPForm, poll: Poll) -> Exact:
+    """The complement of one box, as a sum over the first wall that a point is beyond.
+
+    Each term is the chance of a box, and so keeps its relative accuracy however small it is.
+    """
+    lower, upper, width = (x[0] for x in form.limits)
+    distances = np.concatenate([-lower, upper])
+    nearest_first = np.argsort(distances)[: np.count_nonzero(distances < np.inf)]
+    kept, terms = np.repeat([[-np.inf], [np.inf]], len(lower), axis=1), []
+    for side, k in zip(*np.divmod(nearest_first, len(lower))):
+        beyond, wall = kept.copy(), (lower, upper)[side][k]
+        beyond[1 - side, k] = kept[side, k] = wall
+        limited = np.flatnonzero(np.isfinite(beyond).any(axis=0))
+        low, high = beyond.take(limited, axis=1)[:, None]
+        widths = np.where(np.isfinite(high - low), width[limited], np.inf)
+        corr = form.corr[:, limited[:, None], limited]
+        term = replace(form, lower=low, upper=high, width=widths, corr=np.ascontiguousarray(corr))
+        terms.append(chance(term, False, poll))
+    log_probs, errors = np.array(terms)[:, :, 0].T
+    total = np.logaddexp.reduce(log_probs)
+    # A term that failed holds its upper bound, and so is wrong by at most its own size.
+    error = np.exp(log_probs - total) @ np.where(errors < np.inf, errors, 1)
+    return Exact(np.minimum([total], 0), np.array([error]))
+
+
 def _tolerance(size: int, settings: Settings) -> float:
     """For the sites, whose mismatch moves log P by about its square for each coordinate."""
     if settings.rtol is None:
@@ -62,6 +88,20 @@ def _is_wanted(size: int, settings: Settings) -> bool:
         return True
     is_loose = settings.rtol is not None and settings.rtol >= tuning.EP_LEAST_RTOL
     return is_loose and tuning.EP_SMALLEST <= size <= tuning.EP_LARGEST and not settings.complement
+
+
+def _form(job: Job) -> EPForm:
+    box = job.box.as_dense(math.inf)
+    if box is None:
+        raise ValueError("EPEstimator needs a dense covariance, and this chain's overflows.")
+    limits = {"lower": box.lower, "upper": box.upper, "width": box.width}
+    return EPForm(**limits, law=box.law, corr=box.cov, tolerance=_tolerance(box.size, job.settings))
+
+
+def _answers(found: Exact, settings: Settings) -> Answers:
+    answers = Answers.exact(*found, settings.n_repeats)
+    answers.bias_bound[:] = answers.std_error
+    return answers
 
 
 class EP(Method):
@@ -77,23 +117,19 @@ class EP(Method):
         return np.array([applies]).repeat(len(job))
 
     def log_prob(self, job: Job) -> Answers:
-        box, settings = job.box.as_dense(math.inf), job.settings
-        if box is None:
-            raise ValueError("EPEstimator needs a dense covariance, and this chain's overflows.")
-        form = EPForm(
-            lower=box.lower,
-            upper=box.upper,
-            width=box.width,
-            law=box.law,
-            corr=box.cov,
-            tolerance=_tolerance(box.size, settings),
-        )
-        answers = Answers.exact(*chance(form, False, job.poll), settings.n_repeats)
-        answers.bias_bound[:] = answers.std_error
-        return self._judged(answers, settings)
+        found = chance(job.once(_form), False, job.poll)
+        return self._judged(_answers(found, job.settings), job.settings)
 
     def complement(self, job: Job) -> Answers:
-        return self._judged(self.log_prob(job).opposite(), job.settings)
+        """One minus P or, where that leaves no accuracy, a sum over the walls."""
+        answers, form = self._judged(self.log_prob(job).opposite(), job.settings), job.once(_form)
+        n_walls = np.isfinite([form.lower, form.upper]).sum(axis=(0, 2))
+        is_lost = answers.verdict != Verdict.SOUND
+        for row in np.argwhere(is_lost & (n_walls <= tuning.EP_MOST_EXITS)):
+            summed = _answers(_by_first_exit(form.take(row), job.poll), job.settings)
+            if summed.std_error <= tuning.EP_MOST_ERROR:
+                answers.put(row, summed)
+        return answers
 
     def _judged(self, answers: Answers, settings: Settings) -> Answers:
         answers.verdict[~(answers.std_error <= tuning.EP_MOST_ERROR)] = Verdict.UNRESOLVED

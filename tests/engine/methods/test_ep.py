@@ -58,6 +58,15 @@ def test_stated_structures_and_complements():
     assert abs(outside.log_prob - truth.log_complement) < outside.std_error < 0.01
 
 
+@pytest.mark.parametrize(("limit", "df"), [(4, None), (12, None), (1e4, 3)])
+def test_a_small_complement_keeps_its_relative_accuracy(limit, df):
+    loading = np.linspace(0.8, 0.97, 12) * np.resize([1, 1, -1], 12)
+    lower, upper = np.resize([-limit, -inf], 12), np.linspace(1, 1.1, 12) * limit
+    found = EP.estimate_complement(factor_covariance(loading), lower=lower, upper=upper, df=df)
+    miss = abs(found.log_prob - exact.one_factor(loading, lower, upper, df).log_complement)
+    assert found.reliable and miss < found.std_error < 0.25
+
+
 def test_independent_coordinates_are_exact():
     upper = np.linspace(-30, 3, 9)
     found = EP.estimate(np.eye(9), upper=upper)

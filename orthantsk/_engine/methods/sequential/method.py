@@ -8,8 +8,7 @@ from orthantsk._engine import streams, tuning
 from orthantsk._engine.methods.interface import Job, Method, MomentJob
 from orthantsk._engine.methods.sequential.gaussians import for_pass
 from orthantsk._engine.methods.sequential.ghk import repeat_keys, run
-from orthantsk._engine.methods.sequential.gradient.errors import pathwise_derivatives
-from orthantsk._engine.methods.sequential.gradient.routes import by_quieter_route
+from orthantsk._engine.methods.sequential.gradient.routes import by_quieter_route, without_tilt
 from orthantsk._engine.methods.sequential.memory import require_room_for_particles
 from orthantsk._engine.methods.sequential.moments import weighted_moments
 from orthantsk._engine.methods.sequential.planning.choice import first_look
@@ -75,7 +74,7 @@ class Sequential(Method):
     def gradient(self, job: Job) -> tuple[Answers, Derivatives]:
         """Along the paths of the pass, or by the faces where those are less noisy."""
         if job.settings.tilt is None:
-            return pathwise_derivatives(job.box, job.settings, job.keys, job.poll)
+            return without_tilt(job)
         return by_quieter_route(job, self.log_prob, starting_sites)
 
     def moments(self, job: MomentJob) -> Moments:

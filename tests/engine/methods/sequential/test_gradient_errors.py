@@ -1,5 +1,6 @@
 """Derivatives against exact ones, within the errors that come with them."""
 
+import exact
 import numpy as np
 import pytest
 from exact_gradients import NAMES, factor_covariance, factor_gradient
@@ -100,7 +101,17 @@ def test_a_smooth_field_gains_from_every_mean(length, jitter):
 )
 def test_noise_is_not_called_reliable(problem):
     with pytest.warns(ConvergenceWarning, match="gradient is unreliable"):
-        assert not GHKEstimator(random_state=0).gradient(problem).reliable
+        assert not GHKEstimator(random_state=0).freeze(problem).gradient(problem).reliable
+
+
+@pytest.mark.parametrize(("rho", "upper"), [(0.9, 5), (1 - 1e-6, 0)])
+def test_ghk_turns_to_the_faces_where_its_own_derivatives_are_noise(rho, upper):
+    """All limits are equal, so each derivative is a tenth of that in a common shift."""
+    found = GHKEstimator(random_state=0).gradient(equicorrelation(10, rho), upper=upper)
+    above, below = (exact.equicorrelated(10, rho, upper=upper + x).log_prob for x in (1e-4, -1e-4))
+    truth = (above - below) / 2e-4 / 10
+    assert found.reliable and found.upper_std_error.max() < truth / 10
+    assert (np.abs(found.upper - truth) < 6 * found.upper_std_error).all()
 
 
 def test_errors_match_the_spread_over_seeds():

@@ -8,7 +8,10 @@ from orthantsk._engine import tuning
 from orthantsk._engine.methods import walls
 from orthantsk._engine.methods.gradient_job import wants_cov
 from orthantsk._engine.methods.interface import Job
-from orthantsk._engine.methods.sequential.gradient.errors import quick_derivatives
+from orthantsk._engine.methods.sequential.gradient.errors import (
+    pathwise_derivatives,
+    quick_derivatives,
+)
 from orthantsk._engine.methods.sequential.gradient.pathwise import Differentiator, freeze
 from orthantsk._engine.methods.sequential.proposal.sites import Sites
 from orthantsk._engine.methods.simulation.face_routes import (
@@ -74,6 +77,16 @@ def _try_faces(job: Job, answers: Answers, root: Array, found: Derivatives) -> N
         if len(rows := np.flatnonzero(chosen)):
             other = by_faces(job.take(rows), answers.take(rows), root[rows], persists=persists)
             keep_quieter(job, found, rows, other)
+
+
+def without_tilt(job: Job) -> tuple[Answers, Derivatives]:
+    """The estimate's own derivatives. The faces stand in only where those are mostly noise."""
+    answers, found = pathwise_derivatives(job.box, job.settings, job.keys, job.poll)
+    if len(rows := np.flatnonzero(_noise(job, found) > MAX_NOISE)):
+        some = job.take(rows)
+        other = by_faces(some, answers.take(rows), regular_factor(some).matrix)
+        keep_quieter(job, found, rows, other)
+    return answers, found
 
 
 def by_quieter_route(
