@@ -22,7 +22,7 @@ LAYERS = [
     "_engine.methods.quadrature", "_engine.methods.small", "_engine.methods.factors",
     "_engine.methods.chain_derivatives", "_engine.methods.chain",
     "_engine.methods.ep", "_engine.methods.faces",
-    "_engine.methods.latent", "_engine.methods.simulation",
+    "_engine.methods.latent", "_engine.methods.propagation", "_engine.methods.simulation",
     f"{SEQUENTIAL}.gaussians", f"{SEQUENTIAL}.proposal", f"{SEQUENTIAL}.moves",
     f"{SEQUENTIAL}.paths", f"{SEQUENTIAL}.planning", SEQUENTIAL,
     "_engine.methods.smooth", "_engine.methods.singular", "_engine.methods.union",

@@ -4,6 +4,9 @@ A model turns each of its units into a box, and calls `freeze` and then `evaluat
 them, in any worker. While it keeps a chunk's `Frozen`, the value is a smooth function of the
 covariance and the limits, and comes with its exact derivatives. For `LatentBoxes` the two calls
 are `plan_for` and `integrate`.
+
+A model whose rows are all dependent is a single large box. It searches with `propagate`, and asks
+an estimator for the exact value.
 """
 
 from __future__ import annotations
@@ -23,6 +26,9 @@ from orthantsk._engine.methods.latent.integral import (
     log_given,
     plan_for,
 )
+from orthantsk._engine.methods.propagation.dense import DensePrior
+from orthantsk._engine.methods.propagation.sites import Propagated, propagate
+from orthantsk._engine.methods.propagation.sparse import Precision, SparsePattern, SparsePrior
 from orthantsk._engine.model.box import Box, SingularError
 from orthantsk._engine.model.gaussians.dense.gaussian import Dense
 from orthantsk._engine.model.laws.build import law_for
@@ -35,16 +41,22 @@ from orthantsk._typing import Array, Poll
 __all__ = [
     "AUTO",
     "Boxes",
+    "DensePrior",
     "LatentBoxes",
     "LatentTerms",
+    "Precision",
+    "Propagated",
     "Settings",
     "SingularError",
+    "SparsePattern",
+    "SparsePrior",
     "curvatures",
     "has_quadrature",
     "integrate",
     "integrates_latents",
     "log_given",
     "plan_for",
+    "propagate",
     "split_latent_units",
     "split_units",
 ]

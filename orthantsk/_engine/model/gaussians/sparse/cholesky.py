@@ -91,7 +91,8 @@ class Analysis:
     def require_memory(self, what: str, remedy: str) -> None:
         memory.require(_COPIES * int(self.counts.sum()), f"{what}, with its fill-in,", remedy, True)
 
-    def _pattern(self) -> tuple[Array, Array]:
+    def pattern(self) -> tuple[Array, Array]:
+        """Where each node's parents start, and those parents in increasing order."""
         links = _later_links(self.precision, self.order)
         starts = np.append(0, self.counts).cumsum(dtype=np.intp)
         parents = np.empty(starts[-1], dtype=np.int32)
@@ -113,7 +114,7 @@ class Analysis:
         del factor
 
         # SciPy leaves out the entries that came to 0, and a closed graph needs them all.
-        starts, parents = self._pattern()
+        starts, parents = self.pattern()
         edges = np.repeat(np.arange(size, dtype=np.int64) * size, self.counts) + parents
         found = (size - 1 - lower.col.astype(np.int64)) * size + (size - 1 - lower.row)
         coef = np.zeros(len(parents))
