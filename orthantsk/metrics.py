@@ -60,13 +60,14 @@ class LogLikelihoodScorer(Stored):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        time: ArrayLike | None = None,
     ) -> float:
         estimator, X = _innermost(estimator, X)
         # Groups that only steer the splitter do not make a model of single rows a panel.
         if groups is None or not _OF_GROUPS & set(vars(estimator)):
             values = estimator.log_likelihood(X, y)
             return mean_score(values, sample_weight, _blank_rows(estimator, X, y, len(values)))
-        values = estimator.log_likelihood(X, y, groups)
+        values = estimator.log_likelihood(X, y, groups, *[time] * (time is not None))
         _, first, numbers = np.unique(groups, return_index=True, return_inverse=True)
         n_outcomes = np.bincount(numbers, ~_blank_rows(estimator, X, y, len(numbers)))
         weights = None if sample_weight is None else np.asarray(sample_weight)[first]
@@ -77,9 +78,9 @@ class LogLikelihoodScorer(Stored):
         return True
 
     def get_metadata_routing(self) -> MetadataRequest:
-        """Ask for `groups` and `sample_weight`."""
+        """Ask for `groups`, `time` and `sample_weight`."""
         request = MetadataRequest(owner=type(self).__name__)
-        for name in ("groups", "sample_weight"):
+        for name in ("groups", "time", "sample_weight"):
             request.score.add_request(param=name, alias=True)
         return request
 

@@ -21,10 +21,12 @@ from orthantsk._storage import Stored
 from orthantsk._typing import Array, Seed
 from orthantsk.estimators._base import BaseOrthantEstimator
 from orthantsk.estimators.probability import SMCEstimator
+from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.columns import Columns, dummies_in
 from orthantsk.probit._data.features import FeatureReader, columns_seen_by
 from orthantsk.probit._data.labels import columns_in
-from orthantsk.probit._data.sample import Sample, numbered, weights_of
+from orthantsk.probit._data.periods import look_shuffled
+from orthantsk.probit._data.sample import Sample, weights_of
 from orthantsk.probit._data.training import TrainingData, checked_cov_type
 from orthantsk.probit._fit.fit import Fit, Options, fit_model
 from orthantsk.probit._fit.likelihood import Family
@@ -38,8 +40,12 @@ from orthantsk.probit._report.groups import GroupPredictor
 from orthantsk.probit._report.inference import Estimates, Maximum, likelihood_ratio_test
 from orthantsk.probit._report.marginal_effects import MarginalEffects, Probabilities
 from orthantsk.probit._report.predictor import Predictor, default_estimator
-from orthantsk.probit._report.simulation import simulate
 from orthantsk.probit.summary import ChiSquareTest, Summary
+
+_SHUFFLED = (
+    "The rows look shuffled, and show no clear serial correlation. Each group's rows are taken as "
+    "consecutive periods in the order given, so pass time= to fit, or set serial=None."
+)
 
 
 class Coding(Protocol):
@@ -104,7 +110,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
     # Setting the state
 
     def _training_data(
-        self, X: Array, sample_weight: Any, groups: Any, clusters: Any
+        self, X: Array, sample_weight: Any, groups: Any, clusters: Any, time: Any = None
     ) -> TrainingData:
         """`X` is from `read_for_fit`."""
         return TrainingData(
@@ -113,6 +119,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             weights=weights_of(sample_weight, len(X)),
             groups=groups,
             clusters=clusters,
+            time=time,
             cov_type=checked_cov_type(self.cov_type, clusters),
         )
 
@@ -201,11 +208,22 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         self.bic_ = len(fit.params) * float(np.log(sample.weights.sum())) - 2 * fit.log_likelihood
         self._checksum, self._dummies = sample.checksum(), dummies_in(sample.X)
 
+    def _warn_if_shuffled(self, groups: Array) -> None:
+        """Scattered rows may yet be sorted by their dates, as a clear autocorrelation shows."""
+        is_clear = abs(self.params_[-1]) > 3 * self.std_errors_[-1]
+        if not is_clear and look_shuffled(groups):
+            self._notes.append(_SHUFFLED)
+            warn(_SHUFFLED)
+
     def _store_groups(self, sample: Sample, labels: Array) -> None:
         """Keep the groups of a fit, for their posteriors and their forecasts."""
         self._history = {"X": sample.X, "events": sample.events, "groups": sample.groups}
+        if sample.time is not None:
+            self._history["time"] = sample.time
+        elif hasattr(self, "ar_coef_"):
+            self._warn_if_shuffled(np.asarray(sample.groups))
         self.groups_ = labels
-        if self._df is None:
+        if self._df is None and self._effect_columns.size:
             self.random_effects_, self.random_effects_std_ = self._predictor().posterior(sample)
 
     # Building the stages' objects from the state
@@ -235,7 +253,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         return GroupPredictor(
             predictor=self._predictor(),
             observed=self._observed,
-            fitted_rows=self._history,
+            fitted_rows=getattr(self, "_history", None),
             fitted_labels=getattr(self, "groups_", None),
         )
 
@@ -281,12 +299,13 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         """Which rows have no outcome, and so no part in a score."""
         return self._observed(X, y).is_blank()
 
-    def _simulate(self, X: Array, random_state: Seed, groups: Any = None) -> Array:
+    def _simulate(
+        self, X: Array, random_state: Seed, groups: Any = None, time: Any = None
+    ) -> Array:
         """Utilities with errors added. Without a seed, each call gives fresh ones."""
-        numbers = None if groups is None else numbered("groups", groups, len(X))[1]
         self._n_calls += random_state is None
         seed = [self._key, self._n_calls] if random_state is None else [key_from(random_state)]
-        return simulate(self._model(), X, numbers, np.random.default_rng(seed))
+        return self._group_predictor().simulate(X, groups, time, np.random.default_rng(seed))
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Confidence intervals, of shape (n_params, 2), in the order of `param_names_`.

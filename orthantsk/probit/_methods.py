@@ -58,8 +58,8 @@ def documented_as(sibling: Callable[..., Any]) -> Callable[[Method], Method]:
     return document
 
 
-def asking_for_groups(request: Any, random: Any) -> Any:
-    """scikit-learn's metadata `request`, in which `fit` asks for `groups` if `random` is set."""
-    if random is not None and request.fit.requests.get("groups") is False:
+def asking_for_groups(request: Any, random: Any, serial: Any) -> Any:
+    """scikit-learn's metadata `request`, in which `fit` asks for `groups` if it needs them."""
+    if (random is not None or serial is not None) and request.fit.requests.get("groups") is False:
         request.fit.add_request(param="groups", alias=True)
     return request

@@ -11,10 +11,8 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 
 from orthantsk._docs import completed_from
-from orthantsk._input import parameters
 from orthantsk._typing import Array, Seed
 from orthantsk.probit._base import BaseProbit
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.choices import (
     Alternatives,
     choice_classes,
@@ -26,7 +24,6 @@ from orthantsk.probit._data.columns import Columns
 from orthantsk.probit._data.features import read_for_fit
 from orthantsk.probit._data.labels import availability_columns, labels_behind
 from orthantsk.probit._data.outcomes import encode
-from orthantsk.probit._data.sample import Sample, look_shuffled
 from orthantsk.probit._data.size import require_rows
 from orthantsk.probit._methods import all_or_nothing, documented_as, owns_its_methods
 from orthantsk.probit._model.choices import difference_design, specify_choices
@@ -37,18 +34,14 @@ from orthantsk.probit._model.known import (
     known_coefficients,
     known_differences,
     known_effects,
+    known_serial,
 )
 from orthantsk.probit._model.random_effects import panel_terms, random_terms
 from orthantsk.probit._report.choices import ChoiceProbabilities
-from orthantsk.probit._report.groups import History
+from orthantsk.probit._report.groups import Asked, History
 from orthantsk.probit.multivariate import MultivariateProbit
 
 __all__ = ["MultinomialProbit"]
-
-_SHUFFLED = (
-    "The rows look shuffled, and show no clear serial correlation. Each group's rows are taken as "
-    "consecutive periods in the order given, so sort them by group and time, or pass serial=None."
-)
 
 
 @completed_from(MultivariateProbit, without=("correlation_", "loadings_"))
@@ -59,7 +52,7 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
     Utilities are linear in `X`, plus correlated errors. Only differences from the base alternative
     count, and the first difference's error has variance 2. With `groups` in `fit`, each group
     has its own `random` coefficients. If none are named, it is a panel: a group's errors are a
-    random effect plus a stationary AR(1) process over its rows, which must be in time order.
+    random effect plus a stationary AR(1) process over the `time` of its rows.
 
     Below, the outcomes are the alternatives, in the order of `classes_`.
 
@@ -78,7 +71,7 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
         not named are always there.
     serial : {"auto", "ar1", None}, default="auto"
         Whether the errors of a group's consecutive rows are correlated. "auto" is "ar1" if `random`
-        is None, and None otherwise. Under "ar1", a group's rows must be in time order.
+        is None, and None otherwise. See `time` in `fit`.
     fit_intercept : bool, default=True
         Whether each alternative but the base has a constant.
     class_order : {"sorted", "levels"}, optional
@@ -94,8 +87,6 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
         Of the errors less the base's. In a panel it leaves out the random effects.
     effect_covariance_ : ndarray of shape (J - 1, J - 1)
         In a panel, of the random effects less the base's.
-    ar_coef_ : float
-        With serial correlation, the errors' autocorrelation from one row to the next.
 
     References
     ----------
@@ -115,7 +106,7 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
     array([-1.])
     """
 
-    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__fit: ClassVar = {"groups": True, "time": True}
 
     def __init__(
         self,
@@ -181,13 +172,6 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
     def _probabilities(self) -> ChoiceProbabilities:
         return ChoiceProbabilities(self._coding())
 
-    def _warn_if_shuffled(self, sample: Sample) -> None:
-        """Scattered rows may yet be sorted by their dates, as a clear autocorrelation shows."""
-        is_clear = abs(self.ar_coef_) > 3 * self.std_errors_[-1]
-        if not is_clear and look_shuffled(np.asarray(sample.groups)):
-            self._notes.append(_SHUFFLED)
-            warn(_SHUFFLED)
-
     @all_or_nothing
     def fit(
         self,
@@ -196,6 +180,7 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
+        time: ArrayLike | None = None,
     ) -> Self:
         """Maximise the likelihood.
 
@@ -207,15 +192,18 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
         sample_weight : array-like of shape (n_samples,), optional
             A weight counts as that many copies of the row, or of its group; but see `cov_type`.
         groups : array-like of shape (n_samples,), optional
-            Who made each choice. Under serial correlation, which is the default without `random`,
-            **each person's rows must be in time order**, with no period left out: nothing else
-            says when a choice was made. Their number may vary.
+            Who made each choice. Without `random`, a person's errors are by default serially
+            correlated. The number of rows may vary from one person to the next.
         clusters : array-like of shape (n_samples,), optional
             The standard errors allow for any dependence between rows with one label.
+        time : array-like of shape (n_samples,), optional
+            Each row's period, for serial correlation: whole numbers, or pandas' Periods. The rows
+            may then come in any order, and a group may skip periods. Without it, **a group's rows
+            are consecutive periods in the order given**.
         """
         chosen = read_choices(y)
         features = read_for_fit(self, X, len(chosen))
-        data = self._training_data(features, sample_weight, groups, clusters)
+        data = self._training_data(features, sample_weight, groups, clusters, time)
         self.classes_ = choice_classes(y, chosen[data.weights > 0], self.class_order)
         require_rows(features.shape, len(self.classes_))
         labels = labels_behind(self.classes_, self.shared)
@@ -224,11 +212,7 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
         rows = Alternatives(self.classes_, self._availability, design.columns).sample(
             features, codes
         )
-        spec = specify_choices(self, data, rows, labels, design)
-        self._fit(spec)
-        if hasattr(self, "ar_coef_"):
-            self._warn_if_shuffled(spec.sample)
-        return self
+        return self._fit(specify_choices(self, data, rows, labels, design))
 
     @classmethod
     def from_params(
@@ -263,61 +247,87 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
             len(own), covariance=covariance, effect_covariance=effect_covariance
         )
         effects = random_terms(self.random, design, self.df)
-        parts |= known_effects(effects, random_covariance)
+        parts |= known_effects(effects, random_covariance) | known_serial(ar_coef)
         if effect_covariance is not None and random_covariance is not None:
             raise ValueError('With random, name "intercept" in it in place of effect_covariance.')
         if effect_covariance is not None:
             effects = panel_terms(design)
-        if ar_coef is not None:
-            self.ar_coef_ = parameters.number("ar_coef", ar_coef, -1, 1, "between -1 and 1")
         coefficients = known_coefficients(design, own, intercept, shared_coef, self.fit_intercept)
         return self._set_known(design, effects, coefficients, parts)
 
     def predict_log_proba(
-        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+        self,
+        X: ArrayLike | None,
+        groups: ArrayLike | None = None,
+        history: History | None = None,
+        time: ArrayLike | None = None,
     ) -> Array:
         """The logarithm of `predict_proba`."""
         probabilities = self._probabilities()
         X = probabilities.filled(self._reader().rows_to_predict(X, groups))
-        return probabilities.log_values_in_groups(self._group_predictor(), X, groups, history)
+        asked = Asked(groups, history, time)
+        return probabilities.log_values_in_groups(self._group_predictor(), X, asked)
 
     def predict_proba(
-        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+        self,
+        X: ArrayLike | None,
+        groups: ArrayLike | None = None,
+        history: History | None = None,
+        time: ArrayLike | None = None,
     ) -> Array:
         """The probability of each alternative, for a person of whom no choice is known.
 
-        If `groups` names a person with a history, it is that of their next choice. The history is
-        their rows in the fit, or those in ``history=(X, y, groups)``.
+        If `groups` names a person with a history, it is that of their choice at `time`, or else of
+        their next one. The history is their rows in the fit, or those in ``history=(X, y, groups)``
+        or ``history=(X, y, groups, time)``.
         """
-        return np.exp(self.predict_log_proba(X, groups, history))
+        return np.exp(self.predict_log_proba(X, groups, history, time))
 
     def predict(
-        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+        self,
+        X: ArrayLike | None,
+        groups: ArrayLike | None = None,
+        history: History | None = None,
+        time: ArrayLike | None = None,
     ) -> Array:
         """The likeliest alternative, which need not be the one with the highest mean utility."""
-        best = self.predict_log_proba(X, groups, history).argmax(axis=1)
+        best = self.predict_log_proba(X, groups, history, time).argmax(axis=1)
         return self.classes_[best]
 
     def sample(
-        self, X: ArrayLike | int | None, random_state: Seed = None, groups: ArrayLike | None = None
+        self,
+        X: ArrayLike | int | None,
+        random_state: Seed = None,
+        groups: ArrayLike | None = None,
+        time: ArrayLike | None = None,
     ) -> Array:
         """Simulate a choice for each row of `X`, correlated within `groups` if they are given."""
         X, alternatives = self._reader().rows_to_simulate(X, groups), self._coding()
         offered = alternatives.on_offer(X)
-        utilities = self._simulate(alternatives.columns.filled(X, offered), random_state, groups)
+        X = alternatives.columns.filled(X, offered)
+        utilities = self._simulate(X, random_state, groups, time)
         return self.classes_[np.where(offered, utilities, -np.inf).argmax(axis=1)]
 
     @documented_as(MultivariateProbit.log_likelihood)
     def log_likelihood(
-        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike | None = None
+        self,
+        X: ArrayLike | None,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        time: ArrayLike | None = None,
     ) -> Array:
-        return self._group_predictor().log_likelihood(X, y, groups)
+        return self._group_predictor().log_likelihood(X, y, groups, time)
 
     @documented_as(MultivariateProbit.posterior_effects)
     def posterior_effects(
-        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike, return_std: bool = False
-    ) -> Array | tuple[Array, Array]:
-        return self._group_predictor().posterior_effects(X, y, groups, return_std)
+        self,
+        X: ArrayLike | None,
+        y: ArrayLike,
+        groups: ArrayLike,
+        return_std: bool = False,
+        time: ArrayLike | None = None,
+    ) -> Any:
+        return self._group_predictor().posterior_effects(X, y, groups, time, return_std)
 
     def marginal_effects(
         self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, discrete: bool = False

@@ -27,10 +27,11 @@ from orthantsk.probit._model.known import (
     known_correlation,
     known_effects,
     known_outcomes,
+    known_serial,
 )
 from orthantsk.probit._model.levels import level_design, specify_levels
 from orthantsk.probit._model.random_effects import random_terms
-from orthantsk.probit._report.groups import History
+from orthantsk.probit._report.groups import Asked, History
 from orthantsk.probit._report.levels import LevelPredictor, LevelProbabilities
 from orthantsk.probit._report.patterns import PatternPredictor
 
@@ -63,6 +64,9 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         "intercept", names in `shared`, and other columns. The errors keep their scale.
     random_covariance : {"unstructured", "diagonal"}, default="unstructured"
         Whether the random coefficients are correlated.
+    serial : {None, "ar1"}, default=None
+        With "ar1", the errors of a group's rows are a stationary AR(1) process; see `time` in
+        `fit`. They keep their unit variances, and any `random` effects are added to them.
     fit_intercept : bool or "shared", default=True
         Whether each outcome has its own constant, none, or one in common.
     class_order : {"sorted", "levels"}, optional
@@ -108,6 +112,8 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         With `random`: the covariance of the random coefficients, and their names.
     random_effects_, random_effects_std_ : ndarray of shape (n_groups, n_effects)
         Their posterior means and standard deviations in each group of the fit, less the average.
+    ar_coef_ : float
+        With serial correlation, the errors' autocorrelation from one period to the next.
     groups_ : ndarray of shape (n_groups,)
         The sorted labels of those groups.
     aic_, bic_ : float
@@ -143,7 +149,7 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
     ([[1.0], [-0.5]], 0.6)
     """
 
-    __metadata_request__fit: ClassVar = {"groups": False}
+    __metadata_request__fit: ClassVar = {"groups": False, "time": True}
 
     def __init__(
         self,
@@ -154,6 +160,7 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         shared: dict[str, Any] | None = None,
         random: Sequence[str | int] | None = None,
         random_covariance: str = "unstructured",
+        serial: str | None = None,
         fit_intercept: bool | str = True,
         class_order: str | None = None,
         df: float | None = None,
@@ -172,6 +179,7 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         self.shared = shared
         self.random = random
         self.random_covariance = random_covariance
+        self.serial = serial
         self.fit_intercept = fit_intercept
         self.class_order = class_order
         self.df = df
@@ -191,8 +199,8 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         return tags
 
     def get_metadata_routing(self) -> Any:
-        """Which metadata the methods ask for. With `random`, `fit` asks for `groups`."""
-        return asking_for_groups(super().get_metadata_routing(), self.random)
+        """The metadata that methods ask for. With `random` or `serial`, `fit` asks for `groups`."""
+        return asking_for_groups(super().get_metadata_routing(), self.random, self.serial)
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
         super()._migrate(state, found)
@@ -228,6 +236,7 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
+        time: ArrayLike | None = None,
     ) -> Self:
         """Maximise the likelihood.
 
@@ -243,10 +252,14 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
             Rows with one label share their `random` effects. They may come in any order.
         clusters : array-like of shape (n_samples,), optional
             The standard errors allow for any dependence between rows with one label.
+        time : array-like of shape (n_samples,), optional
+            Each row's period, for serial correlation: whole numbers, or pandas' Periods. The rows
+            may then come in any order, and a group may skip periods. Without it, **a group's rows
+            are consecutive periods in the order given**.
         """
         table = LevelTable.of(y, *BinaryLevels.table("y", y))
         features = read_for_fit(self, X, len(table))
-        data = self._training_data(features, sample_weight, groups, clusters)
+        data = self._training_data(features, sample_weight, groups, clusters, time)
         require_rows(features.shape, table.n_outcomes)
         table = table.without(data.weights == 0)
         design = level_design(table.labels, data.columns, self.shared, self.fit_intercept)
@@ -266,6 +279,7 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         shared_coef: ArrayLike | None = None,
         loadings: ArrayLike | None = None,
         random_covariance: ArrayLike | None = None,
+        ar_coef: float | None = None,
         feature_names: Sequence[str] | None = None,
         **params: Any,
     ) -> Self:
@@ -290,26 +304,35 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
             BinaryLevels(outcomes=design.outcomes, columns=labels, levels=levels, classes=levels)
         )
         effects = random_terms(self.random, design, self.df)
-        parts |= known_effects(effects, random_covariance)
+        parts |= known_effects(effects, random_covariance) | known_serial(ar_coef)
         coefficients = known_coefficients(design, own, intercept, shared_coef, self.fit_intercept)
         return self._set_known(design, effects, coefficients, parts)
 
     def predict_proba(
-        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+        self,
+        X: ArrayLike | None,
+        groups: ArrayLike | None = None,
+        history: History | None = None,
+        time: ArrayLike | None = None,
     ) -> Any:
         """Marginal probabilities: an array (n_samples, n_levels) for each outcome, in a list.
 
         For a one-dimensional `y` there is no list. Random effects are averaged over, unless
         `groups` names a group with a history: its rows in the fit, or those in
-        ``history=(X, y, groups)``.
+        ``history=(X, y, groups)`` or ``history=(X, y, groups, time)``. Under serial correlation, a
+        row without a `time` is its group's next period.
         """
-        return self._level_predictor().predict_proba(X, groups, history)
+        return self._level_predictor().predict_proba(X, Asked(groups, history, time))
 
     def predict(
-        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+        self,
+        X: ArrayLike | None,
+        groups: ArrayLike | None = None,
+        history: History | None = None,
+        time: ArrayLike | None = None,
     ) -> Array:
         """The likeliest level of each outcome, by `predict_proba`."""
-        return self._level_predictor().predict(X, groups, history)
+        return self._level_predictor().predict(X, Asked(groups, history, time))
 
     def score(
         self, X: ArrayLike | None, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -321,7 +344,11 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         return self._level_predictor().score(X, y, sample_weight)
 
     def sample(
-        self, X: ArrayLike | int | None, random_state: Seed = None, groups: ArrayLike | None = None
+        self,
+        X: ArrayLike | int | None,
+        random_state: Seed = None,
+        groups: ArrayLike | None = None,
+        time: ArrayLike | None = None,
     ) -> Array:
         """Simulate outcomes for the rows of `X`; without columns, pass their number.
 
@@ -329,28 +356,38 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         """
         reader = self._reader()
         X = reader.columns.filled(reader.rows_to_simulate(X, groups))
-        utilities = self._simulate(X, random_state, None if self.random is None else groups)
+        if self.random is None and not hasattr(self, "ar_coef_"):
+            groups = time = None
+        utilities = self._simulate(X, random_state, groups, time)
         return self._coding().of_utilities(utilities, self._thresholds)
 
     def log_likelihood(
-        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike | None = None
+        self,
+        X: ArrayLike | None,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        time: ArrayLike | None = None,
     ) -> Array:
         """The log probability of each row's outcomes or, with `groups`, of each group's.
 
-        Groups come in the sorted order of their labels. Under serial correlation, each group's
-        rows must be in time order.
+        Groups come in the sorted order of their labels. `time` is as in `fit`.
         """
-        return self._group_predictor().log_likelihood(X, y, groups)
+        return self._group_predictor().log_likelihood(X, y, groups, time)
 
     def posterior_effects(
-        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike, return_std: bool = False
-    ) -> Array | tuple[Array, Array]:
+        self,
+        X: ArrayLike | None,
+        y: ArrayLike,
+        groups: ArrayLike,
+        return_std: bool = False,
+        time: ArrayLike | None = None,
+    ) -> Any:
         """The mean of each group's random effects given its rows, as deviations from the average.
 
         The shape is (n_groups, n_effects), with the groups in the sorted order of their labels.
         With `return_std`, their standard deviations come too. The parameters count as known.
         """
-        return self._group_predictor().posterior_effects(X, y, groups, return_std)
+        return self._group_predictor().posterior_effects(X, y, groups, time, return_std)
 
     def pattern_proba(
         self, X: ArrayLike | None, pattern: ArrayLike, given: ArrayLike | None = None

@@ -37,12 +37,13 @@ from orthantsk.probit._model.known import (
     known_correlation,
     known_effects,
     known_outcomes,
+    known_serial,
     known_thresholds,
 )
 from orthantsk.probit._model.levels import level_design, specify_levels
 from orthantsk.probit._model.model import Parts
 from orthantsk.probit._model.random_effects import random_terms
-from orthantsk.probit._report.groups import History
+from orthantsk.probit._report.groups import Asked, History
 from orthantsk.probit._report.levels import LevelPredictor, LevelProbabilities
 from orthantsk.probit._report.patterns import PatternPredictor
 from orthantsk.probit.multivariate import MultivariateProbit
@@ -97,7 +98,7 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
     ([[1.0]], [-1.0, 0.5])
     """
 
-    __metadata_request__fit: ClassVar = {"groups": False}
+    __metadata_request__fit: ClassVar = {"groups": False, "time": True}
 
     def __init__(
         self,
@@ -108,6 +109,7 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
         shared: dict[str, Any] | None = None,
         random: Sequence[str | int] | None = None,
         random_covariance: str = "unstructured",
+        serial: str | None = None,
         fit_intercept: bool | str = True,
         class_order: str | None = None,
         df: float | None = None,
@@ -126,6 +128,7 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
         self.shared = shared
         self.random = random
         self.random_covariance = random_covariance
+        self.serial = serial
         self.fit_intercept = fit_intercept
         self.class_order = class_order
         self.df = df
@@ -146,7 +149,7 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
 
     @documented_as(MultivariateProbit.get_metadata_routing)
     def get_metadata_routing(self) -> Any:
-        return asking_for_groups(super().get_metadata_routing(), self.random)
+        return asking_for_groups(super().get_metadata_routing(), self.random, self.serial)
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
         super()._migrate(state, found)
@@ -199,10 +202,11 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
+        time: ArrayLike | None = None,
     ) -> Self:
         table = LevelTable.of(y, *OrderedLevels.table("y", y))
         features = read_for_fit(self, X, len(table))
-        data = self._training_data(features, sample_weight, groups, clusters)
+        data = self._training_data(features, sample_weight, groups, clusters, time)
         require_rows(features.shape, table.n_outcomes)
         table = table.without(data.weights == 0)
         labels = table.labels if table.series_name is None else [plain(table.series_name)]
@@ -222,6 +226,7 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
         shared_coef: ArrayLike | None = None,
         loadings: ArrayLike | None = None,
         random_covariance: ArrayLike | None = None,
+        ar_coef: float | None = None,
         feature_names: Sequence[str] | None = None,
         **params: Any,
     ) -> Self:
@@ -253,22 +258,30 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
         )
         design = self._add_levels(design, levels)
         effects = random_terms(self.random, design, self.df)
-        parts |= known_effects(effects, random_covariance)
+        parts |= known_effects(effects, random_covariance) | known_serial(ar_coef)
         runs = runs[: len(design.threshold_counts)]
         coefficients = known_coefficients(design, own, 0, shared_coef, self.fit_intercept, runs)
         return self._set_known(design, effects, coefficients, parts)
 
     @documented_as(MultivariateProbit.predict_proba)
     def predict_proba(
-        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+        self,
+        X: ArrayLike | None,
+        groups: ArrayLike | None = None,
+        history: History | None = None,
+        time: ArrayLike | None = None,
     ) -> Any:
-        return self._level_predictor().predict_proba(X, groups, history)
+        return self._level_predictor().predict_proba(X, Asked(groups, history, time))
 
     @documented_as(MultivariateProbit.predict)
     def predict(
-        self, X: ArrayLike | None, groups: ArrayLike | None = None, history: History | None = None
+        self,
+        X: ArrayLike | None,
+        groups: ArrayLike | None = None,
+        history: History | None = None,
+        time: ArrayLike | None = None,
     ) -> Array:
-        return self._level_predictor().predict(X, groups, history)
+        return self._level_predictor().predict(X, Asked(groups, history, time))
 
     @documented_as(MultivariateProbit.score)
     def score(
@@ -278,24 +291,39 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
 
     @documented_as(MultivariateProbit.sample)
     def sample(
-        self, X: ArrayLike | int | None, random_state: Seed = None, groups: ArrayLike | None = None
+        self,
+        X: ArrayLike | int | None,
+        random_state: Seed = None,
+        groups: ArrayLike | None = None,
+        time: ArrayLike | None = None,
     ) -> Array:
         reader = self._reader()
         X = reader.columns.filled(reader.rows_to_simulate(X, groups))
-        utilities = self._simulate(X, random_state, None if self.random is None else groups)
+        if self.random is None and not hasattr(self, "ar_coef_"):
+            groups = time = None
+        utilities = self._simulate(X, random_state, groups, time)
         return self._coding().of_utilities(utilities, self._thresholds)
 
     @documented_as(MultivariateProbit.log_likelihood)
     def log_likelihood(
-        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike | None = None
+        self,
+        X: ArrayLike | None,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        time: ArrayLike | None = None,
     ) -> Array:
-        return self._group_predictor().log_likelihood(X, y, groups)
+        return self._group_predictor().log_likelihood(X, y, groups, time)
 
     @documented_as(MultivariateProbit.posterior_effects)
     def posterior_effects(
-        self, X: ArrayLike | None, y: ArrayLike, groups: ArrayLike, return_std: bool = False
-    ) -> Array | tuple[Array, Array]:
-        return self._group_predictor().posterior_effects(X, y, groups, return_std)
+        self,
+        X: ArrayLike | None,
+        y: ArrayLike,
+        groups: ArrayLike,
+        return_std: bool = False,
+        time: ArrayLike | None = None,
+    ) -> Any:
+        return self._group_predictor().posterior_effects(X, y, groups, time, return_std)
 
     @documented_as(MultivariateProbit.pattern_proba)
     def pattern_proba(

@@ -13,12 +13,8 @@ from orthantsk._input.labels import plain
 from orthantsk._typing import Array
 from orthantsk.probit._data.columns import Columns
 from orthantsk.probit._data.events import involved, is_absent, only
+from orthantsk.probit._data.periods import lags_between
 from orthantsk.probit._data.tiers import orders
-
-# Of the gaps between a group's rows, 13 to 22% are short in shuffled data, and at most 3% in data
-# sorted by period.
-_SHORT_GAPS = 0.07
-_FEWEST_GAPS = 50
 
 
 def weights_of(sample_weight: Any, n_rows: int) -> Array:
@@ -59,31 +55,22 @@ def plain_labels(labels: Array) -> Array:
     return labels if labels.dtype.kind in "biufU" else np.array([plain(x) for x in labels])
 
 
-def members(groups: Array, padded: bool = False) -> Iterator[tuple[Array, Array]]:
-    """The numbers (n,) of groups of one length, and their rows (n, length) in the order given.
+def members(
+    groups: Array, padded: bool = False, time: Array | None = None
+) -> Iterator[tuple[Array, Array]]:
+    """The numbers (n,) of groups of one length, and their rows (n, length), by time or as given.
 
     With `padded`, lengths are rounded up to a power of two, so that there are few of them, and the
     rows that a group lacks are -1.
     """
-    counts, order = np.bincount(groups), np.append(np.argsort(groups, kind="stable"), -1)
+    order = np.argsort(groups, kind="stable") if time is None else np.lexsort((time, groups))
+    counts, order = np.bincount(groups), np.append(order, -1)
     starts = counts.cumsum() - counts
     classes = np.ceil(np.log2(np.maximum(counts, 1))) if padded else counts
     for one in np.unique(classes[counts > 0]):
         these = np.flatnonzero((classes == one) & (counts > 0))
         steps = np.arange(counts[these].max())
         yield these, order[np.where(steps < counts[these, None], starts[these, None] + steps, -1)]
-
-
-def look_shuffled(groups: Array) -> bool:
-    """Whether some of a group's rows are close to each other, and some far apart.
-
-    Sorted by group, they would be adjacent. Sorted by period, they would be about evenly spaced.
-    """
-    order = np.argsort(groups, kind="stable")
-    gaps = np.diff(order)[np.diff(groups[order]) == 0]
-    if len(gaps) < _FEWEST_GAPS:
-        return False
-    return bool(np.mean((gaps > 1) & (gaps < gaps.mean() / 4)) > _SHORT_GAPS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,13 +83,27 @@ class Batch:
     """(n, t, columns)"""
     events: Array
     """(n, t, m, 4). For a tied ranking t counts its orders, which share one row of `X`."""
+    time: Array | None = None
+    """(n, t). Without it, a unit's rows are consecutive periods."""
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def __getitem__(self, units: range | Array) -> Batch:
         some = slice(units.start, units.stop) if isinstance(units, range) else units
-        return Batch(positions=self.positions[some], X=self.X[some], events=self.events[some])
+        return Batch(**{name: x[some] for name, x in vars(self).items() if x is not None})
+
+    def followed_by(self, later: Batch) -> Batch:
+        """Each unit with some more rows."""
+        pairs = {
+            name: (getattr(self, name), getattr(later, name)) for name in ("X", "events", "time")
+        }
+        joined = {name: np.hstack(pair) for name, pair in pairs.items() if pair[0] is not None}
+        return replace(self, **joined)
+
+    def lags(self) -> Array:
+        """The periods between any two rows of a unit: (n, t, t), or (1, t, t) for all alike."""
+        return lags_between(np.arange(self.X.shape[1])[None] if self.time is None else self.time)
 
 
 def _records(*tables: Array) -> Array:
@@ -121,6 +122,8 @@ class Sample:
     groups: Array | None = None
     """Numbers from 0, as are `clusters`. Weights and clusters are equal within a group."""
     clusters: Array | None = None
+    time: Array | None = None
+    """Each row's period. It is kept only under serial correlation."""
     tiers: Array | None = None
     """For tied rankings, whose likelihood sums over the possible orders; see `tiers.py`."""
 
@@ -163,9 +166,10 @@ class Sample:
             rows = np.arange(len(self.X))
             yield Batch(positions=rows, X=self.X[:, None], events=self.events[:, None])
         else:
-            for positions, rows in members(self.groups, padded):
+            for positions, rows in members(self.groups, padded, self.time):
                 events = only(self.events[rows], rows[:, :, None] >= 0)
-                yield Batch(positions=positions, X=self.X[rows], events=events)
+                time = None if self.time is None else self.time[rows]
+                yield Batch(positions=positions, X=self.X[rows], events=events, time=time)
 
     def checksum(self) -> float:
         """A number that is equal for samples with the same outcomes and weights, in any order."""

@@ -10,6 +10,7 @@ import numpy as np
 from orthantsk._input import parameters
 from orthantsk._typing import Array
 from orthantsk.probit._data.columns import Columns
+from orthantsk.probit._data.periods import periods_of
 from orthantsk.probit._data.sample import Sample, numbered, plain_labels
 
 _COV_TYPES = ("auto", "hessian", "opg", "sandwich", "cluster", "survey")
@@ -38,13 +39,15 @@ class TrainingData:
     columns: Columns
     weights: Array
     groups: Any
-    """As the user gave them, or None. So are `clusters`."""
+    """As the user gave them, or None. So are `clusters` and `time`."""
     clusters: Any
+    time: Any = None
     cov_type: str
 
     def _kept(self, rows: Sample, is_serial: bool) -> Array:
-        """Under serial correlation a row without outcomes stays, since it is a period."""
-        return np.flatnonzero(self.weights * (~rows.is_blank() | is_serial))
+        """A row without outcomes stays only if it marks a period of a serial correlation."""
+        marks_a_period = is_serial and self.time is None
+        return np.flatnonzero(self.weights * (~rows.is_blank() | marks_a_period))
 
     def sample(self, rows: Sample, is_serial: bool = False) -> Sample:
         """Those of the `rows` that have a weight and an outcome, in their groups and clusters."""
@@ -52,17 +55,22 @@ class TrainingData:
             raise ValueError(
                 "No row with a positive weight has an outcome that could have differed."
             )
-        n_rows, kept, groups = len(rows.X), self._kept(rows, is_serial), None
+        n_rows, kept = len(rows.X), self._kept(rows, is_serial)
+        labels = groups = None
         rows = replace(rows, weights=self.weights)
         if self.clusters is not None:
             rows = replace(rows, clusters=numbered("clusters", self.clusters, n_rows)[1])
         if self.groups is not None:
             labels, groups = numbered("groups", self.groups, n_rows)
+        elif is_serial:
+            raise ValueError('serial="ar1" needs to know whose rows are whose: fit(X, y, groups=).')
+        time = periods_of(self.time, groups, labels)
+        if groups is not None and labels is not None:
             _check_equal_within("sample_weight", rows.weights, groups, labels)
             if rows.clusters is not None:
                 _check_equal_within("clusters", rows.clusters, groups, labels)
             groups = np.unique(groups[kept], return_inverse=True)[1]
-        rows = replace(rows.take(kept), groups=groups)
+        rows = replace(replace(rows, time=time if is_serial else None).take(kept), groups=groups)
         if self.cov_type == "survey":
             rows = replace(rows, weights=rows.weights / rows.of_units(rows.weights).mean())
             if self.clusters is None:  # each unit was sampled on its own

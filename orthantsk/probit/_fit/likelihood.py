@@ -95,9 +95,8 @@ class Point:
         grad_slots = np.einsum("nts,nts->ns", terms.grad_means[:, :, outcomes], X[:, :, columns])
         grad_theta = 0
         for name, found in terms.grad_inputs.items():
-            jacobian = self.jacobians[name][:, *map(slice, found.shape[1:])]
             axes = range(1, found.ndim)
-            grad_theta += np.tensordot(found, jacobian, (axes, axes))
+            grad_theta += np.tensordot(found, self.jacobians[name], (axes, axes))
         grad_thresholds = _threshold_gradients(batch, terms, len(self.model.thresholds))
         scores = np.hstack([grad_slots @ to_coefficients, grad_thresholds, grad_theta])
         return terms.log_prob, terms.std_error, terms.reliable, scores
@@ -170,7 +169,7 @@ class Likelihood:
 
         def covariance_inputs(theta: Array) -> Parts:
             moved = replace(model, parts=self.family.structure.parts(theta))
-            return self.route.covariance_inputs(moved, self.n_periods)
+            return self.route.covariance_inputs(moved)
 
         return Point(
             model=model,

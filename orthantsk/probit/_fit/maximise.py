@@ -50,7 +50,7 @@ class Search:
     def _trial(self, params: Array, settings: Settings | None) -> Evaluation | None:
         """The evaluation, or None where the model is invalid or nearly singular."""
         model = self.likelihood.family.model(params)
-        if model.regularity() * (1 - model.parts.get("ar_coef", 0) ** 2) < _LEAST_REGULAR:
+        if model.regularity() * (1 - model.ar_coef**2) < _LEAST_REGULAR:
             return None
         try:
             with np.errstate(all="ignore"):

@@ -97,12 +97,10 @@ def specify_choices(
         effects = panel_terms(design)
     serial = parameters.choice("serial", params.serial, ("auto", "ar1", None))
     is_serial = serial == "ar1" or (serial == "auto" and effects.is_panel)
-    if is_serial and data.groups is None:
-        raise ValueError('serial="ar1" needs to know whose rows are whose: fit(X, y, groups=).')
     plain = specify_differences(params, data, rows, labels, design, is_serial)
     blocks = list(plain.blocks)
     if effects.names:
         blocks.append(effects_block(effects, plain.sample, params.random_covariance))
     if is_serial:
-        blocks.append(Serial())
+        blocks.append(Serial(plain.sample))
     return replace(plain, blocks=blocks, effects=effects)

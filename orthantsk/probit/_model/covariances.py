@@ -8,6 +8,7 @@ import numpy as np
 
 from orthantsk._typing import Array
 from orthantsk.probit._data.events import involved, limits, normal_interval
+from orthantsk.probit._data.periods import typical_gap
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._model.model import Model, Parts, lags, powers
 from orthantsk.probit._model.structure import (
@@ -21,6 +22,8 @@ from orthantsk.probit._model.structure import (
 
 _COMPLETION_SWEEPS = 30  # they need not converge, since the likelihood does not depend on them
 _LEAST_EIGENVALUE = 0.1  # of the correlations at the start
+_FIRST_CORRELATION = 0.3  # between a group's successive rows, at the start
+_LONGEST_GAP = 1e6  # periods
 
 
 def residual_correlations(sample: Sample, model: Model) -> Array:
@@ -125,10 +128,22 @@ class Differences(Block):
 
 
 class Serial(Block):
-    """The autocorrelation of the errors in a group's consecutive rows."""
+    """The autocorrelation of a group's errors from one period to the next."""
 
-    def __init__(self) -> None:
+    def __init__(self, sample: Sample) -> None:
         self.reported = [Entry("ar_coef", "ar_coef", ())]
+        self.gap = typical_gap(sample.time, np.asarray(sample.groups))
+        if sample.n_units == len(sample.X):
+            raise ValueError('Every group has a single row, so serial="ar1" has nothing to fit.')
+        if self.gap > _LONGEST_GAP:
+            raise ValueError(
+                f"A group's rows are typically {self.gap:.3g} periods apart, so the correlation "
+                "over one period cannot be told from 1. Count time in a longer unit."
+            )
+
+    def for_search(self, sample: Sample, model: Model) -> tuple[Block, Array]:
+        """If few rows are one period apart, the likelihood is flat at 0."""
+        return self, np.arctanh([_FIRST_CORRELATION ** (1 / self.gap) if self.gap > 1 else 0.0])
 
     def parts(self, theta: Array) -> Parts:
         return {"ar_coef": np.tanh(theta[0])}

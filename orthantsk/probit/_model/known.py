@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from orthantsk._input import arrays
+from orthantsk._input import arrays, parameters
 from orthantsk._input.matrices import accept
 from orthantsk._typing import Array
 from orthantsk.probit._data.labels import columns_in, labels_in
@@ -105,6 +105,12 @@ def known_effects(terms: RandomTerms, matrix: Any) -> Parts:
     if cov.shape != (size, size):
         raise ValueError(f"random_covariance must be {size} x {size}, for {terms.names}.")
     return {"random_covariance": cov}
+
+
+def known_serial(ar_coef: Any) -> Parts:
+    if ar_coef is None:
+        return {}
+    return {"ar_coef": np.array(parameters.number("ar_coef", ar_coef, -1, 1, "between -1 and 1"))}
 
 
 def known_coefficients(

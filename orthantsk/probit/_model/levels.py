@@ -12,7 +12,7 @@ from orthantsk.probit._data.columns import Columns
 from orthantsk.probit._data.labels import shared_columns
 from orthantsk.probit._data.levels import Levels, LevelTable
 from orthantsk.probit._data.training import TrainingData
-from orthantsk.probit._model.covariances import Autoregressive, Exchangeable, Unstructured
+from orthantsk.probit._model.covariances import Autoregressive, Exchangeable, Serial, Unstructured
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.factors import factor_block
 from orthantsk.probit._model.random_effects import effects_block, random_terms
@@ -34,6 +34,7 @@ class LevelParameters(Protocol):
     shrinkage: float
     random: Any
     random_covariance: str
+    serial: str | None
     df: float | None
 
 
@@ -59,22 +60,25 @@ def specify_levels(
     note: str,
 ) -> Specification:
     effects = random_terms(params.random, design, params.df)
-    if data.groups is not None and params.random is None:
+    is_serial = parameters.choice("serial", params.serial, ("ar1", None)) is not None
+    if data.groups is not None and params.random is None and not is_serial:
         warn(
             'groups is ignored, since random is None. Set random=["intercept"] for an effect of '
             "each group, or pass clusters= for clustered standard errors."
         )
-        data = replace(data, groups=None)
+        data = replace(data, groups=None, time=None)
     codes = levels.encode("y", table.values, table.missing)
     rows = levels.sample(data.X, codes, design.columns)
-    sample = data.sample(rows)
+    sample = data.sample(rows, is_serial)
     blocks = [_error_block(design.outcomes, params.correlation, params.n_factors)]
     if effects.names:
         blocks.append(effects_block(effects, sample, params.random_covariance))
+    if is_serial:
+        blocks.append(Serial(sample))
     shrinkage = parameters.number("shrinkage", params.shrinkage, 0, 1e300, "a non-negative number")
     return Specification(
         sample=sample,
-        group_labels=data.group_labels(rows),
+        group_labels=data.group_labels(rows, is_serial),
         design=design,
         blocks=blocks,
         effects=effects,

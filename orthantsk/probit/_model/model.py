@@ -99,15 +99,21 @@ class Model:
         values = np.linalg.eigvalsh(self.own_errors())
         return values[0] / values.mean()
 
-    def errors(self, n_periods: int = 1) -> Array:
-        """The covariance of all outcomes' errors in consecutive rows."""
+    def errors(self) -> Array:
+        """The covariance of all outcomes' errors in one row."""
         cov = self.own_errors()
         if self.base is not None:
             spread = np.delete(np.eye(self.n_outcomes), self.base, axis=1)
             cov = spread @ cov @ spread.T
-        if n_periods == 1:
-            return cov
-        return np.kron(powers(self.parts.get("ar_coef", np.array(0.0)), n_periods), cov)
+        return cov
+
+    @property
+    def ar_coef(self) -> Array:
+        return self.parts.get("ar_coef", np.array(0.0))
+
+    def errors_over(self, lags: Array) -> Array:
+        """The covariances (n, t J, t J) of the errors in rows that are `lags` (n, t, t) apart."""
+        return np.kron(self.ar_coef**lags, self.errors())
 
     def effects(self) -> Array:
         """The covariance of the random effects."""

@@ -57,11 +57,8 @@ class Route(ABC):
     """Whether groups of similar lengths should share a batch."""
 
     @abstractmethod
-    def covariance_inputs(self, model: Model, n_periods: int) -> Parts:
-        """The arrays through which the covariance enters the boxes.
-
-        A unit of fewer than `n_periods` rows uses their leading entries.
-        """
+    def covariance_inputs(self, model: Model) -> Parts:
+        """The arrays through which the covariance enters the boxes."""
 
     @abstractmethod
     def spans(self, batch: Batch, model: Model, settings: Settings) -> list[range]:
@@ -100,7 +97,9 @@ def dense_boxes(batch: Batch, model: Model) -> tuple[Boxes, Array, Array]:
     events, pairs = batch.events.copy(), batch.events[..., FIRST:LOW]
     events[..., FIRST:LOW] += (pairs >= 0) * (n_outcomes * np.arange(n_periods)[:, None, None])
     matrices = contrasts(events.reshape(n, -1, 4), n_periods * n_outcomes)
-    cov = matrices.reshape(n * n_periods * size, -1) @ model.errors(n_periods)
+    errors = model.errors_over(batch.lags())
+    # Where all units have the same errors, one large product is quicker than many small ones.
+    cov = matrices.reshape(len(errors), -1, errors.shape[1]) @ errors
     cov = cov.reshape(matrices.shape) @ _flip(matrices)
     design = np.zeros((n, n_periods * size, 0))
     if model.n_effects:
@@ -112,11 +111,24 @@ def dense_boxes(batch: Batch, model: Model) -> tuple[Boxes, Array, Array]:
     return boxes, matrices, design
 
 
+def _through_lags(batch: Batch, model: Model, grad_errors: Array) -> Parts:
+    """From derivatives in `Model.errors_over` to those in one row's errors, and in `ar_coef`."""
+    lags, rho = batch.lags(), model.ar_coef
+    if lags.shape[1] == 1:
+        return {"errors": grad_errors}
+    by_rows = grad_errors.reshape(len(batch), *(lags.shape[1], model.n_outcomes) * 2)
+    grad_correlations = np.einsum("nsitj,ij->nst", by_rows, model.errors())
+    return {
+        "errors": np.einsum("nsitj,nst->nij", by_rows, rho**lags),
+        "ar_coef": (grad_correlations * lags * rho ** np.maximum(lags - 1, 0)).sum(axis=(1, 2)),
+    }
+
+
 class Dense(Route):
     """One box for each unit, with a coordinate for each event."""
 
-    def covariance_inputs(self, model: Model, n_periods: int) -> Parts:
-        return {"errors": model.errors(n_periods), "effects": model.effects()}
+    def covariance_inputs(self, model: Model) -> Parts:
+        return {"errors": model.errors(), "ar_coef": model.ar_coef, "effects": model.effects()}
 
     def spans(self, batch: Batch, model: Model, settings: Settings) -> list[range]:
         return split_units(len(batch), batch.X.shape[1] * model.n_outcomes, settings, model.df)
@@ -129,6 +141,7 @@ class Dense(Route):
     ) -> Terms:
         boxes, matrices, design = dense_boxes(batch, model)
         found = boxes.evaluate(frozen, settings, key, batch.positions, poll)
+        grad_errors = _flip(matrices) @ found.grad_cov @ matrices
         grad_effects, prior = _flip(design) @ found.grad_cov @ design, model.effects()
         # Tweedie's formula: the posterior's moments are derivatives of log P in the prior's mean.
         mean = -(found.grad_shift[:, None] @ design)[:, 0] @ prior
@@ -139,10 +152,7 @@ class Dense(Route):
             reliable=found.reliable,
             grad_means=-(found.grad_shift[:, None] @ matrices).reshape(*batch.X.shape[:2], -1),
             grad_limits=(found.grad_shift, found.grad_upper),
-            grad_inputs={
-                "errors": _flip(matrices) @ found.grad_cov @ matrices,
-                "effects": grad_effects,
-            },
+            grad_inputs=_through_lags(batch, model, grad_errors) | {"effects": grad_effects},
             effects=(mean, covariance),
         )
 
@@ -228,7 +238,7 @@ class Latent(Route):
 class GivenEffects(Latent):
     """A group's rows are independent given its random effects."""
 
-    def covariance_inputs(self, model: Model, n_periods: int) -> Parts:
+    def covariance_inputs(self, model: Model) -> Parts:
         return {"errors": model.errors(), "root": model.effect_root()}
 
     def boxes(self, batch: Batch, model: Model) -> LatentBoxes:
@@ -262,13 +272,13 @@ class GivenEffects(Latent):
 class GivenFactors(Latent):
     """A row's outcomes are independent given its factors. Event j is about outcome j."""
 
-    def covariance_inputs(self, model: Model, n_periods: int) -> Parts:
+    def covariance_inputs(self, model: Model) -> Parts:
         loadings = model.parts["loadings"]
         return {"loadings": loadings, "noise": 1 - (loadings * loadings).sum(axis=1)}
 
     def boxes(self, batch: Batch, model: Model) -> LatentBoxes:
         lower, upper = _limits(batch, model)
-        loadings, noise = self.covariance_inputs(model, 1).values()
+        loadings, noise = self.covariance_inputs(model).values()
         return LatentBoxes(
             loadings=np.tile(loadings[:, None], (len(batch), 1, 1, 1)),
             cov=np.tile(noise[:, None, None], (len(batch), 1, 1, 1)),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import log_softmax
@@ -13,7 +12,7 @@ from orthantsk._typing import Array
 from orthantsk.probit._data.choices import Alternatives
 from orthantsk.probit._data.events import choice_events
 from orthantsk.probit._data.sample import Sample, sample_of
-from orthantsk.probit._report.groups import GroupPredictor, History
+from orthantsk.probit._report.groups import Asked, GroupPredictor
 from orthantsk.probit._report.marginal_effects import through_columns
 from orthantsk.probit._report.predictor import Predictor
 
@@ -39,16 +38,14 @@ class ChoiceProbabilities:
             found[rows, j] = predictor.log_proba(sample)
         return log_softmax(found, axis=1)
 
-    def log_values_in_groups(
-        self, grouped: GroupPredictor, X: Array, groups: Any, history: History | None
-    ) -> Array:
+    def log_values_in_groups(self, grouped: GroupPredictor, X: Array, asked: Asked) -> Array:
         """The same, given the history of each row's group if it has one."""
         found = self.log_values(grouped.predictor, X)
-        if groups is None and history is None:
+        if asked.groups is None:
             return found
         offered = self.alternatives.on_offer(X)
         events = [choice_events(np.full(len(X), j), offered) for j in range(offered.shape[1])]
-        return grouped.given_history(found, X, np.stack(events, axis=1), groups, history)
+        return grouped.given_history(found, X, np.stack(events, axis=1), asked)
 
     def names(self) -> list[str]:
         return [f"{label}{self.suffix}" for label in self.alternatives.labels.tolist()]

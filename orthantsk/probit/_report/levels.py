@@ -16,7 +16,7 @@ from orthantsk.probit._data.features import FeatureReader
 from orthantsk.probit._data.levels import Levels
 from orthantsk.probit._data.sample import mean_score
 from orthantsk.probit._model.model import Model
-from orthantsk.probit._report.groups import GroupPredictor, History
+from orthantsk.probit._report.groups import Asked, GroupPredictor
 from orthantsk.probit._report.marginal_effects import through_columns
 from orthantsk.probit._report.predictor import Predictor
 
@@ -81,11 +81,11 @@ class LevelPredictor:
         probabilities = LevelProbabilities(self.levels, self.reader.columns)
         return probabilities.marginals(self.groups.predictor.model, X)
 
-    def _each_proba(self, X: Any, groups: Any, history: History | None) -> list[Array]:
+    def _each_proba(self, X: Any, asked: Asked) -> list[Array]:
         """An array (n, levels) for each outcome, from its lowest level up."""
-        X = self.reader.columns.filled(self.reader.rows_to_predict(X, groups))
+        X = self.reader.columns.filled(self.reader.rows_to_predict(X, asked.groups))
         found = self._marginals(X)
-        if groups is None and history is None:
+        if asked.groups is None:
             return found
         for j, proba in enumerate(found):
             codes = np.full((proba.shape[1], len(found)), -1)
@@ -93,14 +93,14 @@ class LevelPredictor:
             events = level_events(codes, self.levels.edges())
             events = np.broadcast_to(events, (len(X), *events.shape))
             log_proba = np.log(np.maximum(proba, 1e-300))
-            found[j] = np.exp(self.groups.given_history(log_proba, X, events, groups, history))
+            found[j] = np.exp(self.groups.given_history(log_proba, X, events, asked))
         return found
 
-    def predict_proba(self, X: Any, groups: Any, history: History | None) -> Any:
-        return self.levels.by_class(self._each_proba(X, groups, history), axis=1)
+    def predict_proba(self, X: Any, asked: Asked) -> Any:
+        return self.levels.by_class(self._each_proba(X, asked), axis=1)
 
-    def predict(self, X: Any, groups: Any, history: History | None) -> Array:
-        probabilities = self._each_proba(X, groups, history)
+    def predict(self, X: Any, asked: Asked) -> Array:
+        probabilities = self._each_proba(X, asked)
         return self.levels.decode([proba.argmax(axis=1) for proba in probabilities])
 
     def score(self, X: Any, y: Any, sample_weight: Any) -> float:

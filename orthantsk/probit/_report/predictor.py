@@ -120,8 +120,8 @@ class Predictor:
     def log_proba_after(self, history: Sample, rows: Sample) -> Array:
         """The log probabilities (n, k) of k alternative events (n, k, m, 4) in some new `rows`.
 
-        Each is the next row of its group in `history`. The result is not normalised: it is right up
-        to a constant for each row.
+        Each is one more row of its group in `history`. Either both have a time, or neither. The
+        result is not normalised: it is right up to a constant for each row.
         """
         settings, found = self.estimator._checked_settings(), np.empty(rows.events.shape[:2])
         route = route_of(history, self.model, settings)
@@ -141,6 +141,7 @@ class Predictor:
                     positions=np.searchsorted(past.positions, rows.groups[some]).repeat(n_kinds),
                     X=rows.X[some, None].repeat(n_kinds, axis=0),
                     events=rows.events[some].reshape(-1, 1, *rows.events.shape[2:]),
+                    time=None if rows.time is None else rows.time[some, None].repeat(n_kinds, 0),
                 )
                 found[some] = self._after(route, past, future, settings).reshape(len(some), -1)
         return found
@@ -152,11 +153,7 @@ class Predictor:
             owners, poll = future.positions, Workers().poll
             with numerics():
                 return log_given(known, new, owners, settings, self.key, past.positions, poll)
-        both = Batch(
-            positions=future.positions,
-            X=np.concatenate([past.X[future.positions], future.X], axis=1),
-            events=np.concatenate([past.events[future.positions], future.events], axis=1),
-        )
+        both = past[future.positions].followed_by(future)
         problems = (self._problem(piece)[0] for piece in self._pieces(both))
         return np.concatenate([self.estimator.score_samples(problem) for problem in problems])
 
