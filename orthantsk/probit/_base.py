@@ -38,7 +38,6 @@ from orthantsk.probit._model.specification import Specification
 from orthantsk.probit._model.structure import Structure
 from orthantsk.probit._report.groups import GroupPredictor
 from orthantsk.probit._report.inference import Estimates, Maximum, likelihood_ratio_test
-from orthantsk.probit._report.marginal_effects import MarginalEffects, Probabilities
 from orthantsk.probit._report.predictor import Predictor, default_estimator
 from orthantsk.probit.summary import ChiSquareTest, Summary
 
@@ -61,6 +60,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
     A subclass's `fit` makes a `Specification` for `_fit`, and its `from_params` calls `_set_known`.
     """
 
+    formula: str | None
     shared: Any
     fit_intercept: bool | str
     df: float | None
@@ -77,10 +77,6 @@ class BaseProbit(Stored, BaseEstimator, ABC):
     @abstractmethod
     def _coding(self) -> Coding:
         """Of the fitted model's outcomes."""
-
-    @abstractmethod
-    def _probabilities(self) -> Probabilities:
-        """Those that have marginal effects."""
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
         for name, parameter in inspect.signature(type(self)).parameters.items():
@@ -151,6 +147,8 @@ class BaseProbit(Stored, BaseEstimator, ABC):
     def _set_known_columns(self, coef: Array, feature_names: Any, reserved: Any = ()) -> Columns:
         """`coef` leaves out the shared columns, and the `reserved` ones."""
         others = set(reserved).union(*columns_in(self.shared)) - {None}
+        if self.formula is not None:
+            raise ValueError("from_params takes no formula, which learns from the data of a fit.")
         self.n_features_in_ = coef.shape[1] + len(others)
         if feature_names is not None:
             self.feature_names_in_ = np.array(feature_names, dtype=object)
@@ -279,17 +277,6 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             checksum=self._checksum,
         )
 
-    def _marginal_effects(self, X: Any, sample_weight: Any, discrete: Any) -> MarginalEffects:
-        probabilities = self._probabilities()
-        X = probabilities.filled(self._reader().read(X))
-        return MarginalEffects(
-            probabilities=probabilities,
-            X=X,
-            discrete=parameters.flag("discrete", discrete),
-            weights=weights_of(sample_weight, len(X)),
-            dummies=self._dummies,
-        )
-
     # What every model answers
 
     def _observed(self, X: Any, y: Any) -> Sample:
@@ -349,6 +336,27 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         """
         return ChiSquareTest(*self._estimates().wald_test(restrictions, value))
 
+    def ratios(
+        self, numerators: str | Sequence[str], denominator: str, *, level: float = 0.95
+    ) -> Summary:
+        """Ratios of coefficients, with standard errors by the delta method and Fieller's intervals.
+
+        With the coefficient of a price below, a ratio is minus the willingness to pay. An interval
+        is unbounded if the denominator's own interval includes 0.
+
+        Parameters
+        ----------
+        numerators : str or list of str
+            Names as in `wald_test`.
+        denominator : str
+            The name of one parameter.
+        level : float, default=0.95
+        """
+        names, values, errors, ends = self._estimates().ratios(numerators, denominator, level)
+        note = "The intervals are Fieller's, and so are not symmetric."
+        title, (lower, upper) = "Ratios of coefficients", ends.T
+        return Summary(title, names, values, errors, level, lower, upper, notes=(note,))
+
     def lr_test(self, other: BaseProbit) -> ChiSquareTest:
         """The likelihood-ratio test between this and a nested model, fitted to the same outcomes.
 
@@ -357,31 +365,3 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         if type(other) is not type(self):
             raise ValueError(f"other must be a fitted {type(self).__name__}; got {other!r}.")
         return ChiSquareTest(*likelihood_ratio_test(self._maximum(), other._maximum()))
-
-    def marginal_effects_summary(
-        self,
-        X: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        *,
-        discrete: bool = False,
-        level: float = 0.95,
-    ) -> Summary:
-        """`marginal_effects` by name, with standard errors by the delta method and intervals.
-
-        The rows of `X` count as fixed. For the effects at the means, pass one row of means.
-        """
-        estimates = self._estimates()
-        if self._slots is None:
-            raise ValueError("This model was stored by an earlier release; fit it again for this.")
-        effects = self._marginal_effects(X, sample_weight, discrete)
-        columns = columns_seen_by(self).names
-        names, values, errors = effects.table(self._predictor(), estimates, self._slots, columns)
-        note = "A column that held only 0s and 1s in the fit is changed from 0 to 1."
-        return Summary(
-            title=f"Average marginal effects on the probabilities, over {len(effects.X)} row(s)",
-            names=names,
-            estimate=values,
-            std_error=errors,
-            level=level,
-            notes=(note,) if effects.discrete else (),
-        )

@@ -25,6 +25,7 @@ from orthantsk.probit._data.features import read_for_fit
 from orthantsk.probit._data.labels import availability_columns, labels_behind
 from orthantsk.probit._data.outcomes import encode
 from orthantsk.probit._data.size import require_rows
+from orthantsk.probit._effects import effects_of, marginal_effects_summary
 from orthantsk.probit._methods import all_or_nothing, documented_as, owns_its_methods
 from orthantsk.probit._model.choices import difference_design, specify_choices
 from orthantsk.probit._model.design import Design
@@ -111,6 +112,7 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
     def __init__(
         self,
         *,
+        formula: str | None = None,
         base: Any = None,
         scale_by: Any = None,
         covariance: str = "unstructured",
@@ -131,6 +133,7 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
         random_state: Seed = None,
         verbose: int = 0,
     ) -> None:
+        self.formula = formula
         self.base = base
         self.scale_by = scale_by
         self.covariance = covariance
@@ -338,4 +341,6 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
         shape (J, n_features). With `discrete`, a column that held only 0s and 1s in the fit gets
         the change from 0 to 1.
         """
-        return self._marginal_effects(X, sample_weight, discrete).under(self._predictor())
+        return effects_of(self, X, sample_weight, discrete).under(self._predictor())
+
+    marginal_effects_summary = marginal_effects_summary

@@ -18,6 +18,7 @@ from orthantsk.probit._data.class_order import checked_order
 from orthantsk.probit._data.features import read_for_fit
 from orthantsk.probit._data.levels import LevelTable, outcome_labels
 from orthantsk.probit._data.size import require_rows
+from orthantsk.probit._effects import effects_of, marginal_effects_summary
 from orthantsk.probit._methods import all_or_nothing, asking_for_groups, owns_its_methods
 from orthantsk.probit._migration import migrate_levels
 from orthantsk.probit._model.known import (
@@ -47,6 +48,9 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
 
     Parameters
     ----------
+    formula : str, optional
+        The columns to make of a table `X`, such as ``"age + I(age**2) + C(region)"``. It needs
+        formulaic. Without one, each column of text or categories becomes dummies.
     correlation : {"unstructured", "exchangeable", "ar1", "factor"}, default="unstructured"
         Of the errors: all free, all equal, a power of the distance between two outcomes, or due to
         `n_factors` common factors.
@@ -131,6 +135,8 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
     n_features_in_ : int
     feature_names_in_ : ndarray of str
         If `X` had column names.
+    column_names_ : ndarray of str
+        With a formula or dummies: the columns that were made of `X`, and that `coef_` is about.
 
     References
     ----------
@@ -154,6 +160,7 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
     def __init__(
         self,
         *,
+        formula: str | None = None,
         correlation: str = "unstructured",
         n_factors: int = 1,
         shrinkage: float = 0.0,
@@ -173,6 +180,7 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         random_state: Seed = None,
         verbose: int = 0,
     ) -> None:
+        self.formula = formula
         self.correlation = correlation
         self.n_factors = n_factors
         self.shrinkage = shrinkage
@@ -423,6 +431,10 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         """The mean over `X` of each marginal probability's derivative in each column.
 
         Returns an array of shape (n_outcomes, n_features). With `discrete`, a column that held only
-        0s and 1s in the fit gets the change from 0 to 1.
+        0s and 1s in the fit gets the change from 0 to 1. With a formula or dummies, the last axis
+        has an entry for each variable instead, and for each level of a factor but its first;
+        `marginal_effects_summary` names them.
         """
-        return self._marginal_effects(X, sample_weight, discrete).under(self._predictor())
+        return effects_of(self, X, sample_weight, discrete).under(self._predictor())
+
+    marginal_effects_summary = marginal_effects_summary

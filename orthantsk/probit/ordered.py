@@ -22,6 +22,7 @@ from orthantsk.probit._data.features import read_for_fit
 from orthantsk.probit._data.levels import LevelTable, outcome_labels
 from orthantsk.probit._data.ordinal import OrderedLevels
 from orthantsk.probit._data.size import require_rows
+from orthantsk.probit._effects import effects_of, marginal_effects_summary
 from orthantsk.probit._methods import (
     all_or_nothing,
     asking_for_groups,
@@ -103,6 +104,7 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
     def __init__(
         self,
         *,
+        formula: str | None = None,
         correlation: str = "unstructured",
         n_factors: int = 1,
         shrinkage: float = 0.0,
@@ -122,6 +124,7 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
         random_state: Seed = None,
         verbose: int = 0,
     ) -> None:
+        self.formula = formula
         self.correlation = correlation
         self.n_factors = n_factors
         self.shrinkage = shrinkage
@@ -343,6 +346,8 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
         Returns an array (n_levels, n_features) for each outcome, as `predict_proba` does. With
         `discrete`, a column that held only 0s and 1s in the fit gets the change from 0 to 1.
         """
-        table = self._marginal_effects(X, sample_weight, discrete).under(self._predictor())
+        table = effects_of(self, X, sample_weight, discrete).under(self._predictor())
         tables = np.split(table, np.cumsum([len(x) for x in self._levels])[:-1])
         return self._coding().by_class(tables, axis=0)
+
+    marginal_effects_summary = marginal_effects_summary

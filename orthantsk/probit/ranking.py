@@ -18,6 +18,7 @@ from orthantsk.probit._data.features import columns_seen_by, read_for_fit
 from orthantsk.probit._data.rankings import Rankings, items_in, lists_items, ranking_table
 from orthantsk.probit._data.sample import mean_score
 from orthantsk.probit._data.size import require_rows
+from orthantsk.probit._effects import effects_of, marginal_effects_summary
 from orthantsk.probit._methods import all_or_nothing, documented_as, owns_its_methods
 from orthantsk.probit._model.choices import difference_design, specify_differences
 from orthantsk.probit._model.known import (
@@ -80,6 +81,7 @@ class ThurstonianRanking(BaseProbit):
     def __init__(
         self,
         *,
+        formula: str | None = None,
         y_format: str = "ordering",
         items: Sequence[Any] | None = None,
         base: Any = None,
@@ -97,6 +99,7 @@ class ThurstonianRanking(BaseProbit):
         random_state: Seed = None,
         verbose: int = 0,
     ) -> None:
+        self.formula = formula
         self.y_format = y_format
         self.items = items
         self.base = base
@@ -214,4 +217,6 @@ class ThurstonianRanking(BaseProbit):
     def marginal_effects(
         self, X: ArrayLike, sample_weight: ArrayLike | None = None, *, discrete: bool = False
     ) -> Array:
-        return self._marginal_effects(X, sample_weight, discrete).under(self._predictor())
+        return effects_of(self, X, sample_weight, discrete).under(self._predictor())
+
+    marginal_effects_summary = marginal_effects_summary

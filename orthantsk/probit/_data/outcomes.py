@@ -88,6 +88,15 @@ def categories_of(column: Any, ordered: bool) -> list[Any] | None:
     return None
 
 
+def declares_categories(column: Any) -> bool:
+    if hasattr(getattr(column, "dtype", None), "ordered") or hasattr(
+        getattr(column, "type", None), "ordered"
+    ):
+        return True
+    is_series = nw.dependencies.is_into_series(column)
+    return is_series and nw.from_native(column, series_only=True).dtype in (nw.Categorical, nw.Enum)
+
+
 def declared_orders(y: Any, n_outcomes: int, ordered: bool) -> list[list[Any] | None]:
     """`categories_of` each outcome."""
     if (columns := columns_of(y)) is not None:

@@ -82,14 +82,22 @@ def holds_times(values: Array) -> bool:
     return any(issubclass(kind, _TIMES) or kind.__name__ == "Period" for kind in kinds)
 
 
-def refuse_times(X: Any) -> None:
+def times_message(name: Any) -> str:
     """As numbers they would count their unit, which may differ from one table to the next."""
+    return (
+        f"The column {name!r} of X holds dates, times or durations. Convert it to numbers in a "
+        "unit of your choice, such as days since a fixed date."
+    )
+
+
+def refuse_times(X: Any) -> None:
     for name, values in _suspect_columns(X):
         if holds_times(values):
-            raise ValueError(
-                f"The column {name!r} of X holds dates, times or durations. Convert it to numbers "
-                "in a unit of your choice, such as days since a fixed date."
-            )
+            raise ValueError(times_message(name))
+
+
+def may_hold_factors(X: Any) -> bool:
+    return hasattr(X, "columns") and next(_suspect_columns(X), None) is not None
 
 
 def name_text_column(X: Any) -> None:
@@ -100,8 +108,7 @@ def name_text_column(X: Any) -> None:
             np.array(texts, dtype=float)
         except ValueError:
             raise ValueError(
-                f"The column {name!r} of X holds text, such as {texts[0]!r}. Encode it as numbers, "
-                "with OneHotEncoder(drop='first') or pandas.get_dummies."
+                f"The column {name!r} of X holds text, such as {texts[0]!r}. It must hold numbers."
             ) from None
 
 

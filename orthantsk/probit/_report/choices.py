@@ -13,7 +13,7 @@ from orthantsk.probit._data.choices import Alternatives
 from orthantsk.probit._data.events import choice_events
 from orthantsk.probit._data.sample import Sample, sample_of
 from orthantsk.probit._report.groups import Asked, GroupPredictor
-from orthantsk.probit._report.marginal_effects import through_columns
+from orthantsk.probit._report.marginal_effects import Average, through_columns
 from orthantsk.probit._report.predictor import Predictor
 
 
@@ -56,9 +56,9 @@ class ChoiceProbabilities:
     def values(self, predictor: Predictor, X: Array) -> Array:
         return np.exp(self.log_values(predictor, X))
 
-    def mean_derivatives(self, predictor: Predictor, X: Array, weights: Array) -> Array:
-        found = np.zeros((predictor.model.n_outcomes, X.shape[1]))
+    def mean_derivatives(self, predictor: Predictor, X: Array, average: Average) -> Array:
+        found = np.tile(average(X[:0], slice(0)), (predictor.model.n_outcomes, 1))
         for j, rows, sample in self._each_choice(X):
             gradients = predictor.gradients(sample)
-            found[j] = through_columns(predictor.model, sample.X, weights[rows], *gradients)
+            found[j] = average(through_columns(predictor.model, sample.X, *gradients), rows)
         return found

@@ -79,6 +79,32 @@ class Estimates:
             rows.append(np.tensordot(weights, picks, 1))
         return np.vstack(rows)
 
+    def ratios(
+        self, numerators: Any, denominator: Any, level: float
+    ) -> tuple[list[str], Array, Array, Array]:
+        """Their names, values, standard errors and Fieller's intervals (k, 2)."""
+        numerators = [numerators] if isinstance(numerators, str) else list(numerators)
+        if not numerators:
+            raise ValueError("numerators is empty; name at least one parameter.")
+        above = np.concatenate([self._named(name).argmax(axis=1) for name in numerators])
+        below, *others = self._named(denominator).argmax(axis=1)
+        if others:
+            raise ValueError(f"denominator must be one parameter, such as {self.names[below]!r}.")
+        if not (bottom := self.params[below]):
+            raise ValueError(f"The denominator {self.names[below]} is 0.")
+        values, cov = self.params[above] / bottom, self.covariance / bottom**2
+        # The interval holds each r for which the test of numerator = r denominator passes.
+        drift = values * cov[below, below] - cov[above, below]
+        variances = np.maximum(cov[above, above] + values * (drift - cov[above, below]), 0)
+        is_known = np.isfinite(self.std_errors[above] + self.std_errors[below])
+        ends, squared = np.tile([-np.inf, np.inf], (len(above), 1)), critical_value(level) ** 2
+        if (clearance := 1 - squared * cov[below, below]) > 0:
+            reach = np.sqrt((squared * drift) ** 2 + clearance * squared * variances)
+            offsets = squared * drift[:, None] + np.outer(reach, [-1, 1])
+            ends[is_known] = (values[:, None] + offsets / clearance)[is_known]
+        names = [f"{self.names[k]} / {self.names[below]}" for k in above]
+        return names, values, np.where(is_known, np.sqrt(variances), np.inf), ends
+
     def wald_test(self, restrictions: Any, value: Any) -> tuple[float, int]:
         """The statistic and its degrees of freedom."""
         matrix = self._restrictions(restrictions)

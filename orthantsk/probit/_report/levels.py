@@ -17,7 +17,7 @@ from orthantsk.probit._data.levels import Levels
 from orthantsk.probit._data.sample import mean_score
 from orthantsk.probit._model.model import Model
 from orthantsk.probit._report.groups import Asked, GroupPredictor
-from orthantsk.probit._report.marginal_effects import through_columns
+from orthantsk.probit._report.marginal_effects import Average, through_columns
 from orthantsk.probit._report.predictor import Predictor
 
 
@@ -57,7 +57,7 @@ class LevelProbabilities:
     def values(self, predictor: Predictor, X: Array) -> Array:
         return np.hstack([x[:, self.levels.reported] for x in self.marginals(predictor.model, X)])
 
-    def mean_derivatives(self, predictor: Predictor, X: Array, weights: Array) -> Array:
+    def mean_derivatives(self, predictor: Predictor, X: Array, average: Average) -> Array:
         found, model = [], predictor.model
         for j, (cuts, deviation) in enumerate(self._standardised(model, X)):
             density, own = _error_law(model).pdf(cuts) / deviation, model.of_outcome(j)
@@ -65,7 +65,7 @@ class LevelProbabilities:
             grad_variances = -np.diff(density * np.where(density > 0, cuts, 0)) / (2 * deviation)
             for k in range(grad_means.shape[1])[self.levels.reported]:
                 gradients = grad_means[:, k, None], grad_variances[:, k, None, None]
-                found.append(through_columns(own, X, weights, *gradients))
+                found.append(average(through_columns(own, X, *gradients), slice(None)))
         return np.array(found)
 
 

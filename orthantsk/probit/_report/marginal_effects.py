@@ -1,14 +1,15 @@
-"""How the mean probability of each outcome changes with each column, and how sure that is."""
+"""How the mean probability of each outcome changes with each variable, and how sure that is."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from orthantsk._typing import Array
-from orthantsk.probit._data.columns import dummies_in
+from orthantsk.probit._data.changes import Change, Slope, Switch
 from orthantsk.probit._model.model import Model
 from orthantsk.probit._report.inference import Estimates
 from orthantsk.probit._report.predictor import Predictor
@@ -16,22 +17,22 @@ from orthantsk.probit._report.predictor import Predictor
 _STEP = 1e-3  # of a parameter, in its standard errors
 
 
-def through_columns(
-    model: Model, X: Array, weights: Array, grad_means: Array, grad_cov: Array
-) -> Array:
-    """The weighted sum of the rows' derivatives in each column.
+Average = Callable[[Array, Array | slice], Array]
+"""From some rows' derivatives (n, columns), and those rows, to their part of each effect."""
+
+
+def through_columns(model: Model, X: Array, grad_means: Array, grad_cov: Array) -> Array:
+    """Each row's derivatives in each column.
 
     They come as derivatives in the utilities' means (n, J), and in their covariance (n, J, J),
     which a column with a random coefficient moves too.
     """
-    found = weights @ grad_means @ model.matrix
+    found = grad_means @ model.matrix
     if model.n_effects:
-        grad_design = (
-            2 * np.tensordot(weights, grad_cov @ model.effect_design(X), 1) @ model.effects()
-        )
-        used = model.effect_columns >= 0
-        np.add.at(found, model.effect_columns[used], grad_design[used])
-    return found[:-1]
+        grad_design = 2 * grad_cov @ model.effect_design(X) @ model.effects()
+        for j, effect in np.argwhere(model.effect_columns >= 0):
+            found[:, model.effect_columns[j, effect]] += grad_design[:, j, effect]
+    return found[:, :-1]
 
 
 class Probabilities(Protocol):
@@ -45,8 +46,8 @@ class Probabilities(Protocol):
     def values(self, predictor: Predictor, X: Array) -> Array:
         """(n, k)"""
 
-    def mean_derivatives(self, predictor: Predictor, X: Array, weights: Array) -> Array:
-        """(k, columns), for weights that sum to 1."""
+    def mean_derivatives(self, predictor: Predictor, X: Array, average: Average) -> Array:
+        """(k, effects)"""
 
 
 def _moved(model: Model, slots: Array, estimates: Estimates, k: int, step: float) -> Model | None:
@@ -66,25 +67,30 @@ def _moved(model: Model, slots: Array, estimates: Estimates, k: int, step: float
 
 @dataclass(frozen=True, kw_only=True)
 class MarginalEffects:
-    """The effects (k, columns) on some probabilities, as a weighted mean over the rows of X."""
+    """The effects (k, changes) on some probabilities, as a weighted mean over the rows of X."""
 
     probabilities: Probabilities
     X: Array
     weights: Array
-    discrete: bool
-    """Whether a dummy's effect is the change from 0 to 1, and not a derivative."""
-    dummies: Array | None
-    """Which columns held only 0s and 1s in the fit. Without one, the rows of X decide."""
+    """They sum to 1."""
+    changes: list[Change]
+
+    def _average(self, derivatives: Array, rows: Array | slice) -> Array:
+        found, weighted = np.zeros(len(self.changes)), derivatives * self.weights[rows, None]
+        for k, change in enumerate(self.changes):
+            if isinstance(change, Slope):
+                found[k] = np.vdot(weighted[:, change.columns], change.derivatives[rows])
+        return found
 
     def under(self, predictor: Predictor) -> Array:
-        X, weights = self.X, self.weights
-        found = self.probabilities.mean_derivatives(predictor, X, weights / weights.sum())
-        is_dummy = dummies_in(X) if self.dummies is None else self.dummies
-        is_dummy = is_dummy & predictor.model.matrix[:, :-1].any(axis=0)
-        for column in np.flatnonzero(is_dummy & self.discrete):
-            is_set = np.arange(X.shape[1]) == column
-            on, off = (self.probabilities.values(predictor, np.where(is_set, x, X)) for x in (1, 0))
-            found[:, column] = np.average(on - off, axis=0, weights=weights)
+        found = self.probabilities.mean_derivatives(predictor, self.X, self._average)
+        for k, change in enumerate(self.changes):
+            # A column without a coefficient may say what is available, and must stay as it is.
+            if isinstance(change, Switch) and predictor.model.matrix[:, change.columns].any():
+                before, after = (
+                    self.probabilities.values(predictor, X) for X in change.ends(self.X)
+                )
+                found[:, k] = self.weights @ (after - before)
         return found
 
     def _delta_method(
@@ -107,15 +113,15 @@ class MarginalEffects:
         return (jacobian * np.tensordot(estimates.covariance, jacobian, 1)).sum(axis=0), unknown
 
     def table(
-        self, predictor: Predictor, estimates: Estimates, slots: Array, columns: list[str]
+        self, predictor: Predictor, estimates: Estimates, slots: Array
     ) -> tuple[list[str], Array, Array]:
         """The names, values and standard errors of the effects that are not 0 by construction.
 
-        `slots` are as in `Design`, and `columns` names those of X.
+        `slots` are as in `Design`.
         """
         effects = self.under(predictor)
         variances, unknown = self._delta_method(effects, predictor, estimates, slots)
         errors = np.where(unknown, np.inf, np.sqrt(np.maximum(variances, 0)))
         shown, outcomes = ((effects != 0) | (variances != 0)).T, self.probabilities.names()
-        names = [f"{columns[a]}[{outcomes[k]}]" for a, k in np.argwhere(shown)]
+        names = [f"{self.changes[a].name}[{outcomes[k]}]" for a, k in np.argwhere(shown)]
         return names, effects.T[shown], errors.T[shown]

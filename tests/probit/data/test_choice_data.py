@@ -64,7 +64,6 @@ def test_parameters_are_recovered_from_varying_choice_sets():
         ({"has_car": np.nan}, {}, "'has_car' says where"),
         ({"has_car": 1}, {}, "NaN in the column 'cost_car'"),
         ({"cost_rail": np.inf}, {}, "infinity in the column 'cost_rail'"),
-        ({"town": "York"}, {}, "'town' of X holds text"),
         ({}, {"available": {"tram": "has_bus"}}, "got 'tram'"),
         ({}, {"available": {"bus": "has_tram"}}, "'has_tram', which is not a column"),
         ({}, {"available": ["has_bus"]}, "available must be"),
