@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.special import ndtr
 from sweep import tasks
 from sweep.simulation import make_case
 from sweep.structures import STRUCTURES
 from sweep.trials import MAX_MISS, run_trial
 
-from orthantsk import SMCEstimator
+from orthantsk import AutoEstimator, SMCEstimator
 
 N_DRAWS = 40_000
 
@@ -39,3 +40,17 @@ def test_the_judge_sees_a_wrong_answer(task):
     wrong = case.build(**case.keywords | {"mean": case.keywords["mean"] + deviations})
     assert task(case, SMCEstimator(random_state=0), False) < MAX_MISS
     assert task(case, Shifted(random_state=0), False) > MAX_MISS
+
+
+def test_a_mode_that_the_judge_misses():
+    """One factor z under two narrow modes of the scale, of which the judge hits only one."""
+    case, z = make_case(1004937, 100_000), np.linspace(-6, 0, 3001)
+    loadings, noise, given = case.root[:, 0], case.root[-1, -1], case.keywords
+    scales = given["mixing"].ppf((np.arange(1000) + 0.5) / 1000)[:, None]
+    density = np.exp(-z * z / 2)
+    for low, high, mean, loading in zip(given["lower"], given["upper"], given["mean"], loadings):
+        below, above = (ndtr(((end - mean) / scales - loading * z) / noise) for end in (low, high))
+        density = density * (above - below)
+    truth = (density @ (z * z - 1)).sum() / density.sum()
+    found = AutoEstimator().gradient(case.problem).cov
+    assert 2 * loadings @ found @ loadings == pytest.approx(truth, abs=1e-3)
