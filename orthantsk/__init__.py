@@ -16,11 +16,13 @@ from orthantsk.estimators.probability import GHKEstimator, ParticleFilterEstimat
 from orthantsk.estimators.quadrature import QuadratureEstimator
 from orthantsk.estimators.sampler import TruncatedMVTSampler
 from orthantsk.functions import ccdf, cdf, censored_logpdf, logccdf, logcdf, quantile
+from orthantsk.probit.gaussian_process import GaussianProcessProbit
 from orthantsk.probit.long import choices_from_long
 from orthantsk.probit.multinomial import MultinomialProbit
 from orthantsk.probit.multivariate import MultivariateProbit
 from orthantsk.probit.ordered import OrderedProbit
 from orthantsk.probit.ranking import ThurstonianRanking
+from orthantsk.probit.spatial import SpatialProbit
 from orthantsk.probit.summary import ChiSquareTest, Summary
 from orthantsk.problem import OrthantProblem
 
@@ -33,6 +35,7 @@ __all__ = [
     "Estimate",
     "Expectation",
     "GHKEstimator",
+    "GaussianProcessProbit",
     "Gradient",
     "MultinomialProbit",
     "MultivariateProbit",
@@ -41,6 +44,7 @@ __all__ = [
     "ParticleFilterEstimator",
     "QuadratureEstimator",
     "SMCEstimator",
+    "SpatialProbit",
     "Summary",
     "ThurstonianRanking",
     "TruncatedMVTSampler",

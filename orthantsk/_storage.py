@@ -13,6 +13,8 @@
 9. Problems keep the arguments that have derivatives, and gradients hold theirs by name.
    An `AutoEstimator` has `smooth`, and any estimator may be frozen.
    An estimate may be of a density.
+10. Probit models may have a formula or dummies, the times of their rows, or several groupings.
+    There are a `SpatialProbit` and a `GaussianProcessProbit`.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.
@@ -23,7 +25,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-FORMAT = 9
+FORMAT = 10
 _STAMP = "_format"
 
 

@@ -38,7 +38,8 @@ class LogLikelihoodScorer(Stored):
 
     It sees through pipelines, frozen estimators and fitted searches. With scikit-learn's metadata
     routing on, it receives `groups` and scores whole panels; otherwise it scores each row alone.
-    A unit without any outcome is left out.
+    A unit without any outcome is left out. Under crossed effects, it is the log-likelihood of all
+    the rows over their number.
 
     References
     ----------
@@ -68,6 +69,10 @@ class LogLikelihoodScorer(Stored):
             values = estimator.log_likelihood(X, y)
             return mean_score(values, sample_weight, _blank_rows(estimator, X, y, len(values)))
         values = estimator.log_likelihood(X, y, groups, *[time] * (time is not None))
+        if isinstance(
+            getattr(estimator, "random_covariance_", None), dict
+        ):  # all rows are one unit
+            return float(values[0]) / np.count_nonzero(~estimator._is_blank(X, y))
         _, first, numbers = np.unique(groups, return_index=True, return_inverse=True)
         n_outcomes = np.bincount(numbers, ~_blank_rows(estimator, X, y, len(numbers)))
         weights = None if sample_weight is None else np.asarray(sample_weight)[first]

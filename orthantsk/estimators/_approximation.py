@@ -80,6 +80,12 @@ def _approximated(problems: Problems) -> Iterator[tuple[OrthantProblem, float, s
             yield problem, error, slice(start, end)
 
 
+def log_prob_bias(problem: OrthantProblem, log_prob: float) -> float:
+    """How far the approximation is likely to move one problem's log P, if there is any."""
+    errors = (error for _, error, _ in _approximated(problem))
+    return float(_log_prob_bias(next(errors, 0), np.asarray(log_prob), False))
+
+
 def _by_row(problem: OrthantProblem, vectors: Array) -> Array:
     return np.broadcast_to(vectors, (*problem.batch_shape, problem.dim)).reshape(-1, problem.dim)
 

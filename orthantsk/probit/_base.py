@@ -21,6 +21,7 @@ from orthantsk._storage import Stored
 from orthantsk._typing import Array, Seed
 from orthantsk.estimators._base import BaseOrthantEstimator
 from orthantsk.estimators.probability import SMCEstimator
+from orthantsk.probit._crossed_state import as_plain, by_grouping, from_plain, joined
 from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.columns import Columns, dummies_in
 from orthantsk.probit._data.features import FeatureReader, columns_seen_by
@@ -30,12 +31,15 @@ from orthantsk.probit._data.sample import Sample, weights_of
 from orthantsk.probit._data.training import TrainingData, checked_cov_type
 from orthantsk.probit._fit.fit import Fit, Options, fit_model
 from orthantsk.probit._fit.likelihood import Family
+from orthantsk.probit._fit.whole.regression import fit_regression
 from orthantsk.probit._migration import migrate
+from orthantsk.probit._model.crossed import Crossed
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.model import STORED_PARTS, Model, Parts, factor_correlation
 from orthantsk.probit._model.random_effects import RandomTerms
 from orthantsk.probit._model.specification import Specification
 from orthantsk.probit._model.structure import Structure
+from orthantsk.probit._report.crossed import CrossedPredictor
 from orthantsk.probit._report.groups import GroupPredictor
 from orthantsk.probit._report.inference import Estimates, Maximum, likelihood_ratio_test
 from orthantsk.probit._report.predictor import Predictor, default_estimator
@@ -106,7 +110,13 @@ class BaseProbit(Stored, BaseEstimator, ABC):
     # Setting the state
 
     def _training_data(
-        self, X: Array, sample_weight: Any, groups: Any, clusters: Any, time: Any = None
+        self,
+        X: Array,
+        sample_weight: Any,
+        groups: Any,
+        clusters: Any,
+        time: Any = None,
+        relatedness: Any = None,
     ) -> TrainingData:
         """`X` is from `read_for_fit`."""
         return TrainingData(
@@ -116,6 +126,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             groups=groups,
             clusters=clusters,
             time=time,
+            relatedness=relatedness,
             cov_type=checked_cov_type(self.cov_type, clusters),
         )
 
@@ -132,16 +143,25 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             settings=None if self.estimator is None else self.estimator._checked_settings(),
         )
         structure = Structure(blocks=spec.blocks, effect_columns=spec.effects.columns)
-        family = Family(design, structure, self._df)
-        workers = Workers(self._predictor().estimator.n_jobs)
+        family = Family(design, structure, self._df, self._effect_units)
+        predictor = self._predictor()
         with numerics():
-            fit = fit_model(sample, family, options, self._key, workers)
+            if spec.dependence is None:
+                fit = fit_model(
+                    sample, family, options, self._key, Workers(predictor.estimator.n_jobs)
+                )
+            else:
+                fit = fit_regression(
+                    sample, family, spec.dependence, options, predictor.exact_likelihood()
+                )
         self._store(design, fit.params[: len(design.names)], fit.parts)
         self._store_inference(sample, design, fit)
         self._notes = [spec.note, *fit.notes]
         self._penalised = options.alpha + options.shrinkage > 0
         if spec.group_labels is not None:
             self._store_groups(sample, spec.group_labels)
+        if isinstance(spec.dependence, Crossed):
+            self._store_groupings(sample, spec.dependence)
         return self
 
     def _set_known_columns(self, coef: Array, feature_names: Any, reserved: Any = ()) -> Columns:
@@ -170,9 +190,10 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             parameters.refuse("estimator", self.estimator, "None or one of orthantsk's estimators")
         self._slots, self._base, self._df = design.slots, design.base, scale_law(self.df, None)
         self._matrix, self._thresholds = np.zeros(design.slots.shape), np.zeros(0)
-        self._effect_columns = effects.columns
+        self._effect_columns, self._effect_units = effects.columns, effects.units
+        self._related = effects.related and as_plain(effects.related)
         if effects.names:
-            self.random_names_ = effects.names
+            self.random_names_: Any = effects.by_grouping or effects.names
         if self._takes_groups:
             self._history: dict[str, Any] | None = None
         self._dummies: Array | None = None
@@ -188,6 +209,8 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             kept["correlation"] = factor_correlation(kept["loadings"])
         for name, value in (design.split(coefficients) | kept).items():
             setattr(self, f"{name}_", value if np.ndim(value) else float(value))
+        if self._related:
+            self.random_covariance_ = by_grouping(parts["random_covariance"], self.random_names_)
         self._matrix = design.matrix(coefficients)
         self._thresholds = coefficients[design.n_slopes :].copy()
 
@@ -220,9 +243,19 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             self._history["time"] = sample.time
         elif hasattr(self, "ar_coef_"):
             self._warn_if_shuffled(np.asarray(sample.groups))
-        self.groups_ = labels
+        self.groups_: Any = labels
         if self._df is None and self._effect_columns.size:
-            self.random_effects_, self.random_effects_std_ = self._predictor().posterior(sample)
+            self._store_effects(*self._predictor().posterior(sample))
+
+    def _store_groupings(self, sample: Sample, crossed: Crossed) -> None:
+        """The same, if `random` is a dict."""
+        levels = {name: one.labels[one.codes] for name, one in crossed.groupings.items()}
+        self._history = {"X": sample.X, "events": sample.events, "levels": levels}
+        self.groups_ = {name: one.labels for name, one in crossed.groupings.items()}
+        self._store_effects(*self._crossed_predictor().effects(sample, crossed))
+
+    def _store_effects(self, means: Any, deviations: Any) -> None:
+        self.random_effects_, self.random_effects_std_ = means, deviations
 
     # Building the stages' objects from the state
 
@@ -232,14 +265,19 @@ class BaseProbit(Stored, BaseEstimator, ABC):
 
     def _model(self) -> Model:
         check_is_fitted(self)
-        found = (name for name in STORED_PARTS if hasattr(self, f"{name}_"))
+        parts = {
+            name: getattr(self, f"{name}_") for name in STORED_PARTS if hasattr(self, f"{name}_")
+        }
+        if isinstance(parts.get("random_covariance"), dict):
+            parts |= joined(parts["random_covariance"])
         return Model(
             matrix=self._matrix,
             thresholds=self._thresholds,
-            parts={name: np.asarray(getattr(self, f"{name}_")) for name in found},
+            parts={name: np.asarray(x) for name, x in parts.items()},
             base=self._base,
             effect_columns=self._effect_columns,
             df=self._df,
+            effect_units=self._effect_units,
         )
 
     def _predictor(self) -> Predictor:
@@ -247,7 +285,18 @@ class BaseProbit(Stored, BaseEstimator, ABC):
             model=self._model(), given_estimator=self.estimator, n_jobs=self.n_jobs, key=self._key
         )
 
-    def _group_predictor(self) -> GroupPredictor:
+    def _crossed_predictor(self) -> CrossedPredictor:
+        return CrossedPredictor(
+            predictor=self._predictor(),
+            observed=self._observed,
+            fitted_rows=self._history,
+            names=self.random_names_,
+            related=from_plain(self._related or {}),
+        )
+
+    def _group_predictor(self) -> GroupPredictor | CrossedPredictor:
+        if getattr(self, "_related", None):
+            return self._crossed_predictor()
         return GroupPredictor(
             predictor=self._predictor(),
             observed=self._observed,
@@ -286,13 +335,17 @@ class BaseProbit(Stored, BaseEstimator, ABC):
         """Which rows have no outcome, and so no part in a score."""
         return self._observed(X, y).is_blank()
 
+    def _generator(self, random_state: Seed) -> np.random.Generator:
+        """Without a seed, each call gives a fresh one."""
+        self._n_calls += random_state is None
+        seed = [self._key, self._n_calls] if random_state is None else [key_from(random_state)]
+        return np.random.default_rng(seed)
+
     def _simulate(
         self, X: Array, random_state: Seed, groups: Any = None, time: Any = None
     ) -> Array:
-        """Utilities with errors added. Without a seed, each call gives fresh ones."""
-        self._n_calls += random_state is None
-        seed = [self._key, self._n_calls] if random_state is None else [key_from(random_state)]
-        return self._group_predictor().simulate(X, groups, time, np.random.default_rng(seed))
+        """Utilities with errors added."""
+        return self._group_predictor().simulate(X, groups, time, self._generator(random_state))
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Confidence intervals, of shape (n_params, 2), in the order of `param_names_`.

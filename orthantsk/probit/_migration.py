@@ -16,6 +16,8 @@ def migrate(state: dict[str, Any], found: int, takes_groups: bool) -> None:
     if "_matrix" in state and "_dummies" not in state:
         kept = state.get("_history")
         state["_dummies"] = None if kept is None else dummies_in(kept["X"])
+    if found < 10 and "_matrix" in state:
+        state.update(_effect_units=1.0, _related=None)
     if found >= 4:
         return
     if "_matrix" in state:

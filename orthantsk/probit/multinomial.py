@@ -37,7 +37,7 @@ from orthantsk.probit._model.known import (
     known_effects,
     known_serial,
 )
-from orthantsk.probit._model.random_effects import panel_terms, random_terms
+from orthantsk.probit._model.random_effects import panel_terms
 from orthantsk.probit._report.choices import ChoiceProbabilities
 from orthantsk.probit._report.groups import Asked, History
 from orthantsk.probit.multivariate import MultivariateProbit
@@ -70,6 +70,9 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
         Maps an alternative to a 0/1 column of `X`, which says in which rows it is on offer and gets
         no coefficient. Elsewhere its probability is 0, and its `shared` columns may be NaN. Those
         not named are always there.
+    random : list, optional
+        Coefficients that vary between the `groups` of `fit`, as normals about their fitted values:
+        "intercept", names in `shared`, and other columns. The errors keep their scale.
     serial : {"auto", "ar1", None}, default="auto"
         Whether the errors of a group's consecutive rows are correlated. "auto" is "ar1" if `random`
         is None, and None otherwise. See `time` in `fit`.
@@ -249,8 +252,8 @@ class MultinomialProbit(ClassifierMixin, BaseProbit):
         parts = known_differences(
             len(own), covariance=covariance, effect_covariance=effect_covariance
         )
-        effects = random_terms(self.random, design, self.df)
-        parts |= known_effects(effects, random_covariance) | known_serial(ar_coef)
+        effects, of_effects = known_effects(self.random, design, self.df, random_covariance)
+        parts |= of_effects | known_serial(ar_coef)
         if effect_covariance is not None and random_covariance is not None:
             raise ValueError('With random, name "intercept" in it in place of effect_covariance.')
         if effect_covariance is not None:

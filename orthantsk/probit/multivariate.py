@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -31,7 +31,6 @@ from orthantsk.probit._model.known import (
     known_serial,
 )
 from orthantsk.probit._model.levels import level_design, specify_levels
-from orthantsk.probit._model.random_effects import random_terms
 from orthantsk.probit._report.groups import Asked, History
 from orthantsk.probit._report.levels import LevelPredictor, LevelProbabilities
 from orthantsk.probit._report.patterns import PatternPredictor
@@ -63,9 +62,11 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         Maps a name to one column of `X` for each outcome: a dict by the outcomes' labels, or a list
         in their order. A column is a name or a position, or None for none. Those columns get one
         common coefficient; every other column gets one for each outcome.
-    random : list, optional
+    random : list or dict, optional
         Coefficients that vary between the `groups` of `fit`, as normals about their fitted values:
-        "intercept", names in `shared`, and other columns. The errors keep their scale.
+        "intercept", names in `shared`, and other columns. The errors keep their scale. For
+        crossed or nested effects on a single outcome, give such a list for each column of
+        `groups`, as in ``{"rater": ["intercept"], "essay": ["intercept"]}``.
     random_covariance : {"unstructured", "diagonal"}, default="unstructured"
         Whether the random coefficients are correlated.
     serial : {None, "ar1"}, default=None
@@ -113,7 +114,8 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         through the one with the most left to explain, and so on. Each such outcome loads positively
         on its factor, and not on later ones.
     random_covariance_, random_names_
-        With `random`: the covariance of the random coefficients, and their names.
+        With `random`: the covariance of the random coefficients, and their names. If `random` is a
+        dict, these and the next three are dicts with the same keys.
     random_effects_, random_effects_std_ : ndarray of shape (n_groups, n_effects)
         Their posterior means and standard deviations in each group of the fit, less the average.
     ar_coef_ : float
@@ -155,7 +157,7 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
     ([[1.0], [-0.5]], 0.6)
     """
 
-    __metadata_request__fit: ClassVar = {"groups": False, "time": True}
+    __metadata_request__fit: ClassVar = {"groups": False, "time": True, "relatedness": True}
 
     def __init__(
         self,
@@ -165,7 +167,7 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         n_factors: int = 1,
         shrinkage: float = 0.0,
         shared: dict[str, Any] | None = None,
-        random: Sequence[str | int] | None = None,
+        random: Sequence[str | int] | Mapping[Any, Sequence[str | int]] | None = None,
         random_covariance: str = "unstructured",
         serial: str | None = None,
         fit_intercept: bool | str = True,
@@ -245,6 +247,7 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         groups: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
         time: ArrayLike | None = None,
+        relatedness: Mapping[Any, Any] | None = None,
     ) -> Self:
         """Maximise the likelihood.
 
@@ -256,18 +259,24 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
             cross-validate such a `y`, pass ``cv=KFold(3)``: scikit-learn refuses a plain number.
         sample_weight : array-like of shape (n_samples,), optional
             A weight counts as that many copies of the row, or of its group; but see `cov_type`.
-        groups : array-like of shape (n_samples,), optional
-            Rows with one label share their `random` effects. They may come in any order.
+        groups : array-like of shape (n_samples,), or a table, optional
+            Rows with one label share their `random` effects. They may come in any order. If
+            `random` is a dict, this has a column for each key. A key such as ``"school:class"``
+            stands for the combinations of two columns.
         clusters : array-like of shape (n_samples,), optional
             The standard errors allow for any dependence between rows with one label.
         time : array-like of shape (n_samples,), optional
             Each row's period, for serial correlation: whole numbers, or pandas' Periods. The rows
             may then come in any order, and a group may skip periods. Without it, **a group's rows
             are consecutive periods in the order given**.
+        relatedness : dict, optional
+            For a key of `random`, the covariance between its levels' effects, up to the variance
+            that is fitted. It has a row for each level in sorted order, or is a labelled DataFrame,
+            which may also cover relatives that have no rows.
         """
         table = LevelTable.of(y, *BinaryLevels.table("y", y))
         features = read_for_fit(self, X, len(table))
-        data = self._training_data(features, sample_weight, groups, clusters, time)
+        data = self._training_data(features, sample_weight, groups, clusters, time, relatedness)
         require_rows(features.shape, table.n_outcomes)
         table = table.without(data.weights == 0)
         design = level_design(table.labels, data.columns, self.shared, self.fit_intercept)
@@ -286,7 +295,7 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         *,
         shared_coef: ArrayLike | None = None,
         loadings: ArrayLike | None = None,
-        random_covariance: ArrayLike | None = None,
+        random_covariance: ArrayLike | Mapping[Any, ArrayLike] | None = None,
         ar_coef: float | None = None,
         feature_names: Sequence[str] | None = None,
         **params: Any,
@@ -311,8 +320,8 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         self._store_levels(
             BinaryLevels(outcomes=design.outcomes, columns=labels, levels=levels, classes=levels)
         )
-        effects = random_terms(self.random, design, self.df)
-        parts |= known_effects(effects, random_covariance) | known_serial(ar_coef)
+        effects, of_effects = known_effects(self.random, design, self.df, random_covariance)
+        parts |= of_effects | known_serial(ar_coef)
         coefficients = known_coefficients(design, own, intercept, shared_coef, self.fit_intercept)
         return self._set_known(design, effects, coefficients, parts)
 
@@ -378,7 +387,8 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
     ) -> Array:
         """The log probability of each row's outcomes or, with `groups`, of each group's.
 
-        Groups come in the sorted order of their labels. `time` is as in `fit`.
+        Groups come in the sorted order of their labels. If `random` is a dict, all the rows are one
+        group. `time` is as in `fit`.
         """
         return self._group_predictor().log_likelihood(X, y, groups, time)
 
@@ -393,7 +403,8 @@ class MultivariateProbit(ClassifierMixin, BaseProbit):
         """The mean of each group's random effects given its rows, as deviations from the average.
 
         The shape is (n_groups, n_effects), with the groups in the sorted order of their labels.
-        With `return_std`, their standard deviations come too. The parameters count as known.
+        With `return_std`, their standard deviations come too. If `random` is a dict, each is a
+        dict of such arrays. The parameters count as known.
         """
         return self._group_predictor().posterior_effects(X, y, groups, time, return_std)
 

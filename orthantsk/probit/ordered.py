@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -43,7 +43,6 @@ from orthantsk.probit._model.known import (
 )
 from orthantsk.probit._model.levels import level_design, specify_levels
 from orthantsk.probit._model.model import Parts
-from orthantsk.probit._model.random_effects import random_terms
 from orthantsk.probit._report.groups import Asked, History
 from orthantsk.probit._report.levels import LevelPredictor, LevelProbabilities
 from orthantsk.probit._report.patterns import PatternPredictor
@@ -99,7 +98,7 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
     ([[1.0]], [-1.0, 0.5])
     """
 
-    __metadata_request__fit: ClassVar = {"groups": False, "time": True}
+    __metadata_request__fit: ClassVar = {"groups": False, "time": True, "relatedness": True}
 
     def __init__(
         self,
@@ -109,7 +108,7 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
         n_factors: int = 1,
         shrinkage: float = 0.0,
         shared: dict[str, Any] | None = None,
-        random: Sequence[str | int] | None = None,
+        random: Sequence[str | int] | Mapping[Any, Sequence[str | int]] | None = None,
         random_covariance: str = "unstructured",
         serial: str | None = None,
         fit_intercept: bool | str = True,
@@ -206,10 +205,11 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
         groups: ArrayLike | None = None,
         clusters: ArrayLike | None = None,
         time: ArrayLike | None = None,
+        relatedness: Mapping[Any, Any] | None = None,
     ) -> Self:
         table = LevelTable.of(y, *OrderedLevels.table("y", y))
         features = read_for_fit(self, X, len(table))
-        data = self._training_data(features, sample_weight, groups, clusters, time)
+        data = self._training_data(features, sample_weight, groups, clusters, time, relatedness)
         require_rows(features.shape, table.n_outcomes)
         table = table.without(data.weights == 0)
         labels = table.labels if table.series_name is None else [plain(table.series_name)]
@@ -228,7 +228,7 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
         *,
         shared_coef: ArrayLike | None = None,
         loadings: ArrayLike | None = None,
-        random_covariance: ArrayLike | None = None,
+        random_covariance: ArrayLike | Mapping[Any, ArrayLike] | None = None,
         ar_coef: float | None = None,
         feature_names: Sequence[str] | None = None,
         **params: Any,
@@ -260,8 +260,8 @@ class OrderedProbit(ClassifierMixin, BaseProbit):
             shares_thresholds=self._shares_thresholds,
         )
         design = self._add_levels(design, levels)
-        effects = random_terms(self.random, design, self.df)
-        parts |= known_effects(effects, random_covariance) | known_serial(ar_coef)
+        effects, of_effects = known_effects(self.random, design, self.df, random_covariance)
+        parts |= of_effects | known_serial(ar_coef)
         runs = runs[: len(design.threshold_counts)]
         coefficients = known_coefficients(design, own, 0, shared_coef, self.fit_intercept, runs)
         return self._set_known(design, effects, coefficients, parts)

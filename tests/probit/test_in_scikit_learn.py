@@ -20,10 +20,12 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from test_models import AR1, COEF, PRICES, features, panel
 
 from orthantsk import (
+    GaussianProcessProbit,
     MultinomialProbit,
     MultivariateProbit,
     OrderedProbit,
     SMCEstimator,
+    SpatialProbit,
     ThurstonianRanking,
 )
 from orthantsk.metrics import log_likelihood_scorer
@@ -63,11 +65,15 @@ def expected_failures(model):
         ThurstonianRanking(),
         OrderedProbit(),
         MultivariateProbit(correlation="factor"),
+        SpatialProbit(),
+        GaussianProcessProbit(),
     ],
     expected_failed_checks=expected_failures,
 )
 def test_estimator_checks(estimator, check):
-    if getattr(check, "func", check).__name__ in CHECKS_OF_CONTAINERS:
+    if getattr(check, "func", check).__name__ in CHECKS_OF_CONTAINERS and hasattr(
+        estimator, "max_iter"
+    ):
         estimator = sklearn.clone(estimator).set_params(max_iter=1)
     check(estimator)
 

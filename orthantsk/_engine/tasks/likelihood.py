@@ -27,8 +27,14 @@ from orthantsk._engine.methods.latent.integral import (
     plan_for,
 )
 from orthantsk._engine.methods.propagation.dense import DensePrior
+from orthantsk._engine.methods.propagation.marginals import corrected_moments
 from orthantsk._engine.methods.propagation.sites import Propagated, propagate
-from orthantsk._engine.methods.propagation.sparse import Precision, SparsePattern, SparsePrior
+from orthantsk._engine.methods.propagation.sparse import (
+    Precision,
+    SparsePattern,
+    SparsePosterior,
+    SparsePrior,
+)
 from orthantsk._engine.model.box import Box, SingularError
 from orthantsk._engine.model.gaussians.dense.gaussian import Dense
 from orthantsk._engine.model.laws.build import law_for
@@ -49,7 +55,9 @@ __all__ = [
     "Settings",
     "SingularError",
     "SparsePattern",
+    "SparsePosterior",
     "SparsePrior",
+    "corrected_moments",
     "curvatures",
     "has_quadrature",
     "integrate",

@@ -70,6 +70,20 @@ def limits(events: Array, means: Array, thresholds: Array) -> tuple[Array, Array
     return cuts[events[..., LOW]] - centre, cuts[events[..., HIGH]] - centre
 
 
+def threshold_gradients(
+    events: Array, grad_limits: tuple[Array, Array], n_thresholds: int
+) -> Array:
+    """(n, thresholds), from derivatives in a shift of each event's limits and in its upper one."""
+    n, width = len(events), n_thresholds + 3
+    if not n_thresholds:
+        return np.empty((n, 0))
+    grad_shift, grad_upper = (x.ravel() for x in grad_limits)
+    places = events.reshape(n, -1, 4) % width + width * np.arange(n)[:, None, None]
+    total = np.bincount(places[..., LOW].ravel(), grad_shift - grad_upper, n * width)
+    total += np.bincount(places[..., HIGH].ravel(), grad_upper, n * width)
+    return total.reshape(n, width)[:, :n_thresholds]
+
+
 def involved(events: Array, n_utilities: int) -> Array:
     """Which utilities (n, J) the events of each row mention."""
     found = np.zeros((len(events), n_utilities + 1), dtype=bool)

@@ -171,7 +171,11 @@ class FeatureReader:
 
     def rows_to_predict(self, X: Any, groups: Any = None) -> Array:
         """For a model without columns, `groups` may count the rows."""
-        return self.read(X, len(groups) if X is None and groups is not None else None)
+        if X is not None or groups is None:
+            return self.read(X)
+        return self.read(
+            None, len(next(iter(groups.values())) if isinstance(groups, Mapping) else groups)
+        )
 
     def rows_to_simulate(self, X: Any, groups: Any = None) -> Array:
         """A model without columns also takes a number of rows."""

@@ -5,6 +5,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 from scipy import sparse
+from sklearn.utils import column_or_1d
 
 from orthantsk._input.labels import plain
 from orthantsk._typing import Array
@@ -40,6 +41,15 @@ def as_table(name: str, value: Any) -> tuple[Array, Array]:
         return table, (table != table) | np.ma.getmask(value)
     absent = np.frompyfunc(lambda x: x is None or str(x) == "<NA>" or x != x, 1, 1)
     return table, np.asarray(absent(table), dtype=bool) | np.ma.getmask(value)
+
+
+def single_outcome(y: Any) -> Any:
+    """y, for a model that has one outcome. As in scikit-learn, a column gives a warning."""
+    values = as_table("y", y)[0]
+    if values.ndim == 1:
+        return y
+    values = column_or_1d(values, warn=True)
+    return values if (columns := columns_of(y)) is None else columns[0][1]
 
 
 def distinct(name: str, labels: Array) -> Array:

@@ -39,9 +39,10 @@ class TrainingData:
     columns: Columns
     weights: Array
     groups: Any
-    """As the user gave them, or None. So are `clusters` and `time`."""
+    """As the user gave them, or None. So are the next three."""
     clusters: Any
     time: Any = None
+    relatedness: Any = None
     cov_type: str
 
     def _kept(self, rows: Sample, is_serial: bool) -> Array:

@@ -14,9 +14,10 @@ from orthantsk._typing import Array
 from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._data.size import require_fit
+from orthantsk.probit._fit.bfgs import inverse
 from orthantsk.probit._fit.centring import centred
 from orthantsk.probit._fit.likelihood import UNRELIABLE, Family, Likelihood
-from orthantsk.probit._fit.maximise import Search, inverse
+from orthantsk.probit._fit.maximise import Search
 from orthantsk.probit._fit.penalty import Penalty
 from orthantsk.probit._fit.start import starting_point
 from orthantsk.probit._fit.uncertainty import (
@@ -32,7 +33,7 @@ from orthantsk.probit._model.structure import Entry
 
 # A weak ridge penalty on theta gives a maximum even where the likelihood has none in the
 # covariance. It moves a well-determined estimate by about a thousandth of its standard error.
-_THETA_PENALTY = 1e-3
+THETA_PENALTY = 1e-3
 _DEFAULT = Settings(policy=AUTO)
 _ROUGH_RTOL = 1e-3  # lets a quadrature take few nodes. That bounds its error, which is far less
 _MANY_UNITS = 5000  # from here the units' simulation errors average out well enough on fewer points
@@ -69,6 +70,18 @@ class Fit:
     converged: bool
     notes: list[str]
 
+    def uncentred(self, to_original: Array | None) -> Fit:
+        """The fit for the user's own columns. `to_original` is from `centred`."""
+        if to_original is None:
+            return self
+        to_original = block_diag(to_original, np.eye(len(self.entries)))
+        return replace(
+            self,
+            params=to_original @ self.params,
+            covariance=to_original @ self.covariance @ to_original.T,
+            unavailable=np.any(to_original[:, self.unavailable], axis=1),
+        )
+
 
 def _efforts(sample: Sample, route: Route, given: Settings | None) -> tuple[Settings, Settings]:
     """The engine's settings: a rough likelihood to find the maximum, and a finer one to finish."""
@@ -85,7 +98,7 @@ def _efforts(sample: Sample, route: Route, given: Settings | None) -> tuple[Sett
     return replace(few, rtol=_ROUGH_RTOL), final
 
 
-def _typical_covariance(sample: Sample, model: Model) -> Array:
+def typical_covariance(sample: Sample, model: Model) -> Array:
     """The covariance of the utilities of a row with typical columns."""
     design = model.effect_design(np.median(np.abs(sample.X), axis=0))
     spread = np.square(design @ model.effect_root()).sum(axis=1) if model.n_effects else 0
@@ -132,14 +145,10 @@ def _require_memory(sample: Sample, family: Family) -> None:
     require_fit(sample.X.shape, n_outcomes, n_periods, n_params, 0 if by_factors else n_theta)
 
 
-def _uncentred(fit: Fit, to_original: Array) -> Fit:
-    """The fit for the user's own columns. `to_original` is from `centred`."""
-    to_original = block_diag(to_original, np.eye(len(fit.entries)))
-    return replace(
-        fit,
-        params=to_original @ fit.params,
-        covariance=to_original @ fit.covariance @ to_original.T,
-        unavailable=np.any(to_original[:, fit.unavailable], axis=1),
+def unconverged(n_iter: int) -> str:
+    return (
+        f"The fit did not converge in {n_iter} iterations. Raise max_iter, set alpha > 0, or use a "
+        "simpler structure."
     )
 
 
@@ -149,7 +158,7 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
     _require_memory(sample, family)
     sample, to_original = centred(sample, family.design, family.structure.effect_columns)
     weight = min(sample.weights.mean(), 1)
-    cov = _typical_covariance(sample, family.model(np.zeros(size + n_theta)))
+    cov = typical_covariance(sample, family.model(np.zeros(size + n_theta)))
     start = starting_point(sample, family.design, cov, options.alpha)
     model = family.model(np.append(start.coefficients, np.zeros(n_theta)))
     structure, theta = family.structure.for_search(sample, model)
@@ -158,11 +167,12 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
         route_of(sample, model, options.settings or _DEFAULT),
     )
     rough, final = _efforts(sample, route, options.settings)
-    matrix = block_diag(start.penalty, _THETA_PENALTY * weight * np.eye(n_theta))
+    matrix = block_diag(start.penalty, THETA_PENALTY * weight * np.eye(n_theta))
     search = Search(
         likelihood=Likelihood(sample, family, route, rough, key, workers),
         penalty=Penalty(matrix=matrix, shrinkage=options.shrinkage, family=family),
         params=np.append(start.coefficients, theta),
+        n_coefficients=size,
         tol=options.tol * weight,
         verbose=options.verbose,
     )
@@ -181,10 +191,7 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
 
     troubles = [found.trouble] if found.trouble else []
     if not converged and found.trouble != SINGULAR:
-        troubles = [
-            f"The fit did not converge in {search.n_iter} iterations. Raise max_iter, set "
-            "alpha > 0, or use a simpler structure."
-        ]
+        troubles = [unconverged(search.n_iter)]
     if unidentified:
         names = [entry.label for entry in structure.reported]
         troubles.append(unidentified_message(unidentified, family.design.outcomes, names))
@@ -205,4 +212,4 @@ def fit_model(sample: Sample, family: Family, options: Options, key: int, worker
         converged=converged,
         notes=troubles + [ON_BOUNDARY] * found.on_boundary,
     )
-    return fit if to_original is None else _uncentred(fit, to_original)
+    return fit.uncentred(to_original)

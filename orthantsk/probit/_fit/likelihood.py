@@ -13,11 +13,11 @@ from sklearn.utils import gen_batches
 from orthantsk._engine.tasks.likelihood import Settings, SingularError
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
-from orthantsk.probit._data.events import HIGH, LOW
+from orthantsk.probit._data.events import threshold_gradients
 from orthantsk.probit._data.sample import Batch, Sample
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.model import Model, Parts, with_constant
-from orthantsk.probit._model.routes import Route, Terms, tasks_of
+from orthantsk.probit._model.routes import Route, tasks_of
 from orthantsk.probit._model.structure import Structure, jacobians
 
 _MOST_SCORES = 2**21  # numbers held at one time
@@ -46,6 +46,7 @@ class Family:
     design: Design
     structure: Structure
     df: float | None
+    effect_units: Array | float = 1.0
 
     @property
     def n_coefficients(self) -> int:
@@ -60,18 +61,8 @@ class Family:
             base=self.design.base,
             effect_columns=self.structure.effect_columns,
             df=self.df,
+            effect_units=self.effect_units,
         )
-
-
-def _threshold_gradients(batch: Batch, terms: Terms, n_thresholds: int) -> Array:
-    n, width = len(batch), n_thresholds + 3
-    if not n_thresholds:
-        return np.empty((n, 0))
-    grad_shift, grad_upper = (x.ravel() for x in terms.grad_limits)
-    places = batch.events.reshape(n, -1, 4) % width + width * np.arange(n)[:, None, None]
-    total = np.bincount(places[..., LOW].ravel(), grad_shift - grad_upper, n * width)
-    total += np.bincount(places[..., HIGH].ravel(), grad_upper, n * width)
-    return total.reshape(n, width)[:, :n_thresholds]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +88,8 @@ class Point:
         for name, found in terms.grad_inputs.items():
             axes = range(1, found.ndim)
             grad_theta += np.tensordot(found, self.jacobians[name], (axes, axes))
-        grad_thresholds = _threshold_gradients(batch, terms, len(self.model.thresholds))
+        n_thresholds = len(self.model.thresholds)
+        grad_thresholds = threshold_gradients(batch.events, terms.grad_limits, n_thresholds)
         scores = np.hstack([grad_slots @ to_coefficients, grad_thresholds, grad_theta])
         return terms.log_prob, terms.std_error, terms.reliable, scores
 

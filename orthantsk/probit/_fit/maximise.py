@@ -2,44 +2,28 @@
 
 from __future__ import annotations
 
-import sys
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from orthantsk._engine.tasks.likelihood import Settings, SingularError
 from orthantsk._typing import Array
+from orthantsk.probit._fit.bfgs import Bfgs, inverse, root_of
 from orthantsk.probit._fit.hessian import structured_hessian
 from orthantsk.probit._fit.likelihood import Evaluation, Likelihood
 from orthantsk.probit._fit.penalty import Penalty
 
-_MAX_THETA_STEP = 0.75  # the covariance parameters are of order 1
 _LEAST_REGULAR = 1e-8  # far enough from singular that a Hessian's differences stay inside
 _DIFFERENCE = 1e-4  # in standard errors; the gradient is smooth to many more digits
-_LEAST_EIGENVALUE = 1e-10  # of a matrix to be inverted, with its diagonal scaled to 1
 
 
-def inverse(information: Array, least: float = _LEAST_EIGENVALUE) -> Array:
-    """The inverse of a symmetric matrix, after its eigenvalues are made positive."""
-    unit = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
-    values, vectors = np.linalg.eigh(information / unit / unit[:, None])
-    vectors /= unit[:, None]
-    return vectors / np.maximum(np.abs(values), least) @ vectors.T
-
-
-@dataclass
-class Search:
+@dataclass(kw_only=True)
+class Search(Bfgs[Evaluation]):
     """Maximises the log-likelihood less a penalty."""
 
     likelihood: Likelihood
     penalty: Penalty
-    params: Array
-    tol: float
-    verbose: int
-    n_iter: int = 0
-    inverse_hessian: Array = field(init=False)
-    """BFGS's current approximation, for minus the objective."""
-    last: Evaluation = field(init=False)
 
     def evaluate(
         self, params: Array, settings: Settings | None = None, outer: bool = False
@@ -59,43 +43,9 @@ class Search:
             return None
         return found if np.isfinite(found.gradient).all() else None
 
-    def _line_search(
-        self, now: Evaluation, step: Array, settings: Settings | None
-    ) -> tuple[Array, Evaluation] | None:
-        """Backtrack until Armijo's condition holds. Returns the step and its evaluation."""
-        longest = np.abs(step[self.likelihood.n_coefficients :]).max(initial=0)
-        step = step / max(longest / _MAX_THETA_STEP, 1)
-        for _ in range(25):
-            expected = step @ now.gradient
-            found = self._trial(self.params + step, settings)
-            increase = -np.inf if found is None else found.value - now.value
-            if found is not None and increase >= 1e-4 * expected:
-                return step, found
-            step = step * np.clip(np.nan_to_num(0.5 * expected / (expected - increase)), 0.1, 0.5)
-        return None
-
     def run_bfgs(self, now: Evaluation, n_steps: int, settings: Settings | None = None) -> bool:
-        """Up to `n_steps` of BFGS under fixed proposals. Returns whether it has converged."""
-        for taken in range(n_steps + 1):
-            self.last = now
-            step = self.inverse_hessian @ now.gradient
-            if step @ now.gradient < self.tol:
-                return True
-            moved = self._line_search(now, step, settings) if taken < n_steps else None
-            if moved is None:
-                break
-            step, found = moved
-            change, now = now.gradient - found.gradient, found
-            self.params, self.n_iter = self.params + step, self.n_iter + 1
-            if (curvature := step @ change) > 0:
-                scaled_change = self.inverse_hessian @ change / curvature
-                half = np.outer(
-                    step, (1 + change @ scaled_change) / curvature * step / 2 - scaled_change
-                )
-                self.inverse_hessian = self.inverse_hessian + half + half.T
-            if self.verbose:
-                print(f"Iteration {self.n_iter}: objective {now.value:.6f}", file=sys.stderr)
-        return False
+        """Up to `n_steps` under fixed proposals. Returns whether it has converged."""
+        return self.climb(partial(self._trial, settings=settings), now, n_steps)
 
     def run(self, max_iter: int, prior: Array, by_hessian: bool, damping: float) -> bool:
         """Refresh the proposals after 2, 6, 18, ... steps, and stop at a maximum after a refresh.
@@ -131,9 +81,7 @@ class Search:
         """The same, from a difference of the exact gradient for each parameter."""
         base = self.evaluate(self.params).gradient
         # Along these axes the curvature is about 1, so one step size suits them all.
-        unit = np.sqrt(np.diag(self.inverse_hessian))
-        values, vectors = np.linalg.eigh(self.inverse_hessian / unit / unit[:, None])
-        axes = unit[:, None] * vectors * np.sqrt(np.maximum(values, 1e-14))
+        axes = root_of(self.inverse_hessian)
         changes = [base - self.evaluate(self.params + _DIFFERENCE * a).gradient for a in axes.T]
         whitened = np.reshape(changes, axes.shape) @ axes / _DIFFERENCE
         unwhiten = np.linalg.inv(axes)

@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from orthantsk._typing import Array
-from orthantsk.probit._fit.maximise import Search, inverse
+from orthantsk.probit._fit.bfgs import inverse
+from orthantsk.probit._fit.maximise import Search
 from orthantsk.probit._model.design import listed
 from orthantsk.probit._model.structure import Structure, Unidentified
 
 _NEARLY_SINGULAR = 1e-3  # the least eigenvalue over the mean; set by hand, like the four below
 _REGULAR = 0.03  # the same ratio, at which the gradient is informative in every direction again
-_FLAT = 2.0  # a standard error that spans all plausible values of a covariance parameter
+FLAT_ERROR = 2.0  # a standard error that spans all plausible values of a covariance parameter
 _NEAR_BOUNDARY = 0.3  # standard errors between a random effect's deviation and 0
 _MOST_SHIFT = 0.15  # how far that deviation is moved away from 0
 _ROUNDING = 1e-14  # a scaled eigenvalue, below that at which columns are called collinear
@@ -61,13 +62,22 @@ class Uncertainty:
     on_boundary: bool
 
 
-def _off_boundary(search: Search, at_boundary: Array, weak: Array, errors: Array) -> Array:
+def at_boundary(structure: Structure, theta: Array, errors: Array) -> Array:
+    """Which of theta, which have these standard errors, leave the random effects singular."""
+    return np.asarray(np.abs(theta - structure.boundary()) < _NEAR_BOUNDARY * np.minimum(errors, 1))
+
+
+def inside_boundary(structure: Structure, theta: Array, chosen: Array, errors: Array) -> Array:
+    """theta, with the `chosen` ones moved off their boundaries."""
+    gap, shift = theta - structure.boundary(), np.minimum(errors / 2, _MOST_SHIFT)
+    return np.where(chosen, theta + np.copysign(np.maximum(shift, np.abs(gap)), gap) - gap, theta)
+
+
+def _off_boundary(search: Search, on_boundary: Array, weak: Array, errors: Array) -> Array:
     """The estimate, moved off the boundaries. `errors` are the standard errors of theta."""
     params, family = search.params.copy(), search.likelihood.family
     theta = params[family.n_coefficients :]
-    shift = np.minimum(errors / 2, _MOST_SHIFT)
-    gap = theta - family.structure.boundary()
-    theta[at_boundary] += (np.copysign(np.maximum(shift, np.abs(gap)), gap) - gap)[at_boundary]
+    theta[:] = inside_boundary(family.structure, theta, on_boundary, errors)
     for _ in range(100 * weak.any()):
         if family.model(params).regularity() > _REGULAR:
             break
@@ -95,7 +105,7 @@ def _weakly_identified(structure: Structure, errors: Array, is_singular: bool) -
     """Which of theta are weakly identified. Those of random effects never count as such."""
     is_error = np.arange(len(errors)) < len(structure.blocks[0].reported)
     is_serial = np.array([entry.part == "ar_coef" for entry in structure.reported], dtype=bool)
-    flat = (errors > _FLAT) & (is_error | is_serial)
+    flat = (errors > FLAT_ERROR) & (is_error | is_serial)
     return flat | is_error if is_singular and not flat.any() else flat
 
 
@@ -131,14 +141,12 @@ def uncertainty(
     least_errors = np.minimum(
         errors, np.sqrt(np.abs(np.diag(search.inverse_hessian)[size:]) * weight)
     )
-    at_boundary = np.abs(params[size:] - structure.boundary()) < _NEAR_BOUNDARY * np.minimum(
-        errors, 1
-    )
+    on_boundary = at_boundary(structure, params[size:], errors)
     is_singular = search.likelihood.family.model(params).regularity() < _NEARLY_SINGULAR
     weak = _weakly_identified(structure, errors, is_singular)
     weak &= is_singular or not search.penalty.shrinkage  # shrinkage keeps the correlation regular
-    if at_boundary.any() or weak.any():
-        params = _off_boundary(search, at_boundary, weak, least_errors)
+    if on_boundary.any() or weak.any():
+        params = _off_boundary(search, on_boundary, weak, least_errors)
         nearby = replace(search, params=params)
         is_theta = np.arange(len(params)) >= size  # whose information may be 0 at a boundary
         nearby.inverse_hessian = inverse(information + weight * np.diag(is_theta))
@@ -148,7 +156,10 @@ def uncertainty(
         information = outer = last.outer + search.penalty.curvature(params) + added
         if cov_type != "opg":
             is_effect = [entry.part.endswith("_covariance") for entry in structure.reported]
-            chosen = np.append(np.zeros(size, dtype=bool), weak | is_effect & at_boundary.any())
+            chosen = np.append(
+                np.zeros(size, dtype=bool),
+                weak | np.array(is_effect, dtype=bool) & on_boundary.any(),
+            )
             information = _with_efficient_scores(nearby.hessian() + added, outer, chosen)
     mapping = np.eye(len(params))
     mapping[size:, size:] = structure.jacobian(params[size:])
@@ -165,5 +176,5 @@ def uncertainty(
         covariance=mapping @ covariance @ mapping.T,
         unavailable=unavailable,
         trouble=SINGULAR if is_singular else FLAT if weak.any() else "",
-        on_boundary=bool(at_boundary.any()),
+        on_boundary=bool(on_boundary.any()),
     )

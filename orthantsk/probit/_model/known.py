@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from orthantsk._input import arrays, parameters
 from orthantsk._input.matrices import accept
 from orthantsk._typing import Array
 from orthantsk.probit._data.labels import columns_in, labels_in
+from orthantsk.probit._data.relatedness import UNRELATED
+from orthantsk.probit._model.crossed_terms import joined_terms, terms_by_grouping
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.model import Parts, factor_correlation
-from orthantsk.probit._model.random_effects import RandomTerms
+from orthantsk.probit._model.random_effects import RandomTerms, random_terms
 
 
 def first_length(shared: Any, *given: Any) -> int | None:
@@ -94,8 +97,7 @@ def known_differences(size: int, **matrices: Any) -> Parts:
     return parts
 
 
-def known_effects(terms: RandomTerms, matrix: Any) -> Parts:
-    """The covariance of the random effects, if there are any."""
+def _known_covariance(terms: RandomTerms, matrix: Any) -> Parts:
     size = len(terms.names)
     if (matrix is None) != (size == 0):
         raise ValueError("Pass both random, to name the effects, and their random_covariance.")
@@ -105,6 +107,19 @@ def known_effects(terms: RandomTerms, matrix: Any) -> Parts:
     if cov.shape != (size, size):
         raise ValueError(f"random_covariance must be {size} x {size}, for {terms.names}.")
     return {"random_covariance": cov}
+
+
+def known_effects(random: Any, design: Design, df: Any, given: Any) -> tuple[RandomTerms, Parts]:
+    """The random effects and their covariance, if there are any."""
+    if not isinstance(random, Mapping) or design.base is not None:
+        terms = random_terms(random, design, df)
+        return terms, _known_covariance(terms, given)
+    each = terms_by_grouping(random, design, df)
+    if not isinstance(given, Mapping) or given.keys() != each.keys():
+        raise ValueError(f"random_covariance must be a dict with the keys of random, {list(each)}.")
+    blocks = (_known_covariance(x, given[name])["random_covariance"] for name, x in each.items())
+    terms = joined_terms(each, dict.fromkeys(each, UNRELATED))
+    return terms, {"random_covariance": block_diag(*blocks)}
 
 
 def known_serial(ar_coef: Any) -> Parts:

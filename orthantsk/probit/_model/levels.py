@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -13,6 +13,7 @@ from orthantsk.probit._data.labels import shared_columns
 from orthantsk.probit._data.levels import Levels, LevelTable
 from orthantsk.probit._data.training import TrainingData
 from orthantsk.probit._model.covariances import Autoregressive, Exchangeable, Serial, Unstructured
+from orthantsk.probit._model.crossed_terms import specify_crossed
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.factors import factor_block
 from orthantsk.probit._model.random_effects import effects_block, random_terms
@@ -59,6 +60,14 @@ def specify_levels(
     design: Design,
     note: str,
 ) -> Specification:
+    codes = levels.encode("y", table.values, table.missing)
+    rows = levels.sample(data.X, codes, design.columns)
+    if isinstance(params.random, Mapping):
+        return specify_crossed(params, data, rows, design, note)
+    if data.relatedness is not None:
+        raise ValueError(
+            'relatedness names a grouping, so random must too, as in {"animal": ["intercept"]}.'
+        )
     effects = random_terms(params.random, design, params.df)
     is_serial = parameters.choice("serial", params.serial, ("ar1", None)) is not None
     if data.groups is not None and params.random is None and not is_serial:
@@ -67,8 +76,6 @@ def specify_levels(
             "each group, or pass clusters= for clustered standard errors."
         )
         data = replace(data, groups=None, time=None)
-    codes = levels.encode("y", table.values, table.missing)
-    rows = levels.sample(data.X, codes, design.columns)
     sample = data.sample(rows, is_serial)
     blocks = [_error_block(design.outcomes, params.correlation, params.n_factors)]
     if effects.names:

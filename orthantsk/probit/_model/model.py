@@ -28,6 +28,13 @@ def factor_correlation(loadings: Array) -> Array:
     return np.where(lags(len(loadings)), loadings @ loadings.T, 1)
 
 
+def square_root(cov: Array) -> Array:
+    """An R for which `cov` is R R'. It may be singular."""
+    unit = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+    values, vectors = np.linalg.eigh(cov / unit / unit[:, None])
+    return unit[:, None] * vectors[:, ::-1] * np.sqrt(np.maximum(values[::-1], 0))
+
+
 def with_constant(X: Array) -> Array:
     return np.concatenate([X, np.ones((*X.shape[:-1], 1))], axis=-1)
 
@@ -58,6 +65,8 @@ class Model:
     effect_columns: Array
     """(J, q): the column of `matrix` that each random effect adds to, or -1 for none."""
     df: float | None
+    effect_units: Array | float = 1.0
+    """(q,): the deviation of a typical level, where a relatedness matrix multiplies a variance."""
     mean_offset: Array | float = 0.0
     """(t, J): added to the mean utilities of each unit, for a Hessian by finite differences."""
     width_offset: Array | float = 0.0
@@ -84,7 +93,7 @@ class Model:
         return (flat @ self.matrix[:, :-1].T + self.matrix[:, -1]).reshape(*X.shape[:-1], -1)
 
     def effect_design(self, X: Array) -> Array:
-        return effect_design(X, self.effect_columns)
+        return effect_design(X, self.effect_columns) * self.effect_units
 
     def own_errors(self) -> Array:
         """The covariance of one row's errors, without the base."""
@@ -124,6 +133,4 @@ class Model:
         """A square root R of `effects`, which is R R'."""
         if "effect_root" in self.parts:
             return self.parts["effect_root"]
-        unit = np.sqrt(np.maximum(np.diag(self.effects()), 1e-300))
-        values, vectors = np.linalg.eigh(self.effects() / unit / unit[:, None])
-        return unit[:, None] * vectors[:, ::-1] * np.sqrt(np.maximum(values[::-1], 0))
+        return square_root(self.effects())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from orthantsk._input import parameters
 from orthantsk._input.laws import scale_law
 from orthantsk._typing import Array
 from orthantsk.probit._data.events import contrasts, involved
+from orthantsk.probit._data.relatedness import Relatedness
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.model import Model, Parts, effect_design, panel_columns
@@ -18,6 +20,7 @@ from orthantsk.probit._model.structure import Block, Unidentified, entries, neve
 
 _START = 0.5  # the deviation that each effect adds to a typical event, at theta = 0
 _COLLINEAR = 1e-12
+COVARIANCES = ("unstructured", "diagonal")
 
 
 def _terms(term: Any, design: Design) -> dict[str, Array]:
@@ -52,6 +55,18 @@ class RandomTerms:
     """As `Model.effect_columns`."""
     is_panel: bool = False
     """Whether they are the alternatives' intercepts in a panel that names no `random`."""
+    by_grouping: dict[Any, list[str]] | None = None
+    """The `names` again, if `random` is a dict."""
+    related: dict[Any, Relatedness] | None = None
+    """Of each of those groupings' levels."""
+
+    @property
+    def units(self) -> Array | float:
+        """As `Model.effect_units`."""
+        if self.by_grouping is None or self.related is None:
+            return 1.0
+        scales = [one.scale for one in self.related.values()]
+        return np.sqrt(scales).repeat([len(names) for names in self.by_grouping.values()])
 
 
 def panel_terms(design: Design) -> RandomTerms:
@@ -62,6 +77,8 @@ def panel_terms(design: Design) -> RandomTerms:
 def random_terms(random: Any, design: Design, df: Any = None) -> RandomTerms:
     """From the estimators' parameters of these names."""
     random = [random] if isinstance(random, str) else random
+    if isinstance(random, Mapping):
+        raise ValueError("A dict for random, of several groupings, needs a binary or ordered y.")
     if random is not None and (np.ndim(random) != 1 or not len(random)):
         parameters.refuse("random", random, 'None, or a list of "intercept" and names of columns')
     found: dict[str, Array] = {}
@@ -142,7 +159,7 @@ class RandomEffects(Block):
 
 def effects_block(terms: RandomTerms, sample: Sample, random_covariance: Any) -> RandomEffects:
     """The covariance of the effects, if the sample's groups can determine one."""
-    kind = parameters.choice("random_covariance", random_covariance, ("unstructured", "diagonal"))
+    kind = parameters.choice("random_covariance", random_covariance, COVARIANCES)
     if sample.groups is None:
         raise ValueError(
             "random needs to know each row's group: fit(X, y, groups=...). In a search or a "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from orthantsk._typing import Array
 from orthantsk.probit._data.sample import Sample
+from orthantsk.probit._model.dependence import Dependence
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.random_effects import RandomTerms
 from orthantsk.probit._model.structure import Block
@@ -26,3 +27,5 @@ class Specification:
     note: str
     """Tells the reader of a summary what the coefficients mean."""
     shrinkage: float = 0
+    dependence: Dependence | None = None
+    """How the rows depend on one another, unless they form independent units."""

@@ -12,6 +12,7 @@ from orthantsk._typing import Array
 from orthantsk.probit._data.choices import Alternatives
 from orthantsk.probit._data.events import choice_events
 from orthantsk.probit._data.sample import Sample, sample_of
+from orthantsk.probit._report.crossed import CrossedPredictor
 from orthantsk.probit._report.groups import Asked, GroupPredictor
 from orthantsk.probit._report.marginal_effects import Average, through_columns
 from orthantsk.probit._report.predictor import Predictor
@@ -38,7 +39,9 @@ class ChoiceProbabilities:
             found[rows, j] = predictor.log_proba(sample)
         return log_softmax(found, axis=1)
 
-    def log_values_in_groups(self, grouped: GroupPredictor, X: Array, asked: Asked) -> Array:
+    def log_values_in_groups(
+        self, grouped: GroupPredictor | CrossedPredictor, X: Array, asked: Asked
+    ) -> Array:
         """The same, given the history of each row's group if it has one."""
         found = self.log_values(grouped.predictor, X)
         if asked.groups is None:

@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike
 from scipy.special import log_softmax
 
 from orthantsk._typing import Array
+from orthantsk.probit._data.groupings import positions_among
 from orthantsk.probit._data.periods import periods_of, read_periods
 from orthantsk.probit._data.sample import Sample, numbered, plain_labels
 from orthantsk.probit._report.predictor import Predictor
 from orthantsk.probit._report.simulation import simulate
+
+NO_HISTORY = "This model remembers no groups. Pass their earlier rows as history=(X, y, groups)."
 
 History = tuple[ArrayLike | None, ...]
 """X, y and the groups of earlier rows, and perhaps their time."""
@@ -40,16 +43,6 @@ def checked_history(history: Any) -> History:
             "history must be a tuple (X, y, groups) or (X, y, groups, time) of earlier rows."
         )
     return tuple(history)
-
-
-def positions_among(name: str, known: Array, labels: Array) -> Array:
-    """Where each of some groups' `labels` is in `known`, or -1."""
-    if (known.dtype.kind == "U") != (labels.dtype.kind == "U"):
-        raise ValueError(
-            f"{name} has labels such as {labels[0]!r}; the history's are like {known[0]!r}."
-        )
-    places = {label: k for k, label in enumerate(known.tolist())}
-    return np.array([places.get(label, -1) for label in labels.tolist()])
 
 
 def _forecast_time(past: Sample, owners: Array, time: Array | None) -> Array | None:
@@ -122,9 +115,7 @@ class GroupPredictor:
         if history is not None:
             return self._grouped(*checked_history(history))
         if self.fitted_rows is None or self.fitted_labels is None:
-            raise ValueError(
-                "This model remembers no groups. Pass their earlier rows as history=(X, y, groups)."
-            )
+            raise ValueError(NO_HISTORY)
         weights = np.ones(len(self.fitted_rows["X"]))
         return Sample(**self.fitted_rows, weights=weights), self.fitted_labels
 

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from orthantsk._input import arrays, parameters
 from orthantsk._typing import Array
 
-_CORRELATIONS = ("correlation", "loadings", "ar_coef")
+_CORRELATIONS = ("correlation", "loadings", "ar_coef", "rho")
 _SINGULAR = 1e-10  # the least eigenvalue of the restrictions' correlation
 
 
@@ -32,6 +32,8 @@ class Estimates:
     """Infinite where unavailable."""
     entries: list[tuple[str, tuple[int, ...]]]
     """The name of each one's array in `Model.parts`, and its index there."""
+    largest_correlation: float = 1.0
+    """The end of the range of a correlation, which only a spatial rho has elsewhere."""
 
     @property
     def n_coefficients(self) -> int:
@@ -44,8 +46,9 @@ class Estimates:
         for k, (part, place) in enumerate(self.entries, self.n_coefficients):
             value, error = self.params[k], errors[k]
             if part in _CORRELATIONS:  # by Fisher's transformation
-                value = np.clip(value, -1 + 1e-15, 1 - 1e-15)
-                found[k] = np.tanh(np.arctanh(value) + sides * error / (1 - value**2))
+                end = self.largest_correlation
+                value = np.clip(value / end, -1 + 1e-15, 1 - 1e-15)
+                found[k] = end * np.tanh(np.arctanh(value) + sides * error / end / (1 - value**2))
             elif place[0] == place[1]:
                 # A variance's error grows with it, yet is not 0 at 0: take a shifted logarithm.
                 shifted = value + 2 * error

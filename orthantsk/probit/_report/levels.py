@@ -16,6 +16,7 @@ from orthantsk.probit._data.features import FeatureReader
 from orthantsk.probit._data.levels import Levels
 from orthantsk.probit._data.sample import mean_score
 from orthantsk.probit._model.model import Model
+from orthantsk.probit._report.crossed import CrossedPredictor
 from orthantsk.probit._report.groups import Asked, GroupPredictor
 from orthantsk.probit._report.marginal_effects import Average, through_columns
 from orthantsk.probit._report.predictor import Predictor
@@ -75,7 +76,7 @@ class LevelPredictor:
 
     levels: Levels
     reader: FeatureReader
-    groups: GroupPredictor
+    groups: GroupPredictor | CrossedPredictor
 
     def _marginals(self, X: Array) -> list[Array]:
         probabilities = LevelProbabilities(self.levels, self.reader.columns)

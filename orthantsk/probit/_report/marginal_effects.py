@@ -29,7 +29,7 @@ def through_columns(model: Model, X: Array, grad_means: Array, grad_cov: Array) 
     """
     found = grad_means @ model.matrix
     if model.n_effects:
-        grad_design = 2 * grad_cov @ model.effect_design(X) @ model.effects()
+        grad_design = 2 * grad_cov @ model.effect_design(X) @ model.effects() * model.effect_units
         for j, effect in np.argwhere(model.effect_columns >= 0):
             found[:, model.effect_columns[j, effect]] += grad_design[:, j, effect]
     return found[:, :-1]

@@ -22,6 +22,7 @@ from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.events import is_absent
 from orthantsk.probit._data.sample import Batch, Sample
 from orthantsk.probit._fit.likelihood import UNRELIABLE
+from orthantsk.probit._fit.whole.exact import UNRELIABLE_WHOLE, ExactLikelihood
 from orthantsk.probit._model.model import Model
 from orthantsk.probit._model.routes import (
     Dense,
@@ -104,6 +105,15 @@ class Predictor:
         for positions, log_prob, _ in self._by_route(sample.in_fixed_order(), route, settings):
             found[positions] = log_prob
         return found
+
+    def exact_likelihood(self) -> ExactLikelihood:
+        return ExactLikelihood(given=self.given_estimator, key=self.key, n_jobs=self.n_jobs)
+
+    def whole_log_likelihood(self, problem: OrthantProblem) -> Array:
+        """(1,): for rows that all depend on one another, and so are a single unit."""
+        if not (found := self.exact_likelihood()(problem)).reliable:
+            warn(UNRELIABLE_WHOLE, ConvergenceWarning)
+        return np.array([found.value])
 
     def posterior(self, sample: Sample) -> tuple[Array, Array]:
         """The mean and standard deviation (groups, q) of the random effects, given the events."""

@@ -131,3 +131,14 @@ def test_heating_in_the_order_of_its_file():
     by_label = {cost: dict(zip(systems, columns)) for cost, columns in shared.items()}
     found = model.set_params(shared=by_label).fit(X, y).shared_coef_
     np.testing.assert_allclose(found, [-0.00104, -0.0045], atol=1e-5)
+
+
+def test_union_membership_with_serial_errors():
+    table = data("plm", "Males")
+    formula = "school + I((year - 1980) / 7) + married"
+    model = MultivariateProbit(formula=formula, random=["intercept"], serial="ar1", random_state=0)
+    model.fit(table, table["union"], groups=table["nr"], time=table["year"])
+    assert model.log_likelihood_ == pytest.approx(-1611.86, abs=0.05)
+    np.testing.assert_allclose(
+        model.params_, [-0.587, -0.039, -0.127, 0.104, 1.43, 0.653], atol=0.003
+    )

@@ -43,6 +43,9 @@ class Prior(Protocol[P]):
 
 @dataclass(frozen=True, kw_only=True)
 class Propagated(Generic[P]):
+    limits: Array
+    """(3, n): the lower and the upper ones, and the widths."""
+    noise: float
     sites: Array
     """(2, n): tau and nu."""
     posterior: P
@@ -53,16 +56,17 @@ class Propagated(Generic[P]):
     converged: bool
 
 
-class _Cavities(NamedTuple):
+class Cavities(NamedTuple):
     """Each coordinate's law under the prior and the other sites."""
 
     mean: Array
     variance: Array
 
     @classmethod
-    def of(cls, posterior: Posterior, tau: Array, nu: Array) -> _Cavities:
-        left = np.maximum(1 - tau * posterior.variance, 1e-12)
-        return cls((posterior.mean - nu * posterior.variance) / left, posterior.variance / left)
+    def of(cls, mean: Array, variance: Array, sites: Array) -> Cavities:
+        """From the moments under all the sites."""
+        left = np.maximum(1 - sites[0] * variance, 1e-12)
+        return cls((mean - sites[1] * variance) / left, variance / left)
 
     def matched(self, limits: Array, prior: Prior) -> tuple[Array, Array]:
         """The sites that match each truncated law's moments, and the log masses' slopes."""
@@ -73,8 +77,13 @@ class _Cavities(NamedTuple):
         slope = shift / total
         return np.array([tau, tau * self.mean + slope * (1 + self.variance * tau)]), slope
 
-    def log_site_means(self, tau: Array, nu: Array) -> Array:
-        mean, variance = self
+    def log_masses(self, limits: Array, noise: float) -> Array:
+        deviation = np.sqrt(self.variance + noise)
+        low, high = (limits[:2] - self.mean) / deviation
+        return log_mass(low, high, limits[2] / deviation)
+
+    def log_site_means(self, sites: Array) -> Array:
+        (mean, variance), (tau, nu) = self, sites
         exponent = (2 * mean * nu + variance * nu**2 - tau * mean**2) / (1 + variance * tau)
         return np.asarray(exponent - np.log1p(variance * tau)) / 2
 
@@ -117,7 +126,7 @@ def propagate(
     for sweeps_left in reversed(range(_MOST_SWEEPS)):
         sites[0] = np.maximum(sites[0], prior.least_tau)
         posterior = prior.given(*sites)
-        cavities = _Cavities.of(posterior, *sites)
+        cavities = Cavities.of(posterior.mean, posterior.variance, sites)
         matched, slope = cavities.matched(limits, prior)
         change, spread = matched - sites, posterior.variance + prior.noise
         pull = change[1] - change[0] * posterior.mean
@@ -128,13 +137,14 @@ def propagate(
         sites = steps.next(sites, change, mismatch)
 
     deviation = np.sqrt(cavities.variance + prior.noise)
-    low, high = (limits[:2] - cavities.mean) / deviation
-    log_masses = log_mass(low, high, limits[2] / deviation)
+    high, log_masses = (upper - cavities.mean) / deviation, cavities.log_masses(limits, prior.noise)
     log_normaliser = (sites[1] @ posterior.mean - posterior.log_det) / 2
     return Propagated(
+        limits=limits,
+        noise=prior.noise,
         sites=sites,
         posterior=posterior,
-        log_prob=float(log_normaliser + (log_masses - cavities.log_site_means(*sites)).sum()),
+        log_prob=float(log_normaliser + (log_masses - cavities.log_site_means(sites)).sum()),
         grad_mean=slope,
         grad_upper=np.exp(-high * high / 2 - log_masses) / (np.sqrt(2 * np.pi) * deviation),
         converged=bool(size <= tolerance),

@@ -40,7 +40,10 @@ class Precision:
 
 
 class SparsePosterior:
-    """The derivatives are those of log P, once the sites match."""
+    """`with_members` (n, k) has each coordinate's covariances with its own latents.
+
+    The derivatives are those of log P, once the sites match.
+    """
 
     def __init__(self, prior: SparsePrior, tau: Array, nu: Array) -> None:
         self.prior, self.tau, self.nu = prior, tau, nu
@@ -54,12 +57,12 @@ class SparsePosterior:
         pulls = np.bincount(pattern.members.ravel(), pulls, len(pattern.layout.order))
         self.latent_mean, self.inverse = cholesky.solve(pulls), cholesky.inverse
         self.mean = np.einsum("ni,ni->n", loadings, self.latent_mean[pattern.members])
-        self.with_members = np.einsum("nij,nj->ni", self.member_covariances(), loadings)
+        self.with_members = np.einsum("nij,nj->ni", self.inverse[pattern.of_pairs], loadings)
         self.variance = np.einsum("ni,ni->n", loadings, self.with_members)
 
-    def member_covariances(self) -> Array:
-        """(n, k, k): of each coordinate's latents."""
-        return self.inverse[self.prior.precision.pattern.of_pairs]
+    def covariances(self, rows: Array, columns: Array) -> Array:
+        """Of pairs of latents that have a link or a coordinate in common."""
+        return self.inverse[self.prior.precision.pattern.layout.places(rows, columns)]
 
     def grad_loadings(self) -> Array:
         means = self.latent_mean[self.prior.precision.pattern.members]

@@ -1,0 +1,197 @@
+"""The fit of a kernel's parameters to binary outcomes, and draws of their utilities.
+
+A utility is the process at its point, plus standard normal noise.
+"""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from orthantsk._engine.tasks.likelihood import DensePrior, SingularError, propagate
+from orthantsk._runtime import memory
+from orthantsk._typing import Array, Poll
+from orthantsk.estimators.sampler import TruncatedMVTSampler
+from orthantsk.probit._fit.whole.exact import Exact, ExactLikelihood
+from orthantsk.probit._fit.whole.finish import Finish
+from orthantsk.probit._fit.whole.likelihood import FOR_A_SEARCH, Approximate, WholeLikelihood
+from orthantsk.probit._model.regions import regions
+from orthantsk.problem import OrthantProblem
+
+_LARGEST_REGION = 700  # points, which the search takes together under Vecchia's approximation
+_FLAT_SLOPE = 0.01  # in a log parameter: L-BFGS-B stops below this
+_AT_BOUND = 1e-3  # in a log parameter
+_INVALID = 1e100  # the objective of a kernel that has no likelihood
+_N_REPEATS = 8
+
+
+@dataclass(kw_only=True)
+class Process(WholeLikelihood):
+    kernel: Any
+    X: Array
+    events: Array
+    """(n,): whether each utility is positive."""
+    n_neighbors: int | None
+    """Of Vecchia's approximation, or None for the dense matrix.
+
+    The search then treats a few large regions as independent, and the finish corrects for that.
+    """
+    n_coefficients: int = 0
+    sites: dict[int, Array] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.lower = np.where(self.events, 0, -np.inf)
+        self.upper = np.where(self.events, np.inf, 0)
+        self.regions = regions(self.X, _LARGEST_REGION if self.n_neighbors else len(self.X))
+        size = max(map(len, self.regions))
+        memory.require(
+            (8 + 3 * self.kernel.n_dims) * size**2,
+            f"A kernel with {self.kernel.n_dims} parameters at {size:,} points",
+            "Set n_neighbors, or use a kernel with fewer parameters.",
+        )
+
+    def approximate(self, params: Array, tolerance: float) -> Approximate | None:
+        kernel, value, gradient, converged = (
+            self.kernel.clone_with_theta(params),
+            0.0,
+            0.0 * params,
+            True,
+        )
+        for k, rows in enumerate(self.regions):
+            cov, derivatives = kernel(self.X[rows], eval_gradient=True)
+            ends = self.lower[rows], self.upper[rows]
+            try:
+                found = propagate(DensePrior(cov), *ends, self.sites.get(k), tolerance)
+            except SingularError:
+                return None
+            value += found.log_prob
+            gradient += np.tensordot(found.posterior.grad_cov(), derivatives, 2)
+            if not np.isfinite(value + gradient.sum()):
+                return None
+            self.sites[k], converged = found.sites, converged and found.converged
+        return Approximate(value, gradient, converged)
+
+    def problem(self, params: Array) -> OrthantProblem:
+        kernel = self.kernel.clone_with_theta(params)
+        if self.n_neighbors is None:
+            return OrthantProblem(kernel(self.X) + np.eye(len(self.X)), self.lower, self.upper)
+        ends = {"lower": self.lower, "upper": self.upper}
+        return OrthantProblem.from_kernel(
+            kernel, self.X, **ends, n_neighbors=self.n_neighbors, nugget=1
+        )
+
+    def exact_gradient(self, params: Array, exact: ExactLikelihood) -> Array:
+        """On the points that `exact` has chosen."""
+        if self.n_neighbors is not None:
+            return (
+                exact.estimator().gradient(self.problem(params), wrt="theta").derivatives["theta"]
+            )
+        derivatives = self.kernel.clone_with_theta(params)(self.X, eval_gradient=True)[1]
+        return np.tensordot(
+            exact.estimator().gradient(self.problem(params), wrt="cov").cov, derivatives, 2
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProcessFit:
+    theta: Array
+    covariance: Array
+    at_bound: Array
+    exact: Exact
+    converged: bool
+    n_iter: int
+
+
+@dataclass(kw_only=True)
+class KernelSearch:
+    """`optimizer` and `n_restarts` are as in scikit-learn's classifier."""
+
+    likelihood: Process
+    optimizer: Any
+    n_restarts: int
+    verbose: int
+    poll: Poll
+    n_iter: int = 0
+    tolerance: float = FOR_A_SEARCH
+
+    def _objective(self, theta: Array, eval_gradient: bool = True) -> Any:
+        found = self.likelihood.approximate(np.asarray(theta, dtype=float), self.tolerance)
+        self.n_iter += 1
+        self.poll()
+        if found is None:
+            found = Approximate(-_INVALID, np.zeros(len(theta)))
+        elif self.verbose:
+            print(f"Iteration {self.n_iter}: objective {found.value:.6f}", file=sys.stderr)
+        return (-found.value, -found.gradient) if eval_gradient else -found.value
+
+    def _from(self, start: Array) -> tuple[float, Array, bool]:
+        bounds = self.likelihood.kernel.bounds
+        if callable(self.optimizer):
+            theta, least = self.optimizer(self._objective, start, bounds=bounds)
+            return least, np.asarray(theta, dtype=float), True
+        start = np.clip(start, *bounds.T)
+        # Within bounds, the first step is the whole gradient. At that length it would land far out
+        # on a plateau, where every point is independent of the others or equal to them.
+        first = self._objective(start)
+        unit = max(float(np.linalg.norm(first[1])), 1)
+
+        def scaled(theta: Array) -> tuple[float, Array]:
+            value, gradient = first if np.array_equal(theta, start) else self._objective(theta)
+            # Far from the maximum, the sites need not match closely.
+            self.tolerance = np.clip(np.linalg.norm(gradient) / 100, FOR_A_SEARCH, 0.1)
+            return value / unit, gradient / unit
+
+        options = {"gtol": _FLAT_SLOPE / unit, "ftol": 1e-4 / max(unit, abs(first[0]))}
+        found = optimize.minimize(
+            scaled, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options
+        )
+        return found.fun * unit, found.x, found.status != 1
+
+    def run(self, exact: ExactLikelihood) -> ProcessFit:
+        likelihood, kernel = self.likelihood, self.likelihood.kernel
+        theta, is_free, converged = kernel.theta, np.zeros(kernel.n_dims, dtype=bool), True
+        low, high = np.reshape(kernel.bounds, (-1, 2)).T
+        if is_searched := self.optimizer is not None and kernel.n_dims > 0:
+            if self.n_restarts and not np.isfinite([low, high]).all():
+                raise ValueError("n_restarts_optimizer needs all the kernel's bounds to be finite.")
+            rng = np.random.default_rng(exact.key)
+            starts = [theta, *(rng.uniform(low, high) for _ in range(self.n_restarts))]
+            least, theta, converged = min(map(self._from, starts), key=lambda found: found[0])
+            if not least < _INVALID / 2:
+                raise ValueError("The kernel's matrix is not positive semidefinite, or overflows.")
+            is_free = np.minimum(theta - low, high - theta) > _AT_BOUND
+        finish = Finish(
+            likelihood=likelihood,
+            exact=exact,
+            params=theta,
+            root=np.eye(len(theta))[:, is_free],
+            bounds=(low, high),
+            may_move=converged,
+            verbose=self.verbose,
+        )
+        converged &= finish.run()
+        return ProcessFit(
+            theta=finish.params,
+            covariance=finish.root @ finish.root.T,
+            at_bound=is_searched & ~is_free,
+            exact=finish.last,
+            converged=converged,
+            n_iter=max(self.n_iter, 1),
+        )
+
+
+def weighted_utilities(problem: OrthantProblem, key: int) -> tuple[Array, Array]:
+    """Draws (m, n) of the utilities given the outcomes, and their weights.
+
+    There are 4,096 from 64 to 2,048 points. Fewer points can afford more, and more need fewer.
+    """
+    log_size = np.ceil(np.log2(problem.dim))
+    total = 2 ** int(np.clip(np.clip(12, 18 - log_size, 23 - log_size), 9, 14))
+    sampler = TruncatedMVTSampler(
+        n_particles=total // _N_REPEATS, n_repeats=_N_REPEATS, random_state=key
+    )
+    return sampler.fit(problem).particles_.astype(np.float32), sampler.weights_
