@@ -34,6 +34,7 @@ from orthantsk.probit._model.covariances import Unstructured
 from orthantsk.probit._model.design import Design
 from orthantsk.probit._model.known import known_coefficients
 from orthantsk.probit._model.levels import level_design
+from orthantsk.probit._model.model import Parts
 from orthantsk.probit._model.random_effects import random_terms
 from orthantsk.probit._model.spatial import Autocorrelation, Field, Spatial
 from orthantsk.probit._model.specification import Specification
@@ -91,8 +92,8 @@ class SpatialProbit(ClassifierMixin, BaseProbit):
     >>> X = np.random.default_rng(0).standard_normal((5000, 1))
     >>> y = SpatialProbit.from_params([1.0], rho=0.5).sample(X, random_state=0, neighbors=line)
     >>> model = SpatialProbit(random_state=0).fit(X, y, neighbors=line)
-    >>> round(model.rho_, 1), model.coef_.round(1).tolist()
-    (0.5, [[1.0]])
+    >>> round(model.rho_, 1), model.impacts().names
+    (0.5, ['x0[direct]', 'x0[indirect]', 'x0[total]'])
     """
 
     shared, df, cov_type = None, None, "hessian"
@@ -137,6 +138,11 @@ class SpatialProbit(ClassifierMixin, BaseProbit):
             ["y"], columns, None, parameters.flag("fit_intercept", self.fit_intercept)
         )
         return replace(design, names=[name.removesuffix("[y]") for name in design.names])
+
+    def _store(self, design: Design, coefficients: Array, parts: Parts) -> None:
+        """Without the attributes that are about several outcomes."""
+        super()._store(design, coefficients, {})
+        delattr(self, "shared_coef_")
 
     def _coding(self) -> BinaryLevels:
         check_is_fitted(self)

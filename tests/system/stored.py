@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from sklearn.gaussian_process.kernels import Matern
 
@@ -61,6 +62,34 @@ def for_fitting():
     }
 
 
+def dependent():
+    """Models of outcomes that follow x0, and the effects of 20 groups in a ring."""
+    rng, groups = np.random.default_rng(3), np.arange(len(X)) // 6
+    y = X[:, 0] + rng.standard_normal(20)[groups] + rng.standard_normal(len(X)) > 0
+    ring = sparse.csr_array(
+        np.roll(np.eye(len(X)), 1, axis=1) + np.roll(np.eye(len(X)), -1, axis=1)
+    )
+    table = pd.DataFrame({"x0": X[:, 0], "side": np.where(X[:, 1] > 0, "left", "right")})
+    crossed = o.MultivariateProbit(random={"a": ["intercept"], "b": ["intercept"]}, random_state=0)
+    levels, related = {"a": groups, "b": np.arange(len(X)) % 6}, {"a": 2 * np.eye(20) + 0.5}
+    models = {
+        "crossed": crossed.fit(table, y, groups=levels, relatedness=related),
+        "spatial": o.SpatialProbit(formula="scale(x0) + side", random_state=0).fit(table, y, ring),
+        "serial": o.MultivariateProbit(serial="ar1").fit(
+            table, y, groups=groups, time=2 * levels["b"]
+        ),
+        "process": o.GaussianProcessProbit(random_state=0).fit(table[:12], y[:12]),
+    }
+    arguments = {"crossed": {"groups": levels}, "serial": {"groups": groups}}
+    return {
+        "columns": {name: np.array(column.tolist()) for name, column in table.items()},
+        "models": [
+            (model, arguments.get(name, {}), model.predict_proba(table, **arguments.get(name, {})))
+            for name, model in models.items()
+        ],
+    }
+
+
 def objects():
     problem, options = o.OrthantProblem(COV, 0), {"n_particles": 32, "random_state": 0}
     sampler = o.TruncatedMVTSampler(**options).fit(problem)
@@ -75,6 +104,7 @@ def objects():
     panel = o.MultinomialProbit(covariance="independent", random_state=0)
     mixed = o.OrderedProbit(random=["intercept"], random_state=0)
     return {
+        "dependent": dependent(),
         "fields": fields(),
         "fitting": for_fitting(),
         "noncentral": noncentral,

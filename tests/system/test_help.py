@@ -30,7 +30,8 @@ def test_parameters_with_their_defaults_and_references(cls):
 
 def test_attributes():
     kept = objects()
-    for one in (*kept["estimators"], *kept["models"], *kept["grouped"], kept["factors"]):
+    models = [*kept["models"], *kept["grouped"], *(x[0] for x in kept["dependent"]["models"])]
+    for one in (*kept["estimators"], *models, kept["factors"]):
         names = {*vars(one), *dir(type(one))}
         fitted = {name for name in names if name.endswith("_") and not name.startswith("_")}
         assert fitted and fitted <= documented(type(one), "Attributes").keys(), one

@@ -88,6 +88,11 @@ def test_stored_objects_hold_only_public_classes_and_still_work(source):
     assert chain.derivatives["scale"].shape == (3,)
     if "fitting" in kept:  # from format 9 on
         assert_ready_for_fitting(kept["fitting"])
+    if "dependent" in kept:  # from format 10 on
+        table = pd.DataFrame(kept["dependent"]["columns"])
+        for model, arguments, chances in kept["dependent"]["models"]:
+            np.testing.assert_allclose(model.predict_proba(table, **arguments), chances, atol=2e-3)
+            assert "likelihood" in str(model.summary())
     if "observed" in kept:  # from format 7 on
         mean = orthantsk.TruncatedMVTSampler(random_state=0).fit(kept["observed"]).mean_
         np.testing.assert_allclose(mean[[97, 100, 103]], np.exp([-1, 0, -1]), atol=0.02)
@@ -153,9 +158,9 @@ def test_every_pickle_is_stamped_and_a_later_format_is_refused():
     ]
     for one in kinds:
         state = one.__getstate__()
-        assert state["_format"] == 9
-        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 10"):
-            copy.copy(one).__setstate__(state | {"_format": 10})
+        assert state["_format"] == 10
+        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 11"):
+            copy.copy(one).__setstate__(state | {"_format": 11})
 
 
 def test_labels_are_stored_as_plain_data():

@@ -54,7 +54,7 @@ def positions_among(name: str, known: Array, labels: Array) -> Array:
     """Where each of some groups' `labels` is in `known`, or -1."""
     if len(known) and (known.dtype.kind == "U") != (labels.dtype.kind == "U"):
         raise ValueError(
-            f"{name} has labels such as {labels.tolist()[0]!r}; the known ones are like "
+            f"{name} has labels such as {labels.tolist()[0]!r}; the history's are like "
             f"{known.tolist()[0]!r}."
         )
     places = {label: k for k, label in enumerate(known.tolist())}

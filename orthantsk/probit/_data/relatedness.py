@@ -13,7 +13,6 @@ from orthantsk._input.labels import labels_of, plain
 from orthantsk._input.matrices import accept
 from orthantsk._runtime import memory
 from orthantsk._typing import Array
-from orthantsk.probit._data.groupings import positions_among
 
 # This share of its diagonal is added to a singular matrix, as of twins. The log-likelihood moves by
 # about as much for each level.
@@ -64,8 +63,8 @@ def _labels(owner: str, given: Any, seen: Array) -> Array:
     labels = np.array(named)
     if len(set(named)) < size:
         raise ValueError(f"{owner} has a repeated label.")
-    if (absent := positions_among("groups", labels, seen) < 0).any():
-        raise ValueError(f"{owner} has no row for the level {seen[absent].tolist()[0]!r}.")
+    if absent := set(seen.tolist()).difference(named):
+        raise ValueError(f"{owner} has no row for the level {min(absent)!r}.")
     return labels
 
 

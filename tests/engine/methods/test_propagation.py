@@ -41,6 +41,17 @@ def test_the_factor_agrees_with_dense_algebra(seed, size, density):
     np.testing.assert_allclose(found.covariances(), inverse[matrix != 0], atol=1e-10)
 
 
+@given(st.integers(0, 2**32))
+def test_the_sites_match_under_a_vast_and_nearly_constant_kernel(seed):
+    rng = np.random.default_rng(seed)
+    points, is_above = rng.random(100), rng.random(100) < 0.5
+    cov = 10 ** rng.uniform(3, 5) * np.exp(
+        -np.square(points[:, None] - points) / 10 ** rng.uniform(-1, 2)
+    )
+    ends = np.where(is_above, 0, -np.inf), np.where(is_above, np.inf, 0)
+    assert propagate(DensePrior(cov), *ends, None, 1e-4).converged
+
+
 def test_an_indefinite_precision_is_refused():
     with pytest.raises(SingularError):
         sparse_prior(np.array([[1.0, 2], [2, 1]]), np.array([[0]]), np.ones((1, 1)))

@@ -17,7 +17,8 @@ from orthantsk._typing import Array
 
 _MOST_SWEEPS = 300
 _MEMORY = 6  # sweeps, from which Anderson's method extrapolates
-_LEAST_DAMPING = 0.1
+_LEAST_DAMPING = 0.2
+_SETBACK = 2.0  # a sweep has done harm if the mismatch grows by this factor
 
 
 class Posterior(Protocol):
@@ -98,8 +99,12 @@ class _Anderson:
     def next(self, sites: Array, change: Array, mismatch: Array) -> Array:
         """`mismatch` is the `change` in units that make its entries comparable."""
         size = float(np.linalg.norm(mismatch))
-        if size > self.last_size:
-            self.history, self.damping = [], max(0.7 * self.damping, _LEAST_DAMPING)
+        if size > _SETBACK * self.last_size:
+            self.damping = max(0.7 * self.damping, _LEAST_DAMPING)
+            if len(self.history) > 1:  # the extrapolation is undone
+                self.history = self.history[-1:]
+                return self.history[0][0] + self.damping * self.history[0][1]
+            self.history = []
         self.last_size = size
         self.history = [*self.history[1 - _MEMORY :], (sites, change, mismatch.ravel())]
         points, changes, mismatches = map(np.array, zip(*self.history))

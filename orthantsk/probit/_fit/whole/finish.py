@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import sys
 from dataclasses import dataclass, field
+from itertools import combinations
 
 import numpy as np
 
@@ -19,10 +20,11 @@ _FOR_A_VALUE = 0.03  # a tolerance for the sites, whose square is the error of t
 _NEGLIGIBLE = 0.1  # standard errors: so small a shift of the maximum gains 0.005
 # The gap is at first a cube of correlations, and so grows at most as this power of a deviation.
 _POWER = 6
-_SETTLED = 0.3  # after a shorter step, in standard errors, the curvature is not taken again
+_SETTLED = 0.05  # a gain, as of a step of 0.3 standard errors: after less, the curvature is kept
 _LONGEST_STEP = 3.0  # in axes
 _MOST_ROUNDS = 8
 _SIGNIFICANT = 3.0  # errors, from which a bend of the gap is believed
+_LEAST_BEND = 0.01
 
 
 def _theta_first(root: Array, n_coefficients: int) -> Array:
@@ -65,7 +67,7 @@ class Finish:
         )
         noise = self.last.noise
         slopes *= max(1 - len(slopes) * noise**2 / 2 / max(slopes @ slopes, 1e-300), 0)
-        return slopes, bends * (np.abs(bends) > _SIGNIFICANT * np.sqrt(6) * noise + 0.01)
+        return slopes, bends * (np.abs(bends) > _SIGNIFICANT * np.sqrt(6) * noise + _LEAST_BEND)
 
     def _newton_step(self) -> tuple[Array, float]:
         """Take the curvature here. Returns a step, and its length in standard errors."""
@@ -97,8 +99,8 @@ class Finish:
         steps /= max(np.abs(steps).max() / _LONGEST_STEP, 1)
         return axes @ steps, float(np.sqrt(curvatures @ steps**2))
 
-    def _move(self, step: Array) -> bool:
-        """Take the step, or a part of it, unless that is clearly downhill."""
+    def _move(self, step: Array) -> float:
+        """Take the step, or a part of it, unless that is clearly downhill. Returns the gain."""
         penalty = self.likelihood.penalty
         for share in (1, 0.3):
             params = np.clip(self.params + share * step, *self.bounds)
@@ -108,16 +110,34 @@ class Finish:
             gain = found.value - penalty(params) - (self.last.value - penalty(self.params))
             if gain > -3 * np.hypot(found.noise, self.last.noise):
                 self.params, self.last = params, found
-                return True
-        return False
+                return gain
+        return 0.0
 
     def run(self) -> bool:
         """Update `params`, `root` and `last`. Returns whether the steps came to an end."""
         self.last = self._exact(self.params)
         for _ in range(_MOST_ROUNDS if self.root.size else 0):
             step, length = self._newton_step()
-            # Noise of its own moves each step by about this much.
-            noise = self.last.noise * np.sqrt(self.root.shape[1])
-            if length < _NEGLIGIBLE or not self._move(step) or length < _SETTLED + 2 * noise:
+            if length < _NEGLIGIBLE or self._move(step) < _SETTLED + self.last.noise:
                 return self.sites_matched
         return not self.root.size
+
+
+class FinishFromAfar(Finish):
+    """For an approximation that is only a rough guide. The steps then use exact values alone."""
+
+    def _newton_step(self) -> tuple[Array, float]:
+        axes, centre = self.likelihood.shortened(self.root).T, self.last.value
+        ahead, behind = np.array(
+            [[self._exact(self.params + side * axis).value for axis in axes] for side in (1, -1)]
+        )
+        information = np.diag(2 * centre - ahead - behind)
+        for i, j in combinations(range(len(axes)), 2):
+            both = self._exact(self.params + axes[i] + axes[j]).value
+            information[i, j] = information[j, i] = ahead[i] + ahead[j] - centre - both
+        curvatures, vectors = np.linalg.eigh(information)
+        curvatures = np.maximum(np.abs(curvatures), self.last.noise + _LEAST_BEND)
+        self.root = axes.T @ vectors / np.sqrt(curvatures)
+        steps = (ahead - behind) / 2 @ vectors / curvatures * self.may_move
+        steps /= max(np.abs(steps).max() / _LONGEST_STEP, 1)
+        return axes.T @ vectors @ steps, float(np.sqrt(curvatures @ steps**2))

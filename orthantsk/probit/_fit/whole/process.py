@@ -17,8 +17,13 @@ from orthantsk._runtime import memory
 from orthantsk._typing import Array, Poll
 from orthantsk.estimators.sampler import TruncatedMVTSampler
 from orthantsk.probit._fit.whole.exact import Exact, ExactLikelihood
-from orthantsk.probit._fit.whole.finish import Finish
-from orthantsk.probit._fit.whole.likelihood import FOR_A_SEARCH, Approximate, WholeLikelihood
+from orthantsk.probit._fit.whole.finish import Finish, FinishFromAfar
+from orthantsk.probit._fit.whole.likelihood import (
+    FOR_A_SEARCH,
+    Approximate,
+    WholeLikelihood,
+    covariance_along,
+)
 from orthantsk.probit._model.regions import regions
 from orthantsk.problem import OrthantProblem
 
@@ -164,11 +169,15 @@ class KernelSearch:
             if not least < _INVALID / 2:
                 raise ValueError("The kernel's matrix is not positive semidefinite, or overflows.")
             is_free = np.minimum(theta - low, high - theta) > _AT_BOUND
-        finish = Finish(
+        root = np.eye(len(theta))[:, is_free]
+        if likelihood.n_neighbors and root.size:  # the regions' curvature gives the first axes
+            base = np.asarray(likelihood.gradient(theta))
+            root = covariance_along(likelihood.gradient, theta, base, likelihood.shortened(root))
+        finish = (FinishFromAfar if likelihood.n_neighbors else Finish)(
             likelihood=likelihood,
             exact=exact,
             params=theta,
-            root=np.eye(len(theta))[:, is_free],
+            root=root,
             bounds=(low, high),
             may_move=converged,
             verbose=self.verbose,
@@ -176,7 +185,7 @@ class KernelSearch:
         converged &= finish.run()
         return ProcessFit(
             theta=finish.params,
-            covariance=finish.root @ finish.root.T,
+            covariance=finish.root @ finish.root.T * finish.sites_matched,
             at_bound=is_searched & ~is_free,
             exact=finish.last,
             converged=converged,

@@ -31,10 +31,11 @@ from orthantsk.probit._fit.whole.likelihood import (
 from orthantsk.probit._model.dependence import Dependence
 from orthantsk.probit._model.design import listed
 from orthantsk.probit._model.model import with_constant
-from orthantsk.probit._model.structure import jacobians
+from orthantsk.probit._model.structure import Structure, jacobians
 from orthantsk.problem import OrthantProblem
 
 _ROWS_PER_INFORMATION = 20  # a first guess, for a parameter of the covariance
+_END_OF_RHO = 3.4  # its theta, at 0.998 of its range
 
 _FLAT = (
     "The data barely determine {}: the likelihood is flat there, or highest at the end of its "
@@ -137,10 +138,22 @@ def _root_inside(likelihood: Regression, params: Array, root: Array) -> Array:
     )
 
 
-def _uncertainty(likelihood: Regression, params: Array, root: Array) -> tuple[Array, Array, bool]:
+def _is_extreme(structure: Structure, theta: Array, searched: Array) -> Array:
+    """Which of theta show separation. `searched` is where the approximation had its maximum.
+
+    The exact likelihood then has none, so the finish runs away, or rho reaches its end.
+    """
+    is_rho = np.array([entry.part == "rho" for entry in structure.reported], dtype=bool)
+    return (np.abs(theta - searched) > FLAT_ERROR) | is_rho & (np.abs(theta) > _END_OF_RHO)
+
+
+def _uncertainty(
+    likelihood: Regression, params: Array, root: Array, searched: Array
+) -> tuple[Array, Array, bool]:
     """The covariance of the reported parameters, which are flat, and whether on a boundary."""
     size, structure = likelihood.n_coefficients, likelihood.family.structure
     errors = np.linalg.norm(root[size:], axis=1)
+    is_flat = (errors > FLAT_ERROR) | _is_extreme(structure, params[size:], searched[size:])
     if (on_boundary := at_boundary(structure, params[size:], errors)).any():
         params = np.append(
             params[:size], inside_boundary(structure, params[size:], on_boundary, errors)
@@ -150,7 +163,7 @@ def _uncertainty(likelihood: Regression, params: Array, root: Array) -> tuple[Ar
     root = block_diag(np.eye(size), jacobian) @ root
     # Beside a variance of 0, the rotation of the other effects' root is arbitrary.
     is_arbitrary = on_boundary | np.isnan(structure.boundary()) & on_boundary.any()
-    is_flat = jacobian[:, (errors > FLAT_ERROR) & ~is_arbitrary].any(axis=1)
+    is_flat = jacobian[:, is_flat & ~is_arbitrary].any(axis=1)
     return root @ root.T, np.pad(is_flat, (size, 0)), bool(on_boundary.any())
 
 
@@ -176,9 +189,11 @@ def fit_regression(
         verbose=options.verbose,
     )
     converged &= finish.run()
-    covariance, is_flat, on_boundary = _uncertainty(likelihood, finish.params, finish.root)
+    covariance, is_flat, on_boundary = _uncertainty(
+        likelihood, finish.params, finish.root, search.params
+    )
 
-    troubles = [] if converged else [unconverged(search.n_iter)]
+    troubles = [] if converged or is_flat.any() else [unconverged(search.n_iter)]
     if is_flat.any():
         names = [entry.label for entry, flat in zip(structure.reported, is_flat[size:]) if flat]
         troubles.append(_FLAT.format(listed(names)))
@@ -192,7 +207,7 @@ def fit_regression(
         entries=structure.reported,
         params=np.append(finish.params[:size], structure.values(theta)),
         covariance=covariance,
-        unavailable=is_flat | np.pad(start.undetermined, (0, n_theta)),
+        unavailable=is_flat | np.pad(start.undetermined, (0, n_theta)) | (not finish.sites_matched),
         cov_type="hessian",
         log_likelihood=finish.last.value,
         log_likelihood_error=finish.last.error,
