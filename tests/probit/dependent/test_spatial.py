@@ -143,6 +143,14 @@ def test_regions_that_separate_the_outcomes_are_reported():
     assert 0.9 < model.rho_ < 1 and np.isinf(model.std_errors_[-1])
 
 
+def test_outcomes_that_the_neighbours_columns_separate_are_reported():
+    weights, X = nearest(60), np.random.default_rng(0).standard_normal((60, 1))
+    y = law("lag", weights, X, np.array([0, 1, 0.8]))[0] > 0
+    with pytest.warns(ConvergenceWarning) as caught:
+        assert np.isinf(SpatialProbit(random_state=0).fit(X, y, weights).std_errors_).all()
+    assert any("Perfect separation" in str(one.message) for one in caught)
+
+
 def test_a_graph_is_read_in_its_own_order():
     weights = nearest(60)
     X, y = simulated("lag", weights)

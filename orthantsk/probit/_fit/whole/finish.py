@@ -85,6 +85,8 @@ class Finish:
         errors = np.linalg.norm(root[n_coefficients:], axis=1)
         reach = np.fmin(_POWER * errors / likelihood.scales(self.params), 1).max(initial=0)
         n_theta, shift = np.count_nonzero(errors), abs(gap) * reach
+        if shift**2 / 2 < self.last.noise:  # even the largest gain would be lost in the noise
+            shift = 0.0
         for some in (slice(n_theta), slice(n_theta, None)):
             if not (shift > _NEGLIGIBLE and self.last.reliable and self.may_move):
                 break

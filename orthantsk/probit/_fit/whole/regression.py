@@ -36,7 +36,12 @@ from orthantsk.problem import OrthantProblem
 
 _ROWS_PER_INFORMATION = 20  # a first guess, for a parameter of the covariance
 _END_OF_RHO = 3.4  # its theta, at 0.998 of its range
+_CERTAIN = -np.log(2)  # a log-likelihood above this leaves no outcome in doubt
 
+_SEPARATED = (
+    "Perfect separation: the model predicts every outcome without error, so the likelihood has no "
+    "maximum, and the standard errors are unavailable. Set alpha > 0, or drop a column."
+)
 _FLAT = (
     "The data barely determine {}: the likelihood is flat there, or highest at the end of its "
     "range, as where groups or regions separate the outcomes. Its standard error is unavailable."
@@ -197,17 +202,19 @@ def fit_regression(
     if is_flat.any():
         names = [entry.label for entry, flat in zip(structure.reported, is_flat[size:]) if flat]
         troubles.append(_FLAT.format(listed(names)))
+    if is_separated := finish.last.value > _CERTAIN:
+        troubles.append(_SEPARATED)
     if not finish.last.reliable:
         troubles.append(UNRELIABLE_WHOLE)
     for trouble in troubles:
         warn(trouble, ConvergenceWarning)
-    theta = finish.params[size:]
+    theta, is_lost = finish.params[size:], is_separated or not finish.sites_matched
     fit = Fit(
         parts=structure.parts(theta),
         entries=structure.reported,
         params=np.append(finish.params[:size], structure.values(theta)),
         covariance=covariance,
-        unavailable=is_flat | np.pad(start.undetermined, (0, n_theta)) | (not finish.sites_matched),
+        unavailable=is_flat | np.pad(start.undetermined, (0, n_theta)) | is_lost,
         cov_type="hessian",
         log_likelihood=finish.last.value,
         log_likelihood_error=finish.last.error,
