@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from dependent_cases import awkward
 from scipy import optimize
 from scipy.special import ndtr
 from sklearn.datasets import load_breast_cancer, load_iris
@@ -132,6 +133,12 @@ def test_restarts_and_a_callable_optimizer_reach_the_same_maximum():
     ):
         model = GaussianProcessProbit(1 * RBF(length, bounds), random_state=0, **options)
         assert model.fit(X, y).log_likelihood_ == pytest.approx(best, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*ended at a bound")
+def test_the_search_does_not_stop_beside_a_plateau():
+    """One run of L-BFGS-B stops 1.5 below the maximum here, which a grid of dense boxes found."""
+    assert awkward(3134)[1].fit().log_likelihood_ == pytest.approx(-91.65, abs=0.1)
 
 
 def test_a_remote_class_keeps_its_digits():

@@ -29,6 +29,9 @@ from orthantsk.problem import OrthantProblem
 
 _LARGEST_REGION = 700  # points, which the search takes together under Vecchia's approximation
 _FLAT_SLOPE = 0.01  # in a log parameter: L-BFGS-B stops below this
+_LEAST_GAIN = 1e-4  # or below this gain in a step
+_REACH = 4.0  # in a log parameter, for one run
+_MOST_RUNS = 20
 _AT_BOUND = 1e-3  # in a log parameter
 _INVALID = 1e100  # the objective of a kernel that has no likelihood
 _N_REPEATS = 8
@@ -133,15 +136,9 @@ class KernelSearch:
             print(f"Iteration {self.n_iter}: objective {found.value:.6f}", file=sys.stderr)
         return (-found.value, -found.gradient) if eval_gradient else -found.value
 
-    def _from(self, start: Array) -> tuple[float, Array, bool]:
-        bounds = self.likelihood.kernel.bounds
-        if callable(self.optimizer):
-            theta, least = self.optimizer(self._objective, start, bounds=bounds)
-            return least, np.asarray(theta, dtype=float), True
-        start = np.clip(start, *bounds.T)
-        # Within bounds, the first step is the whole gradient. At that length it would land far out
-        # on a plateau, where every point is independent of the others or equal to them.
-        first = self._objective(start)
+    def _climb(self, start: Array, first: tuple[float, Array], bounds: Array) -> Any:
+        """One run of L-BFGS-B, from a start whose objective is known."""
+        # Within bounds, the first step is the whole gradient, so that is scaled to length 1.
         unit = max(float(np.linalg.norm(first[1])), 1)
 
         def scaled(theta: Array) -> tuple[float, Array]:
@@ -150,11 +147,29 @@ class KernelSearch:
             self.tolerance = np.clip(np.linalg.norm(gradient) / 100, FOR_A_SEARCH, 0.1)
             return value / unit, gradient / unit
 
-        options = {"gtol": _FLAT_SLOPE / unit, "ftol": 1e-4 / max(unit, abs(first[0]))}
-        found = optimize.minimize(
+        options = {"gtol": _FLAT_SLOPE / unit, "ftol": _LEAST_GAIN / max(unit, abs(first[0]))}
+        return optimize.minimize(
             scaled, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options
-        )
-        return found.fun * unit, found.x, found.status != 1
+        ).x
+
+    def _from(self, theta: Array) -> tuple[float, Array, bool]:
+        """The least objective, where it is, and whether the search has converged."""
+        bounds = self.likelihood.kernel.bounds
+        if callable(self.optimizer):
+            theta, least = self.optimizer(self._objective, theta, bounds=bounds)
+            return least, np.asarray(theta, dtype=float), True
+        # A long step would land on a plateau, where all points are independent or all are equal,
+        # and the line search would fail. So each run stays near its start, and the next checks it.
+        theta, before = np.clip(theta, *bounds.T), np.inf
+        for _ in range(_MOST_RUNS):
+            self.tolerance = FOR_A_SEARCH
+            value, gradient = self._objective(theta)
+            slope = np.abs(np.clip(theta - gradient, *bounds.T) - theta).max()
+            if slope < 3 * _FLAT_SLOPE or before - value < 10 * _LEAST_GAIN:
+                return value, theta, True
+            near = np.clip(theta[:, None] + [-_REACH, _REACH], bounds[:, :1], bounds[:, 1:])
+            theta, before = self._climb(theta, (value, gradient), near), value
+        return before, theta, False
 
     def run(self, exact: ExactLikelihood) -> ProcessFit:
         likelihood, kernel = self.likelihood, self.likelihood.kernel
