@@ -230,6 +230,11 @@ class GaussianProcessProbit(ClassifierMixin, Stored, BaseEstimator):
         if (at_bound := np.concatenate([fit.at_bound for fit in fits])).any():
             names = listed([name for name, is_at in zip(self.param_names_, at_bound) if is_at])
             found.append(f"{names} ended at a bound of the kernel. A wider one may fit better.")
+        elif self.optimizer is not None and len(at_bound) and np.isinf(self.std_errors_).all():
+            found.append(
+                "The likelihood is flat in all the kernel's parameters. Scale the columns of X, or "
+                "start from length scales of their size."
+            )
         if not all(fit.exact.reliable for fit in fits):
             found.append(UNRELIABLE_WHOLE)
         if (fewest := min(1 / (x.weights @ x.weights) for x in krigings)) < _FEW_DRAWS:

@@ -148,6 +148,12 @@ def test_a_remote_class_keeps_its_digits():
     assert -200 < far[0, 0] < -20 and far[0, 0] == pytest.approx(far[1, 1], rel=0.1)
 
 
+def test_a_start_on_a_plateau_is_reported():
+    X, y = wavy(60)
+    with pytest.warns(ConvergenceWarning, match="flat in all the kernel's parameters"):
+        GaussianProcessProbit(1 * RBF(1), random_state=0).fit(1e8 * X, y)
+
+
 def test_a_parameter_at_its_bound_is_reported():
     with pytest.warns(ConvergenceWarning, match=r"log\(k2__length_scale\) ended at a bound"):
         model = GaussianProcessProbit(1 * RBF(0.01, (0.001, 0.02)), random_state=0).fit(*wavy(60))

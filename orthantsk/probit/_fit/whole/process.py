@@ -30,7 +30,6 @@ from orthantsk.problem import OrthantProblem
 _LARGEST_REGION = 700  # points, which the search takes together under Vecchia's approximation
 _FLAT_SLOPE = 0.01  # in a log parameter: L-BFGS-B stops below this
 _LEAST_GAIN = 1e-4  # or below this gain in a step
-_REACH = 4.0  # in a log parameter, for one run
 _MOST_RUNS = 20
 _AT_BOUND = 1e-3  # in a log parameter
 _INVALID = 1e100  # the objective of a kernel that has no likelihood
@@ -158,8 +157,8 @@ class KernelSearch:
         if callable(self.optimizer):
             theta, least = self.optimizer(self._objective, theta, bounds=bounds)
             return least, np.asarray(theta, dtype=float), True
-        # A long step would land on a plateau, where all points are independent or all are equal,
-        # and the line search would fail. So each run stays near its start, and the next checks it.
+        # A line search can fail beside a plateau, where the points are all independent or equal.
+        # So each run is checked, and another goes on from where it stopped.
         theta, before = np.clip(theta, *bounds.T), np.inf
         for _ in range(_MOST_RUNS):
             self.tolerance = FOR_A_SEARCH
@@ -167,8 +166,7 @@ class KernelSearch:
             slope = np.abs(np.clip(theta - gradient, *bounds.T) - theta).max()
             if slope < 3 * _FLAT_SLOPE or before - value < 10 * _LEAST_GAIN:
                 return value, theta, True
-            near = np.clip(theta[:, None] + [-_REACH, _REACH], bounds[:, :1], bounds[:, 1:])
-            theta, before = self._climb(theta, (value, gradient), near), value
+            theta, before = self._climb(theta, (value, gradient), bounds), value
         return before, theta, False
 
     def run(self, exact: ExactLikelihood) -> ProcessFit:
