@@ -173,9 +173,8 @@ class FeatureReader:
         """For a model without columns, `groups` may count the rows."""
         if X is not None or groups is None:
             return self.read(X)
-        return self.read(
-            None, len(next(iter(groups.values())) if isinstance(groups, Mapping) else groups)
-        )
+        labels = next(iter(groups.values()), ()) if isinstance(groups, Mapping) else groups
+        return self.read(None, len(labels))
 
     def rows_to_simulate(self, X: Any, groups: Any = None) -> Array:
         """A model without columns also takes a number of rows."""

@@ -98,9 +98,8 @@ class GroupPredictor:
     def log_likelihood(self, X: Any, y: Any, groups: Any, time: Any) -> Array:
         """Of each group or, if `groups` is None, of each row."""
         if groups is None:
-            return self.predictor.log_proba(
-                replace(self.observed(X, y), time=periods_of(time, None))
-            )
+            periods_of(time, groups)  # which refuses a time
+            return self.predictor.log_proba(self.observed(X, y))
         return self.predictor.log_proba(self._grouped(X, y, groups, time)[0])
 
     def posterior_effects(self, X: Any, y: Any, groups: Any, time: Any, return_std: bool) -> Any:

@@ -34,6 +34,8 @@ _MOST_RUNS = 20
 _AT_BOUND = 1e-3  # in a log parameter
 _INVALID = 1e100  # the objective of a kernel that has no likelihood
 _N_REPEATS = 8
+_USUAL_DRAWS = 4096
+_FEWEST_NUMBERS, _MOST_NUMBERS = 2**18, 2**23  # in all the draws
 
 
 @dataclass(kw_only=True)
@@ -62,12 +64,8 @@ class Process(WholeLikelihood):
         )
 
     def approximate(self, params: Array, tolerance: float) -> Approximate | None:
-        kernel, value, gradient, converged = (
-            self.kernel.clone_with_theta(params),
-            0.0,
-            0.0 * params,
-            True,
-        )
+        kernel = self.kernel.clone_with_theta(params)
+        value, gradient, converged = 0.0, np.zeros(len(params)), True
         for k, rows in enumerate(self.regions):
             cov, derivatives = kernel(self.X[rows], eval_gradient=True)
             ends = self.lower[rows], self.upper[rows]
@@ -93,14 +91,11 @@ class Process(WholeLikelihood):
 
     def exact_gradient(self, params: Array, exact: ExactLikelihood) -> Array:
         """On the points that `exact` has chosen."""
+        estimator, problem = exact.estimator(), self.problem(params)
         if self.n_neighbors is not None:
-            return (
-                exact.estimator().gradient(self.problem(params), wrt="theta").derivatives["theta"]
-            )
+            return estimator.gradient(problem, wrt="theta").derivatives["theta"]
         derivatives = self.kernel.clone_with_theta(params)(self.X, eval_gradient=True)[1]
-        return np.tensordot(
-            exact.estimator().gradient(self.problem(params), wrt="cov").cov, derivatives, 2
-        )
+        return np.tensordot(estimator.gradient(problem, wrt="cov").cov, derivatives, 2)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,10 +204,11 @@ class KernelSearch:
 def weighted_utilities(problem: OrthantProblem, key: int) -> tuple[Array, Array]:
     """Draws (m, n) of the utilities given the outcomes, and their weights.
 
-    There are 4,096 from 64 to 2,048 points. Fewer points can afford more, and more need fewer.
+    A few points can afford more than the usual number, and thousands must do with fewer.
     """
-    log_size = np.ceil(np.log2(problem.dim))
-    total = 2 ** int(np.clip(np.clip(12, 18 - log_size, 23 - log_size), 9, 14))
+    size = 1 << (problem.dim - 1).bit_length()
+    total = int(np.clip(_USUAL_DRAWS, _FEWEST_NUMBERS // size, _MOST_NUMBERS // size))
+    total = int(np.clip(total, _USUAL_DRAWS // 8, 4 * _USUAL_DRAWS))
     sampler = TruncatedMVTSampler(
         n_particles=total // _N_REPEATS, n_repeats=_N_REPEATS, random_state=key
     )
