@@ -232,8 +232,8 @@ class GaussianProcessProbit(ClassifierMixin, Stored, BaseEstimator):
             found.append(f"{names} ended at a bound of the kernel. A wider one may fit better.")
         elif self.optimizer is not None and len(at_bound) and np.isinf(self.std_errors_).all():
             found.append(
-                "The likelihood is flat in all the kernel's parameters. Scale the columns of X, or "
-                "start from length scales of their size."
+                "The likelihood is flat in all the kernel's parameters. Either the outcomes show "
+                "no pattern, or the length scales started far from the scale of X."
             )
         if not all(fit.exact.reliable for fit in fits):
             found.append(UNRELIABLE_WHOLE)
