@@ -13,8 +13,8 @@ from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.problem import OrthantProblem
 
 _GOAL = 0.02  # in the log-likelihood
-_N_REPEATS = 8
-_FEWEST, _MOST = 128, 4096  # particles in each repeat
+_N_REPEATS = 16  # the spread of 8 is under half the true error once in 36 times
+_FEWEST, _MOST = 64, 2048  # particles in each repeat
 # Points times coordinates. The least takes about as long as setting up a small problem.
 _LEAST_WORK, _MOST_WORK = 2**18, 2**27
 
