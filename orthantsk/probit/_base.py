@@ -19,7 +19,6 @@ from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._storage import Stored
 from orthantsk._typing import Array, Seed
-from orthantsk.estimators._base import BaseOrthantEstimator
 from orthantsk.estimators.probability import SMCEstimator
 from orthantsk.probit._crossed_state import as_plain, by_grouping, from_plain, joined
 from orthantsk.probit._data.caller import warn
@@ -29,6 +28,7 @@ from orthantsk.probit._data.labels import columns_in
 from orthantsk.probit._data.periods import look_shuffled
 from orthantsk.probit._data.sample import Sample, weights_of
 from orthantsk.probit._data.training import TrainingData, checked_cov_type
+from orthantsk.probit._fit.estimator import check_estimator
 from orthantsk.probit._fit.fit import Fit, Options, fit_model
 from orthantsk.probit._fit.likelihood import Family
 from orthantsk.probit._fit.whole.regression import fit_regression
@@ -186,8 +186,7 @@ class BaseProbit(Stored, BaseEstimator, ABC):
 
     def _begin(self, design: Design, effects: RandomTerms) -> None:
         """Check the common parameters, and set the state that does not depend on estimates."""
-        if self.estimator is not None and not isinstance(self.estimator, BaseOrthantEstimator):
-            parameters.refuse("estimator", self.estimator, "None or one of orthantsk's estimators")
+        check_estimator(self.estimator)
         self._slots, self._base, self._df = design.slots, design.base, scale_law(self.df, None)
         self._matrix, self._thresholds = np.zeros(design.slots.shape), np.zeros(0)
         self._effect_columns, self._effect_units = effects.columns, effects.units

@@ -20,10 +20,10 @@ from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._storage import Stored
 from orthantsk._typing import Array, Poll, Seed
-from orthantsk.estimators._base import BaseOrthantEstimator
 from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.features import FeatureReader, columns_seen_by, read_for_fit
 from orthantsk.probit._data.outcomes import as_table, distinct, encode, single_outcome
+from orthantsk.probit._fit.estimator import check_estimator
 from orthantsk.probit._fit.whole.exact import UNRELIABLE_WHOLE, ExactLikelihood
 from orthantsk.probit._fit.whole.process import (
     KernelSearch,
@@ -168,8 +168,7 @@ class GaussianProcessProbit(ClassifierMixin, Stored, BaseEstimator):
             parameters.choice("optimizer", self.optimizer, ("fmin_l_bfgs_b", None))
         if self.n_restarts_optimizer != 0:
             parameters.count("n_restarts_optimizer", self.n_restarts_optimizer, " or 0")
-        if self.estimator is not None and not isinstance(self.estimator, BaseOrthantEstimator):
-            parameters.refuse("estimator", self.estimator, "None or one of orthantsk's estimators")
+        check_estimator(self.estimator)
         parameters.choice("multi_class", self.multi_class, ("one_vs_rest",))
         if self.kernel is None:
             return ConstantKernel(1.0, "fixed") * RBF(1.0, "fixed")

@@ -23,7 +23,7 @@ from orthantsk.probit._base import BaseProbit
 from orthantsk.probit._data.binary import BinaryLevels
 from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.columns import Columns
-from orthantsk.probit._data.features import Rows, read_for_fit
+from orthantsk.probit._data.features import Rows, columns_seen_by, read_for_fit
 from orthantsk.probit._data.levels import LevelTable
 from orthantsk.probit._data.neighbors import read_neighbors, spectral_radius
 from orthantsk.probit._data.outcomes import single_outcome
@@ -172,12 +172,9 @@ class SpatialProbit(ClassifierMixin, BaseProbit):
         """The law of the utilities, and their means."""
         reader = self._reader()
         n_rows = None
-        if (
-            X is None
-            and (known := with_sparse(self._weights) if neighbors is None else neighbors)
-            is not None
-        ):
-            n_rows = getattr(known, "sparse", known).shape[0]
+        if X is None:  # the weights then say how many units there are
+            known = with_sparse(self._weights) if neighbors is None else neighbors
+            n_rows = None if known is None else getattr(known, "sparse", known).shape[0]
         columns = reader.columns.filled(reader.read(X, n_rows))
         with numerics():
             field = self._spatial(neighbors, X, len(columns)).at(self.rho_)
@@ -201,7 +198,7 @@ class SpatialProbit(ClassifierMixin, BaseProbit):
         table = LevelTable.of(y, *BinaryLevels.table("y", y))
         features = read_for_fit(self, X, len(table))
         require_rows(features.shape, 1)
-        design = self._design(self._training_data(features, None, None, None).columns)
+        design = self._design(columns_seen_by(self))
         levels = BinaryLevels.found_in(table, self.class_order, may_be_constant=False)
         sample = levels.sample(
             features, levels.encode("y", table.values, table.missing), design.columns
@@ -230,10 +227,8 @@ class SpatialProbit(ClassifierMixin, BaseProbit):
         )
         self._fit(spec)
         self.rho_ = float(self.params_[-1]) if weights.nnz else 0.0
-        self._weights, variables = (
-            without_sparse(weights),
-            self._reader().rows(X, len(table)).variables,
-        )
+        self._weights = without_sparse(weights)
+        variables = self._reader().rows(X, len(table)).variables
         self._rows: dict[str, Any] = {"X": features.copy(), "variables": variables}
         return self
 
@@ -264,7 +259,7 @@ class SpatialProbit(ClassifierMixin, BaseProbit):
         Without `neighbors`, the rows of `X` are the units of the fit, in its order.
         """
         field, means = self._field(X, neighbors)
-        return ndtr(np.outer(means / field.deviations(), [-1, 1]))
+        return ndtr(np.outer(means / field.deviations, [-1, 1]))
 
     def predict(self, X: ArrayLike | None, neighbors: Any = None) -> Array:
         """The likelier class, by `predict_proba`."""

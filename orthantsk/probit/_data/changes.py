@@ -63,7 +63,7 @@ def _switch(label: str, *rows: Array) -> Switch:
 
 def _slope(name: str, encoding: Encoding, values: Values, columns: Array) -> Slope:
     """By the gentler of the two one-sided differences, so that a jump at a row does not count."""
-    x, (least, most) = values.of[name], (encoding.ranges or {})[name]
+    x, (least, most) = values.of[name], encoding.ranges[name]
     step, slopes = _STEP * (np.abs(x) + (most - least) / 100), []
     for moved in (x + step, x - step):
         # A spline refuses what lies outside the range of its fit.
@@ -86,7 +86,7 @@ def changes_of_variables(encoding: Encoding, values: Values, discrete: bool) -> 
     for name in encoding.variables:
         if name in encoding.levels:
             labels = [f"{name}[T.{level}]" for level in encoding.levels[name][1:]]
-        elif discrete and name in (encoding.dummies or []):
+        elif discrete and name in encoding.dummies:
             labels = [name]
         else:
             found.append(_slope(name, encoding, values, columns))

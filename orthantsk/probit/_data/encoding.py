@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -39,9 +39,9 @@ class Encoding:
     """Of the numeric columns."""
     learnt: dict[str, Any] | None = None
     """By the formula's transforms, such as a spline's knots."""
-    ranges: dict[str, tuple[float, float]] | None = None
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     """Of the numeric variables in the fit."""
-    dummies: list[str] | None = None
+    dummies: list[str] = field(default_factory=list)
     """Those of them that held only 0s and 1s."""
 
     @classmethod

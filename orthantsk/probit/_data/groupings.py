@@ -50,12 +50,17 @@ def labels_by_grouping(groups: Any, names: list[Any], n_rows: int) -> dict[Any, 
     return {name: _labels(name, columns, n_rows) for name in names}
 
 
-def positions_among(name: str, known: Array, labels: Array) -> Array:
-    """Where each of some groups' `labels` is in `known`, or -1."""
+def check_same_kind(name: str, known: Array, labels: Array) -> None:
+    """Text would never match a number, so every group would pass for a new one."""
     if len(known) and (known.dtype.kind == "U") != (labels.dtype.kind == "U"):
         raise ValueError(
             f"{name} has labels such as {labels.tolist()[0]!r}; the history's are like "
             f"{known.tolist()[0]!r}."
         )
+
+
+def positions_among(name: str, known: Array, labels: Array) -> Array:
+    """Where each of some groups' `labels` is in `known`, or -1."""
+    check_same_kind(name, known, labels)
     places = {label: k for k, label in enumerate(known.tolist())}
     return np.array([places.get(label, -1) for label in labels.tolist()], dtype=np.intp)

@@ -25,7 +25,6 @@ from orthantsk.probit._data.groupings import positions_among
 from orthantsk.probit._data.relatedness import Relatedness
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._model.dependence import (
-    LARGEST_MATRIX,
     Approximation,
     Dependence,
     centred_limits,
@@ -33,6 +32,7 @@ from orthantsk.probit._model.dependence import (
 from orthantsk.probit._model.model import Model
 from orthantsk.problem import OrthantProblem
 
+_LARGEST_MATRIX = 200  # rows, up to which the box is always stated by its covariance
 _DENSE_SHARE = 8  # the box is a matrix if that is at most this many times the latents' factor
 
 
@@ -111,7 +111,7 @@ class Crossed(Dependence):
         entries = loadings.ravel(), self.pattern.members.ravel(), width * np.arange(n + 1)
         design = sparse.csr_array(entries, shape=(n, n_latents))
         lower, upper = centred_limits(sample, model, model.means(sample.X)[:, 0])
-        if n * n <= max(LARGEST_MATRIX**2, _DENSE_SHARE * self.pattern.layout.size):
+        if n * n <= max(_LARGEST_MATRIX**2, _DENSE_SHARE * self.pattern.layout.size):
             root = linalg.cholesky(self.links.toarray(), lower=True)
             whitened = linalg.solve_triangular(root, design.T.toarray(), lower=True)
             return OrthantProblem(whitened.T @ whitened + np.eye(n), lower, upper)

@@ -12,8 +12,6 @@ from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._model.model import Model, Parts
 from orthantsk.problem import OrthantProblem
 
-LARGEST_MATRIX = 200  # rows, up to which the box is always stated by its covariance
-
 
 class Approximation(NamedTuple):
     """The likelihood by expectation propagation, with its derivatives."""

@@ -6,6 +6,8 @@ sparse precision B'B. In the lag model inv(B) multiplies the means too.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -95,10 +97,12 @@ class Field:
         solved = self.precision.cholesky.solve(grad_means)
         return np.asarray(solved - self.rho * (self.spatial.weights @ solved))
 
+    @cached_property
     def deviations(self) -> Array:
         links, covariances = self.spatial.links, self.precision.covariances()
         return np.sqrt(np.bincount(links.row, covariances * self.spatial.identity))
 
+    @cached_property
     def feedback(self) -> Array:
         """The diagonal of `spread`: how a unit's own columns move its own mean."""
         spatial = self.spatial

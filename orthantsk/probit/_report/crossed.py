@@ -19,7 +19,7 @@ from orthantsk._typing import Array
 from orthantsk.estimators.sampler import TruncatedMVTSampler
 from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.events import ABSENT, limits, normal_interval
-from orthantsk.probit._data.groupings import labels_by_grouping, positions_among
+from orthantsk.probit._data.groupings import check_same_kind, labels_by_grouping
 from orthantsk.probit._data.relatedness import Relatedness
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._model.crossed import Crossed, Grouping
@@ -138,7 +138,7 @@ class CrossedPredictor:
         (past, known), model = self._past(asked.history), self.predictor.model
         levels = self._levels(asked.groups, len(X))
         for name, rows in levels.items():
-            positions_among(f"groups[{name!r}]", known[name][:1], rows[:1])  # labels of one kind
+            check_same_kind(f"groups[{name!r}]", known[name], rows)
         # The new rows join the history without an outcome, so new levels need no special case.
         blank = np.broadcast_to(ABSENT, (len(X), 1, 4))
         both = replace(past, X=np.vstack([past.X, X]), events=np.vstack([past.events, blank]))

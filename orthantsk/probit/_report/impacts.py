@@ -30,7 +30,7 @@ class Impacts:
     def _under(self, field: Field, params: Array) -> Array:
         """(changes, kinds)"""
         coef, found = np.append(params, 0)[self.slots], []
-        deviations, feedback = field.deviations(), field.feedback()
+        deviations, feedback = field.deviations, field.feedback
         means = field.spread(with_constant(self.X) @ coef)
         density = np.exp(-np.square(means / deviations) / 2) / (np.sqrt(2 * np.pi) * deviations)
         for change in self.changes:

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._engine.tasks.likelihood import Settings, log_given
@@ -21,6 +20,7 @@ from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.events import is_absent
 from orthantsk.probit._data.sample import Batch, Sample
+from orthantsk.probit._fit.estimator import seeded
 from orthantsk.probit._fit.likelihood import UNRELIABLE
 from orthantsk.probit._fit.whole.exact import UNRELIABLE_WHOLE, ExactLikelihood
 from orthantsk.probit._model.model import Model
@@ -53,11 +53,7 @@ class Predictor:
     @cached_property
     def estimator(self) -> BaseOrthantEstimator:
         """A seeded copy of the given estimator, or of the default. Marginals never need it."""
-        estimator = clone(self.given_estimator or default_estimator())
-        estimator.random_state = self.key
-        if self.n_jobs is not None:
-            estimator.n_jobs = self.n_jobs
-        return estimator
+        return seeded(self.given_estimator or default_estimator(), self.key, self.n_jobs)
 
     def _pieces(self, batch: Batch) -> Iterator[Batch]:
         numbers = batch.events.shape[1] * batch.X.shape[1] * self.model.n_outcomes**2

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import clone
 
 from orthantsk.estimators._approximation import log_prob_bias
 from orthantsk.estimators.auto import AutoEstimator
+from orthantsk.probit._fit.estimator import seeded
 from orthantsk.problem import OrthantProblem
 
 _GOAL = 0.02  # in the log-likelihood
@@ -45,8 +45,7 @@ class ExactLikelihood:
 
     def estimator(self) -> Any:
         default = AutoEstimator(n_particles=self.n_particles, n_repeats=_N_REPEATS)
-        found = clone(self.given or default).set_params(random_state=self.key)
-        return found if self.n_jobs is None else found.set_params(n_jobs=self.n_jobs)
+        return seeded(self.given or default, self.key, self.n_jobs)
 
     def __call__(self, problem: OrthantProblem) -> Exact:
         """The first call chooses the number of points."""

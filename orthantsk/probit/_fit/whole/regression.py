@@ -127,20 +127,17 @@ def _root_inside(likelihood: Regression, params: Array, root: Array) -> Array:
     That gradient adds a curvature in theta which says nothing of the variance, and is taken out.
     """
     size, structure = likelihood.n_coefficients, likelihood.family.structure
-    in_theta = np.asarray(likelihood.gradient(params))[size:]
-    in_reported = np.linalg.lstsq(structure.jacobian(params[size:]).T, in_theta, rcond=None)[0]
+    base = np.asarray(likelihood.gradient(params))
+    in_reported = np.linalg.lstsq(structure.jacobian(params[size:]).T, base[size:], rcond=None)[0]
+
+    def excess(at: Array) -> Array:
+        return np.pad(in_reported @ structure.jacobian(at[size:]), (size, 0))
 
     def gradient(at: Array) -> Array | None:
         found = likelihood.gradient(at)
-        return (
-            None
-            if found is None
-            else found - np.pad(in_reported @ structure.jacobian(at[size:]), (size, 0))
-        )
+        return None if found is None else found - excess(at)
 
-    return covariance_along(
-        gradient, params, np.asarray(gradient(params)), likelihood.shortened(root)
-    )
+    return covariance_along(gradient, params, base - excess(params), likelihood.shortened(root))
 
 
 def _is_extreme(structure: Structure, theta: Array, searched: Array) -> Array:
