@@ -9,7 +9,7 @@ if _find_spec("orthantsk._kernels.dispatch") is None:
     )
 
 from orthantsk import datasets, metrics
-from orthantsk.estimate import Estimate, Expectation, Gradient
+from orthantsk.estimate import Estimate, Expectation, ExpectedMax, Gradient
 from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.estimators.ep import EPEstimator
 from orthantsk.estimators.probability import GHKEstimator, ParticleFilterEstimator, SMCEstimator
@@ -25,6 +25,8 @@ from orthantsk.probit.ranking import ThurstonianRanking
 from orthantsk.probit.spatial import SpatialProbit
 from orthantsk.probit.summary import ChiSquareTest, Summary
 from orthantsk.problem import OrthantProblem
+from orthantsk.questions import argmax_proba, count_proba, expected_max
+from orthantsk.simultaneous import SimultaneousTest, simultaneous_test
 
 __version__ = "0.2.0"
 
@@ -34,6 +36,7 @@ __all__ = [
     "EPEstimator",
     "Estimate",
     "Expectation",
+    "ExpectedMax",
     "GHKEstimator",
     "GaussianProcessProbit",
     "Gradient",
@@ -44,17 +47,22 @@ __all__ = [
     "ParticleFilterEstimator",
     "QuadratureEstimator",
     "SMCEstimator",
+    "SimultaneousTest",
     "SpatialProbit",
     "Summary",
     "ThurstonianRanking",
     "TruncatedMVTSampler",
+    "argmax_proba",
     "ccdf",
     "cdf",
     "censored_logpdf",
     "choices_from_long",
+    "count_proba",
     "datasets",
+    "expected_max",
     "logccdf",
     "logcdf",
     "metrics",
     "quantile",
+    "simultaneous_test",
 ]

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from orthantsk._storage import Stored, format_of, stamped, with_sparse, without_sparse
 from orthantsk._typing import Array
 
-__all__ = ["Estimate", "Expectation", "Gradient"]
+__all__ = ["Estimate", "Expectation", "ExpectedMax", "Gradient"]
 
 _FIELDS = ("mean", "cov", "lower", "upper")  # the derivatives that a `Gradient` has as fields
 
@@ -21,7 +21,8 @@ class Estimate(Stored):
     """A probability with its error.
 
     For a batch or a list of problems the fields are arrays, and indexing gives one problem's
-    estimate. Those from `ess` on are None for a batch and for a deterministic answer.
+    estimate. `estimate_argmax`, `estimate_count` and `estimate_cumulative` add a last axis. The
+    fields from `ess` on are None for those, for a batch and for a deterministic answer.
 
     Attributes
     ----------
@@ -31,9 +32,11 @@ class Estimate(Stored):
         The standard error of `log_prob`, which is the relative error of `prob`.
     reliable : bool
         False if the run shows signs that `std_error` is too small, or missed its `rtol`.
-    method : {"trivial", "small", "factors", "chain", "faces", "ep", "union", "sequential"}
-        How it was reached. The last two are simulations. With independent blocks it is the
-        method of the one with the largest error. None in a result stored before release 0.3.
+    method : str
+        How it was reached. "trivial", "small", "factors", "chain", "faces" and "range" are exact,
+        and "ep" is an approximation. "union", "sequential", "largest", "strata" and "draws" are
+        simulations. With independent blocks it is the method of the one with the largest error.
+        None in a result stored before release 0.3.
     reason : str
         Why that method was taken, in words. It is None where `method` is.
     repeats : ndarray of shape (n_repeats,)
@@ -214,6 +217,39 @@ def _name_the_fields(state: dict[str, Any]) -> None:
     state["derivatives"] = state["derivatives"] | {name: state[name] for name in present}
     errors = {name: state[f"{name}_std_error"] for name in present}
     state["std_errors"] = state["std_errors"] | errors
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExpectedMax(Stored):
+    """The mean of the largest coordinate, with the leading axes of the batch.
+
+    Attributes
+    ----------
+    value, std_error : float
+        The error is in the units of the value.
+    reliable : bool
+        False if the value or a derivative may be further off than its error says.
+    derivatives, std_errors : dict
+        The derivatives that `wrt` asked for, and their errors, as in `Gradient`.
+
+    References
+    ----------
+    C. Chevalier and D. Ginsbourger (2013). Fast computation of the multi-points expected
+    improvement with applications in batch selection.
+
+    Examples
+    --------
+    >>> from orthantsk import AutoEstimator
+    >>> found = AutoEstimator().estimate_max([[1, 0], [0, 1]], wrt="mean")
+    >>> round(found.value, 8), found.derivatives["mean"]
+    (0.56418958, array([0.5, 0.5]))
+    """
+
+    value: Any
+    std_error: Any
+    reliable: Any
+    derivatives: dict[str, Any] = field(default_factory=dict, repr=False)
+    std_errors: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
 class Expectation(NamedTuple):

@@ -17,11 +17,10 @@ from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.tasks.quantile import QuantileSearch
 from orthantsk._input import arrays, parameters
-from orthantsk._input.labels import LabelledMatrix, labels_of
-from orthantsk._input.scipy_objects import unpack
 from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._typing import Array, Seed
+from orthantsk.estimators._problems import problem_of
 from orthantsk.estimators._shortcut import automatic_settings, of_matrix
 from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.problem import OrthantProblem
@@ -30,35 +29,6 @@ __all__ = ["ccdf", "cdf", "censored_logpdf", "logccdf", "logcdf", "quantile"]
 
 _ACCEPTABLE = 1e-3  # of a quantile, or of a standard deviation: the default warns beyond this error
 _SAFE_ERRORS = 4  # a quantile that missed its tolerance is raised by this many standard errors
-
-
-def _problem(
-    x: ArrayLike,
-    mean: ArrayLike | None,
-    cov: Any,
-    lower: ArrayLike,
-    df: ArrayLike | None,
-    repair: bool,
-    noncentrality: ArrayLike | None,
-) -> OrthantProblem:
-    """From arguments in SciPy's manner."""
-    cov, mean, df = unpack(1.0 if cov is None else cov, mean, df)
-    shape = cov.shape if isinstance(cov, np.ndarray) else np.shape(cov)
-    if len(shape) >= 2:
-        size = shape[-1]
-    else:
-        size = arrays.common_length([shape, np.shape(mean), np.shape(noncentrality)])  # type: ignore[arg-type]
-        names, cov = labels_of(cov), np.diag(arrays.single_vector("cov", cov, size))
-        if names is not None and len(names) == size:
-            cov = LabelledMatrix(values=cov, names=names)
-    limits = {"upper": x, "lower": lower}
-    for name, value in limits.items():
-        if size == 1 and np.ndim(value) and np.shape(value)[-1] != 1:
-            limits[name] = arrays.numbers(name, value, finite=False)[..., None]
-    mean = 0.0 if mean is None else mean
-    return OrthantProblem(
-        cov, mean=mean, df=df, repair=repair, noncentrality=noncentrality, **limits
-    )
 
 
 def _exp(log_prob: Any) -> Any:
@@ -87,7 +57,7 @@ def _log_prob(
             if shortcut and shortcut.method:
                 return shortcut.answer.log_prob
             return AutoEstimator(**options)._estimate(box, settings, None).log_prob
-    problem = _problem(x, mean, cov, lower, df, repair, noncentrality)
+    problem = problem_of(x, mean, cov, lower, df, repair, noncentrality)
     estimator = AutoEstimator(**options)
     return (estimator.estimate_complement if complement else estimator.estimate)(problem).log_prob
 
@@ -244,7 +214,7 @@ def censored_logpdf(
     >>> round(orthantsk.censored_logpdf([1, -np.inf], [1, 0.5], cov=[[1, 0.5], [0.5, 1]]), 4)
     -2.1121
     """
-    problem = _problem(upper, mean, cov, lower, df, repair, None)
+    problem = problem_of(upper, mean, cov, lower, df, repair, None)
     return AutoEstimator(**options).estimate_censored(problem).log_prob
 
 

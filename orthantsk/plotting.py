@@ -1,4 +1,4 @@
-"""Pictures of runs, searches and draws. They need matplotlib, from the ``plot`` extra."""
+"""Pictures of runs, searches, draws and intervals. They need the ``plot`` extra's matplotlib."""
 
 from __future__ import annotations
 
@@ -14,8 +14,9 @@ from sklearn.utils.validation import check_is_fitted
 from orthantsk._input import arrays, parameters
 from orthantsk.estimate import Estimate
 from orthantsk.problem import OrthantProblem
+from orthantsk.simultaneous import SimultaneousTest
 
-__all__ = ["plot_comparison", "plot_draws", "plot_ess", "plot_search"]
+__all__ = ["plot_comparison", "plot_draws", "plot_ess", "plot_intervals", "plot_search"]
 
 
 def _pyplot() -> Any:
@@ -231,3 +232,40 @@ def plot_draws(
         panel.set_xlabel(f"x{shown[j]}" if i == size - 1 else "")
         panel.set_ylabel(f"x{shown[i]}" if j == 0 < i else "")
     return grid
+
+
+def plot_intervals(test: SimultaneousTest, *, level: float = 0.95, ax: Any = None) -> Any:
+    """The simultaneous intervals, in colour where they exclude the value under the hypothesis.
+
+    Parameters
+    ----------
+    test : SimultaneousTest
+        From `simultaneous_test`. A one-sided interval runs to the edge of the picture.
+    level : float, default=0.95
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from orthantsk import simultaneous_test
+    >>> plot_intervals(simultaneous_test([0, 1, 4], "tukey", cov=0.5)).get_xlabel()
+    'Estimate, with 95% simultaneous interval'
+    """
+    if not isinstance(test, SimultaneousTest):
+        parameters.refuse("test", test, "the result of simultaneous_test")
+    ends, rows, ax = test.conf_int(level), np.arange(len(test.names)), _axes(ax)
+    shown = np.concatenate([ends[np.isfinite(ends)], test.estimates, test.null_values])
+    margin = 0.06 * np.ptp(shown)
+    edges = shown.min() - margin, shown.max() + margin
+    excludes = (ends[:, 0] > test.null_values) | (ends[:, 1] < test.null_values)
+    colors = np.where(excludes, "C3", "gray").tolist()
+    ax.hlines(rows, *np.clip(ends, *edges).T, colors=colors)
+    ax.scatter(test.estimates, rows, c=colors, s=16, zorder=3)
+    ax.vlines(test.null_values, rows - 0.5, rows + 0.5, colors="black", linewidths=0.8)
+    ax.set_yticks(rows, test.names)
+    label = f"Estimate, with {100 * level:g}% simultaneous interval"
+    ax.set(xlabel=label, xlim=edges, ylim=(len(rows) - 0.5, -0.5))
+    return ax

@@ -32,7 +32,6 @@ from orthantsk._input.laws import scale_laws
 from orthantsk._input.precision import entries_of, factorised
 from orthantsk._input.scipy_objects import unpack
 from orthantsk._input.variables import Variables
-from orthantsk._runtime import memory
 from orthantsk._runtime.workers import numerics
 from orthantsk._storage import Stored
 from orthantsk._typing import Array
@@ -382,11 +381,6 @@ class OrthantProblem(Stored):
                 f"A must be a matrix with a row for each constraint and {matrix.shape[-1]} "
                 f"columns, like cov; its shape is {rows.shape}."
             )
-        memory.require(
-            memory.DENSE_COPIES * sum(rows.shape) ** 2,
-            f"A with {len(rows)} rows",
-            "Drop the constraints that others imply.",
-        )
         # As plain arrays, since their labels are those of the rows and not of X.
         lower = arrays.numbers("lower", row_labels.align("lower", lower), finite=False)
         upper = arrays.numbers("upper", row_labels.align("upper", upper), finite=False)
@@ -499,10 +493,14 @@ class OrthantProblem(Stored):
         return self._without_law().under(law_for(self.df, self.mixing))
 
     def _events(self) -> Event | Groups:
-        """Any problem in the engine's terms. The rows that have the same df go together."""
-        if not isinstance(self.df, np.ndarray):
-            return self._event()
-        return under_df(self._without_law(), self.df)
+        """Any problem in the engine's terms."""
+        return self._under_law(self._without_law())
+
+    def _under_law(self, event: Event) -> Event | Groups:
+        """The rows that have the same df go together."""
+        if isinstance(self.df, np.ndarray):
+            return under_df(event, self.df)
+        return event.under(law_for(self.df, self.mixing))
 
     def _without_law(self) -> Event:
         """Built anew each time: the problem stores plain arrays alone, so that it pickles."""

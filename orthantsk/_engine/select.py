@@ -2,6 +2,7 @@
 
 Each problem of a stack goes to the first line of `METHODS` that its estimator's policy allows, that
 offers the task, that applies, and that is affordable. If that method gives up, the next one tries.
+A question with many probabilities has a table of its own, through which each of them goes alike.
 """
 
 from __future__ import annotations
@@ -27,6 +28,10 @@ from orthantsk._engine.methods.interface import (
     offers,
 )
 from orthantsk._engine.methods.latent.integral import has_quadrature
+from orthantsk._engine.methods.questions import argmax, counts, draws, pairs, prefixes, tails
+from orthantsk._engine.methods.questions.interface import Q, QuestionMethod
+from orthantsk._engine.methods.questions.prefix_pass import PrefixesByPass
+from orthantsk._engine.methods.questions.strata import CountsByStrata
 from orthantsk._engine.methods.sequential.method import Sequential
 from orthantsk._engine.methods.small.method import Small, with_small_matrices
 from orthantsk._engine.methods.smooth.faces import SmoothFaces
@@ -37,7 +42,7 @@ from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.laws.interface import ScaleLaw
-from orthantsk._engine.results.answers import Answers
+from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.results.derivatives import Derivatives, n_parts
 from orthantsk._engine.results.graph_derivatives import GraphDerivatives
 from orthantsk._engine.results.moments import Moments
@@ -101,6 +106,44 @@ SMOOTH_METHODS = (
     *_STATED,
     Line(SmoothFaces(), {AUTO}),
     _SMOOTH_PASS,
+)
+
+_EXACT, _SIMULATED, _ANY = {AUTO, QUADRATURE}, {AUTO, SIMULATION, PROPAGATION}, set(POLICIES)
+Table = tuple[tuple[QuestionMethod[Q], set[str]], ...]
+"""The methods for one question, each with the policies under which it may be chosen."""
+
+ARGMAX = (
+    (argmax.IndependentArgmax(), _EXACT),
+    (argmax.ArgmaxByBoxes(tuning.LARGEST_BEFORE_A_LATTICE), _ANY),
+    (argmax.ArgmaxOverFactors(), _EXACT),
+    (argmax.ArgmaxByBoxes(), _ANY),
+    (draws.Draws(draws.tally_winners), _SIMULATED),
+)
+COUNTS = (
+    (counts.CountsOverFactors(), _EXACT),
+    (counts.CountsByBoxes(), _ANY),
+    (draws.Draws(draws.tally_counts), _SIMULATED),
+    (CountsByStrata(), _SIMULATED),
+)
+PREFIXES = (
+    (prefixes.PrefixesByBoxes(tuning.LARGEST_BEFORE_A_LATTICE), _EXACT),
+    (prefixes.PrefixesOverFactors(), _EXACT),
+    (prefixes.PrefixesOnAChain(), _EXACT),
+    (prefixes.PrefixesByBoxes(tuning.LARGEST_AS_PREFIXES), {AUTO}),
+    (PrefixesByPass(), {AUTO, SIMULATION}),
+    (prefixes.PrefixesByBoxes(), _ANY),
+    (draws.Draws(draws.tally_prefixes), _SIMULATED),
+)
+TAILS = (
+    (tails.TailsOfARange(), _EXACT),
+    (tails.TailsByBoxes(), _EXACT),
+    (tails.TailsBySimulation(), _SIMULATED),
+)
+# For a box whose constraints are the pairs of some groups. What these leave goes to `METHODS`.
+PAIRS = (
+    (pairs.Range(), _EXACT),
+    (pairs.StudentisedPairs(), {AUTO}),
+    (pairs.GroupsInTurn(), {AUTO}),
 )
 
 NO_METHOD = (
@@ -340,6 +383,39 @@ def is_simulated(job: Job) -> Array:
     """Which boxes (n,) no exact method applies to."""
     exact = (method for method in _offering("log_prob", job) if method.is_exact)
     return ~np.any([method.applies(job) for method in exact], axis=0)
+
+
+def is_exact(job: Job) -> bool:
+    """Whether an exact method applies to every box, and is affordable."""
+    exact = (method for method in _offering("log_prob", job) if method.is_exact)
+    parts = _Choice(job).parts(exact, lambda method, job: (None, None))
+    return sum(len(rows) for rows, _, _ in parts) == len(job)
+
+
+def _improves(new: Answers, old: Answers) -> Array:
+    is_sound, was_sound = new.verdict == Verdict.SOUND, old.verdict == Verdict.SOUND
+    is_better = np.where(is_sound == was_sound, new.std_error < old.std_error, is_sound)
+    return ~np.isnan(new.log_prob) & (is_better | np.isnan(old.log_prob))
+
+
+def answer(table: Table[Q], question: Q) -> Answers:
+    """A row for each entry of the question. Those that no method could answer have NaN."""
+    settings, best = question.settings, question.blank()
+    is_open = question.wanted.flatten()
+    for method, policies in table:
+        if settings.policy not in policies or not is_open.any():
+            continue
+        if settings.smooth and not method.is_smooth(settings.stated):
+            continue
+        wanted = is_open & np.isnan(best.log_prob) if method.only_fills_gaps else is_open.copy()
+        asked = replace(question, wanted=wanted.reshape(question.wanted.shape))
+        for entries, found in method.answer(asked):
+            if method.name:
+                found.labelled(method.name, method.reason)
+            taken = is_open[entries] & _improves(found, best.take(entries))
+            best.put(entries[taken], found.take(taken))
+            is_open[entries[method.settles(found)]] = False
+    return best
 
 
 def likelihood(job: FitJob) -> Terms:

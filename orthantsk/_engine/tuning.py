@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from orthantsk._engine.settings import AUTO, QUADRATURE, SIMULATION, Settings
+from orthantsk._engine.settings import AUTO, PROPAGATION, QUADRATURE, SIMULATION, Settings
 from orthantsk._typing import Array
 
 # --- Quadrature or simulation. Work is counted in values of a chain's kernel, of about 2 ns each.
@@ -175,6 +175,76 @@ LEAST_ON_WALLS = -5.0  # below this log P, too few draws on the walls would coun
 PARTICLE_SHARE, PARTICLE_SHARE_IN_A_BATCH = 0.5, 0.1
 # Problems with more coordinates are taken one at a time: a Python loop adds little to their cost.
 LARGEST_STACKED = 200
+
+# --- Questions with many probabilities. All are rough timings; see `benchmarks/questions.py`.
+
+MOST_LATTICE_WORK = 1e10  # some tens of seconds: the other methods would lose the tails
+MOST_SCALES = 4000  # nodes of a Student's scale, which only a tiny df with remote limits needs
+ARGMAX_WORK, PREFIX_WORK = 200, 12  # for each coordinate at one node
+LARGEST_BEFORE_A_LATTICE = 4  # coordinates: the boxes of so few take microseconds
+LARGEST_AS_PREFIXES = 12  # coordinates: up to here most prefixes have a quadrature of their own
+MOST_COUNTED_BOXES = 750  # six two-sided limits, or nine one-sided ones
+LARGEST_IN_STRATA = 300  # coordinates: the work grows as their cube
+LARGEST_DENSE = 4000  # coordinates: up to here a sparse law may become its matrix
+FEW_STATISTICS = 30  # for ten, their boxes have a given error in a twentieth of `largest.py`'s time
+LARGEST_EXACT_TAIL = 2000  # statistics, whose correlations are searched for a structure
+USUAL_LEVEL = 2.5  # deviations: the box that decides whether all the levels have a quadrature
+MOST_EXACT_STEPS = 120  # of a step-down test, each of which is a box
+MOST_RANGE_WORK = 1e9  # a few seconds, which only groups of very unequal variances need
+FEWEST_PAIRS = 100  # with fewer, a simulation on their matrix is quick, and has a look-ahead
+# A simulation on the groups that has a larger error is done again on the pairs, unless they are
+# more than would take about a minute and 2 GB.
+PAIRS_ERROR, MOST_PAIRS_IN_A_MATRIX = 0.03, 5000
+
+
+def lattice_goal(n_factors: int, size: int, settings: Settings) -> float:
+    """The bound that a lattice aims for. Its errors are mostly a hundred times smaller."""
+    usual = 1e-10 if n_factors < 2 else 1e-8 if size <= 50 else 1e-7
+    return usual if settings.rtol is None else min(max(settings.rtol / 100, 1e-13), 1e-5)
+
+
+def work_of_a_count(size: int) -> float:
+    """At one node of a lattice."""
+    return size * (40 + size / 8)
+
+
+def most_boxes(size: int, settings: Settings) -> float:
+    """How many boxes one problem may be split into: about ten seconds' worth, unless asked."""
+    if settings.rtol or settings.smooth or settings.policy in (QUADRATURE, PROPAGATION):
+        return math.inf
+    return 1e7 / size**2
+
+
+def work_for_prefixes(size: int, n_scales: int, settings: Settings) -> float:
+    """Of a quadrature at one scale: a few times a simulation's, or about a second in all."""
+    return min(max(3 * work_allowed(size, n_scales, settings), 5e8 / n_scales), MOST_WORK)
+
+
+def work_of_a_horizon(n_steps: int) -> float:
+    """Of one simulated run of prefixes, in units of about 0.3 microseconds."""
+    return (n_steps + 100.0) ** 2
+
+
+def work_for_horizons(size: int, settings: Settings) -> float:
+    """Of all one problem's runs: some seconds, or ten times the longest, unless more is asked."""
+    return math.inf if settings.rtol else max(2e7, 10 * work_of_a_horizon(size))
+
+
+def particles_for_each_count(size: int, n_particles: int) -> int:
+    """Fewer in more dimensions, so that a run takes a few seconds at most."""
+    return max(int(n_particles * min((20 / size) ** 1.4, 1)), 8)
+
+
+def directions_for_each_peak(n_statistics: int, nested: bool) -> int:
+    """In `largest.py`. A step-down test's directions cost several times more."""
+    return min(max((500 if nested else 4000) // n_statistics, 1), 8)
+
+
+def plain_draws(size: int, settings: Settings) -> int:
+    """A plain draw costs less than a particle, and tells less."""
+    points = settings.n_particles * settings.n_repeats
+    return int(points * min(max(4000 / size, 1), 16))
+
 
 # --- Exact draws or SMC.
 

@@ -108,6 +108,20 @@ class Labels:
         if _is_pandas(matrix) and matrix.ndim == 2:
             self._adopt(f"the rows of {name}", matrix.T)
 
+    def name_by_values(self, name: str, vector: Any) -> None:
+        """Let the labels of a vector, if it has any, name the coordinates."""
+        self._adopt(name, vector)
+
+    def square_in_order(self, name: str, matrix: Any) -> Any:
+        """A matrix with both its axes in the common order. Without one yet, this is `square`."""
+        if self.names is None:
+            return self.square(name, matrix)
+        columns = self.align(name, matrix)
+        if _is_pandas(matrix):
+            return Labels().square(name, columns)
+        own = labels_of(matrix)
+        return matrix if own is None else np.asarray(columns)[self._positions(name, own)]
+
     def square(self, name: str, matrix: Any) -> Any:
         """Name the coordinates by a matrix, and put its rows in the order of its columns."""
         if isinstance(matrix, LabelledMatrix):
@@ -126,3 +140,18 @@ class Labels:
 def aligned(name: str, value: Any, names: Any, source: str) -> Any:
     """`value` in the order of the labels `names` that `source` was given, if both have labels."""
     return value if names is None else Labels(names, source).align(name, value)
+
+
+def like_table(values: Array, columns_from: tuple[Any, ...], rows_from: Any) -> Any:
+    """With the labels of the first pandas argument that names the coordinates, if there is one."""
+    named = (x for x in columns_from if _is_pandas(x) and x.shape[-1] == values.shape[-1])
+    source = next(named, None)
+    if source is None or values.ndim > 2:
+        return values
+    import pandas as pd
+
+    names = source.columns if source.ndim == 2 else source.index
+    if values.ndim == 1:
+        return pd.Series(values, names)
+    has_rows = _is_pandas(rows_from) and rows_from.shape == values.shape
+    return pd.DataFrame(values, rows_from.index if has_rows else None, names)

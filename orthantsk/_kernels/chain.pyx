@@ -30,8 +30,12 @@ cdef double MOST_NODES = 2e6  # of a grid
 # the logarithm, so the grid is only used if it costs little.
 cdef double REMOTE = 1e3, REMOTE_COST = 1e7
 
+# The grids of a whole chain serve a prefix too, if the later limits move its path by at most this
+# many deviations. They are widened by as much.
+cdef double MOST_PULL = 6.0
+
 cdef enum:  # the rows of Chain.table
-    LOWER, UPPER, WIDTH, RHO, NOISE, MODE, BETA, HELD, RATIO, N_FIELDS
+    LOWER, UPPER, WIDTH, RHO, NOISE, MODE, BETA, HELD, RATIO, PULL, N_FIELDS
 cdef enum:
     POLL_WORK = 1 << 23  # kernel values between looks for an interrupt
 
@@ -51,7 +55,8 @@ cdef class Chain:
     cdef double[:, :, ::1] at_walls  # (steps, 2, columns), with the logs of their units in `logs`
     cdef double[::1] logs
     cdef Py_ssize_t size, n_columns, work
-    cdef double reach, panel, nearest, exits
+    cdef double reach, panel, nearest, exits, widening
+    cdef double* prefixes  # if set, a sweep leaves each prefix's log P here
     cdef bint outside
     cdef object poll
 
@@ -70,6 +75,7 @@ cdef class Chain:
             self.table[WIDTH, k] = self.width[row, k] * r
             self.table[RHO, k], self.table[NOISE, k] = self.rho[row, k], self.noise[row, k]
             self.table[MODE, k] = self.table[BETA, k] = self.table[HELD, k] = 0.0
+            self.table[PULL, k] = 0.0
             self.nearest = min(self.nearest, self.table[UPPER, k], -self.table[LOWER, k])
         self.table[RHO, self.size], self.table[NOISE, self.size] = 0.0, 1.0
 
@@ -99,7 +105,8 @@ cdef class Chain:
         for k in range(self.size - 1, -1, -1):
             innovation = self.table[MODE, k] - self.table[RHO, k] * self.table[MODE, max(k - 1, 0)]
             innovation /= self.table[NOISE, k] * self.table[NOISE, k]
-            self.table[BETA, k], pull = innovation - pull, self.table[RHO, k] * innovation
+            self.table[BETA, k], self.table[PULL, k] = innovation - pull, pull
+            pull = self.table[RHO, k] * innovation
 
     cdef int poll_if_due(self) except -1 nogil:
         if self.work > POLL_WORK:
@@ -135,7 +142,7 @@ cdef class Chain:
     cdef void set_effort(self, bint fine) noexcept nogil:
         # The errors of the steps add up, so a longer chain needs a little more.
         self.panel = (FINE if fine else COARSE) * pow(self.size, -1.0 / 28)
-        self.reach = sqrt(2 * (21 + log(self.size))) + (1.2 if fine else 0.0)
+        self.reach = sqrt(2 * (21 + log(self.size))) + (1.2 if fine else 0.0) + self.widening
 
     cdef Grid cover(self, double start, double length, double precision,
                     double slope) noexcept nogil:
@@ -150,11 +157,12 @@ cdef class Chain:
         if self.table[HELD, k]:
             low = 0.0 if self.table[HELD, k] < 0 else -length
             high = length if self.table[HELD, k] < 0 else 0.0
-            far = smaller(far, 0.6 * far * far / fabs(beta))
+            far = smaller(far, 0.6 * far * far / larger(fabs(beta) - self.widening, 0.0))
         if low < -far or high > far:
             low = larger(low, -far)
             length = smaller(high, far) - low
-        return self.cover(low, length, ahead * ahead + 1.0 / self.table[NOISE, k] ** 2, fabs(beta))
+        return self.cover(low, length, ahead * ahead + 1.0 / self.table[NOISE, k] ** 2,
+                          fabs(beta) + self.widening * fabs(self.table[HELD, k]))
 
     cdef double cost(self) noexcept nogil:
         # The kernel values of one sweep.
@@ -260,12 +268,12 @@ cdef class Chain:
         # Returns log P without the mode's factor. With `walls` it sets `at_walls`, and with
         # `sources` it also follows the mass that touched each earlier wall.
         cdef Py_ssize_t k, i, j, own, n_old = 1, n_columns = 1
-        cdef double y, weight, top, total = 0.0, log_unit = 0.0
+        cdef double y, weight, top, log_unit = 0.0
         cdef Grid before, now
         self.make_room()
         self.exits = 0.0
         for k in range(self.size):
-            now, own, top, total = self.grid(k), k % 2, 1e-300, 0.0
+            now, own, top = self.grid(k), k % 2, 1e-300
             if k:
                 log_unit -= log(self.table[NOISE, k]) + LOG_SQRT_2PI
             if k and sources != NULL:
@@ -293,16 +301,29 @@ cdef class Chain:
                     self.values[own, j, i] = y if y > 1e-150 else 0.0  # no slow subnormals
             log_unit += log(top) + log(now.length / now.n_panels)
             before = now
+            if self.prefixes != NULL:
+                self.prefixes[k] = log_unit + self.log_mass(k, now)
             self.poll_if_due()
-        own = (self.size - 1) % 2
-        for i in range(before.n_panels * PANEL_NODES):
-            total += self.values[own, 0, i] * exp(-0.5 * self.nodes[own, i] * self.nodes[own, i])
-        return log_unit + log(total) - LOG_SQRT_2PI
+        return log_unit + self.log_mass(self.size - 1, before)
+
+    cdef double log_mass(self, Py_ssize_t k, Grid grid) noexcept nogil:
+        # The integral of step k's values, with the later steps' pull on the path taken out.
+        cdef Py_ssize_t i
+        cdef double y, total = 0.0
+        for i in range(grid.n_panels * PANEL_NODES):
+            y = self.nodes[k % 2, i]
+            total += self.values[k % 2, 0, i] * exp(-y * (0.5 * y + self.table[PULL, k]))
+        return log(total) - LOG_SQRT_2PI
+
+    cdef double energy(self, Py_ssize_t k) noexcept nogil:
+        # Step k's part of minus the log of the mode's factor.
+        cdef double step = self.table[MODE, k] - self.table[RHO, k] * self.table[MODE, max(k - 1, 0)]
+        return 0.5 * (step / self.table[NOISE, k]) ** 2
 
     cdef double prepare(self, Py_ssize_t row, double r, bint outside) except? 1.0 nogil:
         # Returns the log of the mode's factor, or NaN if the mode was not found.
         cdef Py_ssize_t k
-        cdef double energy = 0.0, innovation
+        cdef double energy = 0.0
         self.load(row, r, outside)
         self.set_effort(True)
         if outside:
@@ -310,8 +331,7 @@ cdef class Chain:
         if not self.find_mode():
             return NAN
         for k in range(self.size):
-            innovation = self.table[MODE, k] - self.table[RHO, k] * self.table[MODE, max(k - 1, 0)]
-            energy += 0.5 * (innovation / self.table[NOISE, k]) ** 2
+            energy += self.energy(k)
             if not self.table[HELD, k]:
                 self.table[BETA, k] = 0.0
         return -energy
@@ -364,6 +384,41 @@ cdef class Chain:
                     out[1, row, k] = smaller(2 * fabs(found[1] - found[0]), 1e9) + 2e-12 * self.size
                     out[1, row, k] += 1e-15 * (fabs(log_factor) + fabs(found[1])) * sqrt(self.size)
         return result
+
+    def prefix_log_probs(self, Py_ssize_t row, double r, Py_ssize_t size, double most_cost):
+        """The log chances that the first 1, ..., `size` steps are inside, and their errors.
+
+        They are NaN for a prefix whose likeliest path is far from that of all `size`. The cost
+        comes with them, and nothing is computed if that is too much.
+        """
+        result = np.full((2, size), np.nan)
+        cdef double[:, ::1] out = result, found = np.empty((2, size))
+        cdef Py_ssize_t k, fine, whole = self.size
+        cdef double cost = INFINITY, energy = 0.0
+        self.size, self.n_columns = size, 1
+        try:
+            if self.prepare(row, r, False) > -INFINITY:
+                for k in range(size):
+                    if fabs(self.table[PULL, k]) <= MOST_PULL:
+                        self.widening = larger(fabs(self.table[PULL, k]), self.widening)
+                self.set_effort(True)
+                cost = 1.7 * self.cost()
+            if not cost <= most_cost:
+                return result, cost
+            with nogil:
+                for fine in range(2):
+                    self.set_effort(fine)
+                    self.prefixes = &found[fine, 0]
+                    self.sweep(False, NULL)
+            for k in range(size):
+                energy += self.energy(k)
+                if fabs(self.table[PULL, k]) <= MOST_PULL:
+                    out[0, k] = smaller(0.0, found[1, k] - energy)
+                    out[1, k] = 2 * fabs(found[1, k] - found[0, k]) + 2e-12 * (k + 1)
+                    out[1, k] += 1e-15 * (energy + fabs(found[1, k])) * sqrt(size)
+            return result, cost
+        finally:
+            self.size, self.widening, self.prefixes = whole, 0.0, NULL
 
     def layout(self, Py_ssize_t row, double r, bint outside, double most_cost):
         """The log of the mode's factor, and the first three arguments of a `Smoother`.

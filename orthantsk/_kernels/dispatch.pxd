@@ -94,6 +94,27 @@ cdef extern from "loops.h" nogil:
         const double* speed
         const double* integral
 
+    ctypedef struct Contest:
+        const double* mean
+        const double* inverse_sd
+        const double* log_inverse_sd
+        const double* floor
+        double* least
+        double* digits
+        double* part
+        double* total
+        double* log_unit
+        double* hazards
+        ptrdiff_t size
+        double depth, reach
+
+    ctypedef struct Probe:
+        double x, log_all, bend, sharpest
+        double* value
+        double* slope
+
+    enum: NEEDS_NOTHING, NEEDS_A_PANEL, NEEDS_HALVING
+
     ctypedef struct PassLoops:
         ptrdiff_t item_size
         void (*from_doubles)(const double*, double, void*, ptrdiff_t) noexcept nogil
@@ -160,6 +181,12 @@ cdef extern from "loops.h" nogil:
         void (*project)(const double*, const double*, ptrdiff_t, double*) noexcept nogil
         void (*weigh_lines)(const Walls*, const Peaks*, const double*, const double*,
                             double*) noexcept nogil
+        void (*probe_contest)(const Contest*, Probe*) noexcept nogil
+        int (*contest_ends)(const Contest*, const Probe*, double) noexcept nogil
+        int (*judge_interval)(const Contest*, const Probe*, const Probe*) noexcept nogil
+        void (*add_contest_panel)(const Contest*, const double*, const double*) noexcept nogil
+        void (*add_indicator)(double, double*, double*, double*, double*, ptrdiff_t,
+                              ptrdiff_t) noexcept nogil
 
     const Loops* portable_loops()
     const Loops* avx2_loops()

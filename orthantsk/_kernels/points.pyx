@@ -86,6 +86,19 @@ cdef class Points:
         return result
 
 
+def normals(Points points, uint64_t key, Py_ssize_t n_coordinates, Py_ssize_t n):
+    """Standard normals (coordinates, n), from the first n of the `points` under one key."""
+    result = np.empty((n_coordinates, n))
+    cdef double[:, ::1] out = result
+    cdef double[::1] uniform = np.empty(n), low = np.full(n, -np.inf), high = np.full(n, np.inf)
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(n_coordinates):
+            points.fill(loops().doubles, key, k, 0, &uniform[0], NULL, n)
+            loops().truncate(&low[0], &high[0], &high[0], &uniform[0], NULL, &out[k, 0], n)
+    return result
+
+
 def coset_keys(const uint64_t[:, :] keys):
     """Keys (problems, repeats) under which each ten repeats are the cosets of one shifted lattice."""
     result = np.array(keys, order="C")

@@ -30,6 +30,7 @@ class Pass:
         moved: bool = False,
         single: bool = False,
     ) -> None: ...
+    def keep_history(self) -> tuple[Array, Array, Array, Array]: ...
     def run(
         self,
         keys: Array,

@@ -108,7 +108,9 @@ cdef class Pass:
     cdef float* single_factor
     cdef object tile_rows, whole_rows
     cdef double[:, ::1] shown
-    cdef Block tile, whole, now
+    cdef Block tile, whole, now, past
+    cdef double[::1] past_offsets
+    cdef object past_rows
     cdef readonly bint keep
     cdef bint sparse, single, looks_ahead, summing, periodised, scaled, symmetric, lost_digits
     cdef Py_ssize_t m, n_factors, n_noises, n_stored, n_partial, n_steps
@@ -192,6 +194,26 @@ cdef class Pass:
         self.shown, self.state = shown, holder[<int>STATE : <int>STATE + self.n_stored]
         self.log_weight, self.scale, self.position = shown[: <int>LINEAR, : self.n]
         self.scale_sums = shown[<int>LINEAR : <int>JACOBIAN, : self.n] if self.summing else None
+
+    def keep_history(self):
+        """Arrays that each run of a regular dense plan will fill, for at most one tile.
+
+        They are the standardised draws, the partial sums before them and the log weights after
+        them, each (steps, n) in the precision of the pass, and what to add to each row of those.
+        """
+        assert self.n <= TILE and not (self.sparse or self.keep)
+        rows = self.past_rows = particle_array(2 * self.m, self.n, self.precision.item_size)
+        offsets = np.zeros(self.m)
+        self.past, self.past_offsets = block_of(rows), offsets
+        self.make_whole()
+        draws = self.tile_rows[<int>STATE : <int>STATE + self.n_stored, : self.n]
+        return draws, rows[: self.m, : self.n], rows[self.m :, : self.n], offsets
+
+    cdef void remember(self, Py_ssize_t k, const void* partial) noexcept nogil:
+        cdef Py_ssize_t size = self.count * self.precision.item_size
+        memcpy(self.past.start + k * self.past.pitch, partial, size)
+        memcpy(self.past.start + (self.m + k) * self.past.pitch, self.at(LOG_WEIGHT), size)
+        self.past_offsets[k] = self.offset
 
     cdef inline void* at(self, Py_ssize_t line) noexcept nogil:
         return self.now.start + line * self.now.pitch
@@ -333,6 +355,8 @@ cdef class Pass:
         if self.single and k % INNER == INNER - 1:
             self.offset += self.precision.recentre(self.at(LOG_WEIGHT), self.count)
             self.check_digits()
+        if self.past.start != NULL:
+            self.remember(k, partial)
         self.work += self.count * n_rows + 64
 
     cdef void check_digits(self) noexcept nogil:

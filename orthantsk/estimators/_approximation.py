@@ -12,9 +12,8 @@ import numpy as np
 
 from orthantsk._typing import Array
 from orthantsk.estimate import Estimate, Gradient
+from orthantsk.estimators._problems import Problems
 from orthantsk.problem import OrthantProblem
-
-Problems = OrthantProblem | list[OrthantProblem]
 
 _LOG_PROB = 0.8
 _POWER = 0.75  # of |log P|: the errors of distant regions partly cancel
@@ -95,6 +94,13 @@ def check_estimate(problems: Problems, estimate: Estimate, complement: bool) -> 
         bias = _log_prob_bias(error, np.ravel(estimate.log_prob)[rows], complement)
         if _warn_if_beyond(problem, "log_prob", bias, np.ravel(estimate.std_error)[rows], 4):
             return
+
+
+def check_entries(problem: OrthantProblem, estimate: Estimate) -> None:
+    """For a result that has many probabilities for each problem."""
+    for _, error, _ in _approximated(problem):
+        bias = _log_prob_bias(error, estimate.log_prob, False)
+        _warn_if_beyond(problem, "log_prob", bias, estimate.std_error, 5)
 
 
 def check_gradient(problem: OrthantProblem, gradient: Gradient) -> None:

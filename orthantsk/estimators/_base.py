@@ -32,6 +32,8 @@ from orthantsk.estimators._censored.gradient import censored_gradient
 from orthantsk.estimators._censored.parts import has_observed
 from orthantsk.estimators._censored.value import censored_estimate
 from orthantsk.estimators._frozen import Choices, has_state
+from orthantsk.estimators._problems import KEYWORDS, Problems, keyed, keys_for, problems_in
+from orthantsk.estimators._questions import Questions
 from orthantsk.estimators._report import (
     report,
     to_gradient,
@@ -50,39 +52,8 @@ from orthantsk.estimators._shortcut import (
 from orthantsk.estimators._wrt import checked_names, differentiate
 from orthantsk.problem import OrthantProblem
 
-Problems = OrthantProblem | list[OrthantProblem]
 
-_KEYWORDS = ("lower", "upper", "mean", "df", "mixing", "repair", "noncentrality")
-
-
-def _problems(X: Any, keywords: dict[str, Any]) -> Problems:
-    given = {name: value for name, value in keywords.items() if value is not None}
-    if unknown := set(given) - set(_KEYWORDS):
-        raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
-    items = list(X.flat) if isinstance(X, np.ndarray) and X.dtype == object else X
-    if hasattr(X, "iloc") and X.ndim == 1:
-        items = list(X)
-    is_list = isinstance(items, list | tuple) and any(isinstance(x, OrthantProblem) for x in items)
-    if not is_list and not isinstance(X, OrthantProblem):
-        return OrthantProblem(X, **given)
-    if given:
-        raise ValueError(f"{min(given)} cannot be passed beside a problem, which has its own.")
-    if is_list and not all(isinstance(item, OrthantProblem) for item in items):
-        raise ValueError("X mixes problems with other objects; make each an OrthantProblem.")
-    return list(items) if is_list else X
-
-
-def _keys(n_problems: int, key: int) -> list[int]:
-    """Copies of one problem in a list get independent runs."""
-    return [key, *(streams.subkey(key, Branch.LIST + i) for i in range(1, n_problems))]
-
-
-def _keyed(problems: Problems, key: int) -> list[tuple[OrthantProblem, int]]:
-    each = problems if isinstance(problems, list) else [problems]
-    return list(zip(each, _keys(len(each), key)))
-
-
-class BaseOrthantEstimator(Stored, BaseEstimator):
+class BaseOrthantEstimator(Questions, Stored, BaseEstimator):
     """In every method, `X` is a covariance matrix, an `OrthantProblem` or a list of problems.
 
     With a matrix, the other arguments of `OrthantProblem` complete it, as keywords.
@@ -95,9 +66,9 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
     _frozen_for: OrthantProblem
 
     # So that a Pipeline can be asked to route them here.
-    __metadata_request__fit: ClassVar = dict.fromkeys(_KEYWORDS)
+    __metadata_request__fit: ClassVar = dict.fromkeys(KEYWORDS)
     # A Pipeline's `score` always passes sample_weight=None, and fails unless a step knows the name.
-    __metadata_request__score: ClassVar = dict.fromkeys([*_KEYWORDS, "sample_weight"])
+    __metadata_request__score: ClassVar = dict.fromkeys([*KEYWORDS, "sample_weight"])
 
     def _migrate(self, state: dict[str, Any], found: int) -> None:
         if found < 8 and "_settings" in state:
@@ -147,7 +118,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             else:
                 results = [
                     jobs.estimate(one._events(), self._settings_for(one, settings), own, workers)
-                    for one, own in _keyed(cast(Problems, problems), key)
+                    for one, own in keyed(cast(Problems, problems), key)
                 ]
         shape = None if isinstance(problems, list) else getattr(problems, "batch_shape", ())
         estimate = report(results, shape)
@@ -182,7 +153,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             return self.estimate_
         settings = self._checked_settings()
         plain = None if isinstance(X, OrthantProblem) else plain_box_of(X, problem, settings)
-        return self._estimate(plain or _problems(X, problem), settings, self._key_unless_plain())
+        return self._estimate(plain or problems_in(X, problem), settings, self._key_unless_plain())
 
     def estimate_complement(self, X: Any = None, **problem: Any) -> Estimate:
         """Estimate the probability that `X` falls outside its box, to relative accuracy.
@@ -208,7 +179,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
             problems, settings, key = self.problem_, Settings(**self._settings), self._key
         else:
             settings, key = self._checked_settings(), self._new_key()
-            problems = _problems(X, problem)
+            problems = problems_in(X, problem)
         return self._estimate(problems, replace(settings, complement=True), key)
 
     def estimate_censored(self, X: Any, **problem: Any) -> Estimate:
@@ -233,11 +204,11 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         >>> round(result.log_prob, 4)
         -2.1121
         """
-        settings, problems = self._checked_settings(), _problems(X, problem)
+        settings, problems = self._checked_settings(), problems_in(X, problem)
         each = problems if isinstance(problems, list) else [problems]
         if not any(map(has_observed, each)):
             return self._estimate(problems, settings, self._key_unless_plain())
-        keys = _keys(len(each), self._new_key())
+        keys = keys_for(len(each), self._new_key())
         return censored_estimate(problems, settings, keys, self._workers())
 
     def freeze(self, X: Any, **problem: Any) -> Self:
@@ -264,7 +235,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         >>> f"{(near - here) / 1e-8:.2f}, {frozen.gradient(cov, upper=1).upper.sum():.2f}"
         '1.20, 1.20'
         """
-        settings, problems = self._checked_settings(), _problems(X, problem)
+        settings, problems = self._checked_settings(), problems_in(X, problem)
         if isinstance(problems, list):
             raise ValueError("freeze takes one problem or one batch, not a list. Freeze each.")
         seed = self.random_state
@@ -292,7 +263,7 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         The arguments are those of `estimate`; `y` is ignored.
         """
         settings, key = self._checked_settings(), self._new_key()
-        problems = _problems(X, problem)
+        problems = problems_in(X, problem)
         self._start_fit(problems, settings, key, self._estimate(problems, settings, key))
         return self
 
@@ -459,11 +430,11 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         settings, key = self._checked_settings(), self._new_key()
         if X is None:
             check_is_fitted(self, "problem_")
-        problems = _problems(self.problem_ if X is None else X, problem)
+        problems = problems_in(self.problem_ if X is None else X, problem)
         with numerics():
             scores = [
                 efficiency(one._events(), self._settings_for(one, settings), own)
-                for one, own in _keyed(problems, key)
+                for one, own in keyed(problems, key)
             ]
         return float(np.concatenate(scores).mean())
 
@@ -498,11 +469,11 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         if plain and (quick := quick_gradient(plain, settings)):
             return quick
         key, workers = self._new_key() if key is None else key, Workers(n_jobs, verbose)
-        problems = _problems(X, problem)
+        problems = problems_in(X, problem)
         each = problems if isinstance(problems, list) else [problems]
         with numerics():
             found = []
-            for one, own_key in _keyed(problems, key):
+            for one, own_key in keyed(problems, key):
                 names, own_settings = checked_names(one, wrt), self._settings_for(one, settings)
                 found.append(differentiate(one, names, own_settings, own_key, workers))
         warn_if_unreliable(Answers.stack([one.answers for one in found]), settings)
@@ -533,11 +504,11 @@ class BaseOrthantEstimator(Stored, BaseEstimator):
         >>> found.lower + found.upper
         array([-0.25])
         """
-        settings, problems = self._checked_settings(), _problems(X, problem)
+        settings, problems = self._checked_settings(), problems_in(X, problem)
         each = problems if isinstance(problems, list) else [problems]
         if not any(map(has_observed, each)):
             return self.gradient(problems, wrt=wrt)
-        keys = _keys(len(each), self._new_key())
+        keys = keys_for(len(each), self._new_key())
         return censored_gradient(problems, wrt, settings, keys, self._workers())
 
     def __sklearn_is_fitted__(self) -> bool:

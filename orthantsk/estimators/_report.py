@@ -135,6 +135,36 @@ def warn_if_unreliable(answers: Answers, settings: Settings) -> None:
     warnings.warn(f"{subject}: {cause}", ConvergenceWarning, stacklevel=4)
 
 
+def warn_of_entries(answers: Answers, settings: Settings, least_log: float = -np.inf) -> None:
+    """For many probabilities at once. Those that are surely under exp(`least_log`) do not count."""
+    bad = np.flatnonzero((answers.verdict != Verdict.SOUND) & (answers.log_bound >= least_log))
+    if not len(bad):
+        return
+    worst = bad[answers.log_prob[bad].argmax()]
+    error, remedy = answers.std_error[worst], "Increase n_particles, or set rtol."
+    if answers.verdict[worst] == Verdict.CAPPED:
+        remedy = _capped(error, settings.rtol, settings.max_points)
+    which = f"The largest is about {np.exp(answers.log_prob[worst]):.2g}, with a relative error of"
+    which += f" {error:.2g}."
+    if answers.log_prob[worst] == -np.inf:
+        which = "No draw reached them, so they are given as 0."
+    warnings.warn(
+        f"{len(bad)} of {len(answers.verdict)} probabilities are unreliable. {which} {remedy}",
+        ConvergenceWarning,
+        stacklevel=5,
+    )
+
+
+def warn_of_maxima(reliable: Array) -> None:
+    if n_bad := np.count_nonzero(~reliable):
+        warnings.warn(
+            f"{n_bad} of {len(reliable)} expected maxima are unreliable, or their derivatives are. "
+            "Increase n_particles or, if cov is nearly singular, add a little to its diagonal.",
+            ConvergenceWarning,
+            stacklevel=5,
+        )
+
+
 def warn_if_noisy(noises: Array, settings: Settings) -> None:
     row = int(noises.argmax())
     if noises[row] <= MAX_NOISE:

@@ -18,8 +18,12 @@ def checked_names(problem: OrthantProblem, wrt: Any) -> tuple[str, ...]:
     """The names in `wrt`, each once."""
     if wrt is None:
         return _USUAL
-    names = [wrt] if isinstance(wrt, str) or not np.iterable(wrt) else list(wrt)
     offered = ["lower", "upper", "mean", *problem._own] + ["df"] * (problem.df is not None)
+    return names_among(offered, wrt)
+
+
+def names_among(offered: list[str], wrt: Any) -> tuple[str, ...]:
+    names = [wrt] if isinstance(wrt, str) or not np.iterable(wrt) else list(wrt)
     if not names or not all(isinstance(name, str) and name in offered for name in names):
         raise ValueError(f"wrt must name some of this problem's arguments, {offered}; got {wrt!r}.")
     return tuple(dict.fromkeys(names))

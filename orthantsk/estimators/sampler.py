@@ -29,7 +29,8 @@ from orthantsk._runtime.workers import numerics
 from orthantsk._typing import Array, Seed
 from orthantsk.estimate import Expectation, _plain
 from orthantsk.estimators._approximation import check_density, check_expectation, check_moment
-from orthantsk.estimators._base import BaseOrthantEstimator, _problems
+from orthantsk.estimators._base import BaseOrthantEstimator
+from orthantsk.estimators._problems import problems_in
 from orthantsk.estimators._report import warn_if_unreliable, warn_of_tails
 from orthantsk.estimators.probability import SMCEstimator
 
@@ -132,7 +133,7 @@ class TruncatedMVTSampler(BaseOrthantEstimator):
         """Prepare to draw from `X`. The arguments are those of `estimate`; `y` is ignored."""
         settings, key = self._checked_settings(), key_from(self.random_state)
         method, _ = parameters.choice("method", self.method, METHODS), self._workers()
-        self._start_fit(_problems(X, problem), settings, key, None)
+        self._start_fit(problems_in(X, problem), settings, key, None)
         self._method = method
         return self
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from html import escape
 from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from orthantsk._storage import Stored
+from orthantsk._tables import as_html, as_text
 from orthantsk._typing import Array
 from orthantsk.probit._report.inference import critical_value
 
@@ -92,24 +92,11 @@ class Summary(Stored):
         return [*self.notes, *[_UNAVAILABLE] * bool(np.isinf(self.std_error).any())]
 
     def __repr__(self) -> str:
-        width = max(map(len, self.names), default=0)
-        layout = "{:{width}} {:>11} {:>11} {:>8} {:>8} {:>11} {:>11}"
-        lines = (layout.format(*cells, width=width) for cells in self._cells())
-        return "\n".join([self.title, *lines, *self._footer()])
+        return as_text(self.title, self._cells(), self._footer())
 
     def to_html(self) -> str:
         """The table as HTML."""
-        heading, *rows = ([escape(cell) for cell in cells] for cells in self._cells())
-        head = "".join(f"<th>{cell}</th>" for cell in heading)
-        body = "".join(
-            f"<tr><th>{name}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>\n"
-            for name, *cells in rows
-        )
-        return (
-            f"<table>\n<caption>{escape(self.title)}</caption>\n<thead><tr>{head}</tr></thead>\n"
-            f"<tbody>\n{body}</tbody>\n</table>\n"
-            + "".join(f"<p>{escape(note)}</p>\n" for note in self._footer())
-        )
+        return as_html(self.title, self._cells(), self._footer())
 
     def _repr_html_(self) -> str:
         return self.to_html()

@@ -13,7 +13,7 @@ PACKAGE = Path(orthantsk.__file__).parent
 SEQUENTIAL = "_engine.methods.sequential"
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
-    "_typing", "_docs", "_storage", "_kernels", "_runtime",
+    "_typing", "_docs", "_tables", "_storage", "_kernels", "_runtime",
     "_engine.settings", "_engine.tuning", "_engine.coset_lattices", "_engine.streams",
     "_engine.stacks",
     "_engine.model", "_engine.results", "_engine.chunking",
@@ -26,10 +26,12 @@ LAYERS = [
     f"{SEQUENTIAL}.gaussians", f"{SEQUENTIAL}.proposal", f"{SEQUENTIAL}.moves",
     f"{SEQUENTIAL}.paths", f"{SEQUENTIAL}.planning", SEQUENTIAL,
     "_engine.methods.smooth", "_engine.methods.singular", "_engine.methods.union",
+    "_engine.methods.questions",
     "_engine.select", "_engine.sampling", "_engine.tasks",
     "_input", "estimate", "problem", "estimators",
     "probit._data", "probit._model", "probit._fit", "probit._report", "probit",
-    "functions", "_autodiff", "jax", "torch", "metrics", "datasets", "plotting",
+    "functions", "questions", "simultaneous",
+    "_autodiff", "jax", "torch", "metrics", "datasets", "plotting",
 ]  # fmt: skip
 
 PATHS = {

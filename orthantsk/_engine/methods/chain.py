@@ -55,18 +55,22 @@ class ChainForm(Linked):
             misfit=self.misfit,
         )
 
-    def _integrals(self, scales: Array, complement: bool, poll: Poll) -> Array:
-        found = self.kernel(poll).log_probs(
-            scales, complement, tuning.MOST_WORK / self.law.n_nodes**0.5
-        )
+    def sensitivity(self, complement: bool) -> Array:
+        """(n,): the relative error that the rounding of the inputs leaves, over 1 - log P."""
         # The squared means of the standardised steps add up to at most -2 log P. Where limits pinch
         # the path, an error in a correlation counts relative to a step's variance. A complement has
         # no such limits, so there it counts relative to the step's deviation.
         precision = (self.noise**-2).sum(axis=1)
         leverage = (1 / self.noise).sum(axis=1) if complement else 2 * precision
-        sensitivity = _LIMIT_ROUNDING * np.sqrt(precision)
-        sensitivity += np.where(self.misfit > 0, self.misfit * leverage, 0)
-        found[1] += np.where(found[0] > -np.inf, sensitivity[:, None] * (1 - found[0]), 0)
+        of_misfit = np.where(self.misfit > 0, self.misfit * leverage, 0)
+        return _LIMIT_ROUNDING * np.sqrt(precision) + of_misfit
+
+    def _integrals(self, scales: Array, complement: bool, poll: Poll) -> Array:
+        found = self.kernel(poll).log_probs(
+            scales, complement, tuning.MOST_WORK / self.law.n_nodes**0.5
+        )
+        rounding = self.sensitivity(complement)[:, None] * (1 - found[0])
+        found[1] += np.where(found[0] > -np.inf, rounding, 0)
         return found
 
 

@@ -10,8 +10,11 @@ from orthantsk._engine.model.laws.interface import ScaleLaw
 from orthantsk._engine.model.pins import conditioned
 from orthantsk._engine.model.thin import FLAT, WIDE, widen
 from orthantsk._kernels.screening import is_positive_definite
+from orthantsk._runtime import memory
 from orthantsk._typing import Array
 
+CANCELLED = 1e-15
+"""A sum whose variance is under this share of what its terms could give it is a constant."""
 # If a smaller eigenvalue is kept, the root is too inexact to show which values are dependent.
 _CLEAR = 1e-6
 # How far a value that the pins determine may miss its limits, relative to its `terms`.
@@ -32,9 +35,14 @@ class Constrained(NamedTuple):
 
 def constrained(mapping: Array, cov: Array, mean: Array) -> Constrained:
     """For A = `mapping` (m, d), `cov` (n, d, d) and `mean` (n, d)."""
+    memory.require(
+        memory.DENSE_COPIES * len(mapping) ** 2,
+        f"A with {len(mapping)} rows",
+        "Drop the constraints that others imply.",
+    )
     sd, mapped = deviations(cov), mapping @ cov @ mapping.T
     variance = np.diagonal(mapped, axis1=1, axis2=2)
-    cancelled = variance <= 1e-15 * (sd @ np.abs(mapping.T)) ** 2
+    cancelled = variance <= CANCELLED * (sd @ np.abs(mapping.T)) ** 2
     return Constrained(
         cov=mapped,
         centre=mean @ mapping.T,

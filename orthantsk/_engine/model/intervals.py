@@ -21,6 +21,15 @@ def log_mass(low: Array, high: Array, width: Array) -> Array:
     return _apply(low, high, width)
 
 
+def log_outside(low: Array, high: Array) -> Array:
+    """The log probability of all but each interval, to relative accuracy however small it is."""
+    far = np.full(low.shape, np.inf)
+    below, above = (
+        log_mass(end, far, far) if np.count_nonzero(end < np.inf) else -far for end in (-low, high)
+    )
+    return np.logaddexp(below, above)
+
+
 def quantile(low: Array, high: Array, width: Array, uniform: Array) -> Array:
     """The quantile at `uniform` of the normal truncated to each interval."""
     return _apply(low, high, width, uniform)

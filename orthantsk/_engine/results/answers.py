@@ -174,6 +174,22 @@ class Answers:
             log_bound=bounds.sum() if self.n_points.any() else np.inf,
         )
 
+    def total(self) -> Answers:
+        """The chance that one of these disjoint events happens. Their errors may be correlated."""
+        log_prob = min(float(np.logaddexp.reduce(self.log_prob)), 0.0)
+        shares = np.exp(self.log_prob - max(log_prob, -1e300))
+        errors = np.where(self.std_error < np.inf, shares * self.std_error, np.inf)
+        # The doubt about an event that adds next to nothing is no doubt about the sum.
+        counts = errors >= 1e-3 * errors.max()
+        return replace(
+            self.take(np.array([errors.argmax()])),
+            log_prob=np.array([log_prob]),
+            std_error=errors.sum(keepdims=True),
+            repeats=np.logaddexp.reduce(self.repeats, keepdims=True),
+            log_bound=np.array([np.inf]),
+            verdict=self.verdict[counts].max(keepdims=True),
+        )
+
     def any(self) -> Answers:
         """The chance that any of these independent events happens."""
         if len(self.log_prob) == 1:

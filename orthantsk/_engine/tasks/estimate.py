@@ -12,7 +12,7 @@ import numpy as np
 
 from orthantsk._engine import select, streams, tuning
 from orthantsk._engine.chunking import chunks
-from orthantsk._engine.methods.interface import Job, PlainBox
+from orthantsk._engine.methods.interface import Job, PlainBox, no_poll
 from orthantsk._engine.methods.trivial import certain
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
@@ -24,6 +24,7 @@ from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import gathered, replace
+from orthantsk._engine.tasks.pairs import evaluate_pairs
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
 
@@ -163,6 +164,27 @@ def evaluate(
 
     The rows of a batch all use the same points, so none depends on its position.
     """
+    on_pairs = evaluate_pairs(event, settings, key, workers)
+    if on_pairs is None:
+        return _as_boxes(event, settings, key, workers)
+    answers, left = on_pairs
+    if len(left) == event.n_problems:
+        return _as_boxes(event, settings, key, workers)
+    if len(left):
+        answers.put(left, _as_boxes(event.part(left), settings, key, workers)[0])
+    return answers, None
+
+
+def is_exact(event: Event, settings: Settings) -> bool:
+    """Whether the rows of a small batch would all be answered without simulating."""
+    box = standardise(event, range(event.n_problems), complement=settings.complement).box
+    keys = np.zeros((len(box), settings.n_repeats), dtype=np.uint64)
+    return select.is_exact(Job(box=box, settings=settings, keys=keys, poll=no_poll))
+
+
+def _as_boxes(
+    event: Event, settings: Settings, key: int, workers: Workers
+) -> tuple[Answers, Runs | None]:
     select.require_memory(event, settings, workers)
     event = select.with_small_matrices(event, settings)
     standardised = partial(standardise, event, complement=settings.complement)

@@ -9,6 +9,8 @@
 #include "face_loops.h"
 #include "move_loops.h"
 #include "union_loops.h"
+#include "argmax_loops.h"
+#include "count_loops.h"
 
 static const PassLoops single_pass_loops;
 
@@ -18,6 +20,7 @@ static const Loops loops = {
     plackett_sum, gaussian_row, follow_path, line_masses, reaches,
     gibbs_update, first_hit, rotate,
     sum_walls, gather_rows, sparse_rows, find_peaks, project, weigh_lines,
+    probe_contest, contest_ends, judge_interval, add_contest_panel, add_indicator,
 };
 
 #include "single_loops.h"

@@ -107,6 +107,28 @@ typedef struct {
     const double *t, *speed, *integral; /* at the nodes; dt over the rule's variable; its weights */
 } Path;
 
+/* Independent normals, of which the largest is sought, and the integral that each has so far. */
+typedef struct {
+    const double *mean, *inverse_sd, *log_inverse_sd;
+    const double *floor;       /* the log of the error that each integral may have in any case */
+    double *least;             /* the log of a lower bound on each */
+    double *digits, *part;     /* scratch, like `hazards`, which has PANEL_NODES for each */
+    double *total, *log_unit;  /* each is total exp(log_unit) */
+    double *hazards;
+    ptrdiff_t size;
+    double depth;              /* minus the log of the relative error that each may have */
+    double reach;              /* this many deviations above its mean, a normal is surely below */
+} Contest;
+
+/* A contest at one x: the log chance that all are below it, minus its second derivative, the
+ * largest precision among those in reach, and the log of each integrand with its derivative. */
+typedef struct {
+    double x, log_all, bend, sharpest;
+    double *value, *slope;
+} Probe;
+
+enum { NEEDS_NOTHING, NEEDS_A_PANEL, NEEDS_HALVING };
+
 /* The loops of the sequential pass in one precision. Each void pointer is an array in it. */
 typedef struct {
     ptrdiff_t item_size;
@@ -177,6 +199,12 @@ typedef struct {
     void (*project)(const double *first, const double *second, ptrdiff_t size, double *out);
     void (*weigh_lines)(const Walls *walls, const Peaks *peaks, const double *values,
                         const double *direction, double *out);
+    void (*probe_contest)(const Contest *contest, Probe *probe);
+    int (*contest_ends)(const Contest *contest, const Probe *probe, double side);
+    int (*judge_interval)(const Contest *contest, const Probe *left, const Probe *right);
+    void (*add_contest_panel)(const Contest *contest, const double *x, const double *weight);
+    void (*add_indicator)(double drop, double *odds, double *ratios, double *sums, double *kept,
+                          ptrdiff_t first, ptrdiff_t n);
 } Loops;
 
 /* Each returns NULL where the build or the processor lacks the instruction set. */

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_softmax
 
 from orthantsk._typing import Array
 from orthantsk.probit._data.choices import Alternatives
@@ -34,10 +33,7 @@ class ChoiceProbabilities:
 
     def log_values(self, predictor: Predictor, X: Array) -> Array:
         """(n, J), normalised so that each row's probabilities sum to 1."""
-        found = np.full((len(X), predictor.model.n_outcomes), -np.inf)
-        for j, rows, sample in self._each_choice(X):
-            found[rows, j] = predictor.log_proba(sample)
-        return log_softmax(found, axis=1)
+        return predictor.log_argmax(self.filled(X), self.alternatives.on_offer(X))
 
     def log_values_in_groups(
         self, grouped: GroupPredictor | CrossedPredictor, X: Array, asked: Asked

@@ -102,6 +102,22 @@ class Predictor:
             found[positions] = log_prob
         return found
 
+    def log_argmax(self, X: Array, offered: Array) -> Array:
+        """(n, J): each utility's log chance of being the highest of those that are `offered`."""
+        model, found = self.model, np.empty(offered.shape)
+        errors = model.errors()
+        errors = errors + errors.trace() / len(errors)  # a common part changes no choice
+        step = max(_BATCH_NUMBERS // errors.size, 1)
+        for rows in (slice(start, start + step) for start in range(0, len(X), step)):
+            cov = errors
+            if model.n_effects:
+                design = model.effect_design(X[rows])
+                cov = errors + design @ model.effects() @ design.swapaxes(1, 2)
+            problem = OrthantProblem(cov, mean=model.means(X[rows]), df=model.df)
+            estimate: Any = self.estimator.estimate_argmax(problem, available=offered[rows])
+            found[rows] = estimate.log_prob
+        return found
+
     def exact_likelihood(self) -> ExactLikelihood:
         return ExactLikelihood(given=self.given_estimator, key=self.key, n_jobs=self.n_jobs)
 

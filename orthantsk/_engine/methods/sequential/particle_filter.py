@@ -39,7 +39,7 @@ class ParticleFilter:
     def begin_run(self) -> None:
         """Called at a run's first resampling, since most runs have none."""
         self.rng = np.random.default_rng([self.particles.key, self.first_point])
-        self.founders = np.arange(len(self.particles.scale))
+        self.ancestors = self.founders = np.arange(len(self.particles.scale))
         self.largest_squares = 0.0
         self.paths.begin_run()
 
@@ -62,12 +62,13 @@ class ParticleFilter:
         log_weight = particles.log_weight + scale.look_ahead(row, n_steps, particles)
         weights, log_sum = normalise(log_weight)
         if log_sum == -np.inf:  # only spared particles are left
+            self.ancestors = np.arange(len(weights))
             return
         old_scale, spared = particles.scale.copy(), scale.spared(row, particles)
         ancestors, own_weights = self._ancestors(weights, spared), particles.log_weight[spared]
         scale.inherit(ancestors, particles)
         self.paths.inherit(n_steps, weights, ancestors, old_scale)
-        self.founders = self.founders[ancestors]
+        self.ancestors, self.founders = ancestors, self.founders[ancestors]
         self.largest_squares = max(self.largest_squares, float(weights @ weights))
 
         acceptance, n_moves = self.move(row, n_steps)

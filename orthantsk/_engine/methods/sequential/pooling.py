@@ -19,7 +19,7 @@ from orthantsk._typing import Array
 _STRAY_SHARE = 0.25
 
 
-def _log_tail_cap(law: ScaleLaw, level: Array) -> Array:
+def log_tail_cap(law: ScaleLaw, level: Array) -> Array:
     """The log chance that a coordinate exceeds `level`. A caller's law gets a Cauchy's tails."""
     return (law_for(1.0, None) if isinstance(law, Mixing) else law).log_tail_floor(level)
 
@@ -28,7 +28,7 @@ def pool(plan: Plan, runs: Runs) -> Answers:
     """The answers of the sequential pass, from its runs on this plan."""
 
     def bias_bound(log_prob: Array, n_points: int) -> Array:
-        log_outside = _log_tail_cap(plan.law, errors.wall_levels(plan))
+        log_outside = log_tail_cap(plan.law, errors.wall_levels(plan))
         error = errors.bias_bound(plan, log_outside, plan.scale.typical(), log_prob, n_points)
         error += _STRAY_SHARE * np.sqrt(plan.scale.stray_variance / n_points)
         if not plan.law.is_smooth:  # every repeat can put a point too few on one side of a jump

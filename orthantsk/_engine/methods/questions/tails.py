@@ -1,0 +1,108 @@
+"""The chance that the largest of some test statistics exceeds each of many levels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthantsk._engine import tuning
+from orthantsk._engine.methods.questions import largest, ranges
+from orthantsk._engine.methods.questions.interface import (
+    Question,
+    QuestionMethod,
+    Tasks,
+    unanswered,
+)
+from orthantsk._engine.methods.questions.interpolation import interpolated
+from orthantsk._engine.model.event import Event
+from orthantsk._engine.model.gaussians.dense.gaussian import Dense
+from orthantsk._engine.model.pairs import BoundedGroups, Pairs
+from orthantsk._engine.model.statistics import Statistics
+from orthantsk._engine.results.answers import Answers
+from orthantsk._typing import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class TailQuestion(Question):
+    """It has one row. The settings ask for complements."""
+
+    statistics: Statistics
+    levels: Array
+    """Distinct and increasing, unless they are `nested`."""
+    nested: bool
+    """Whether level k is for the statistics from k on, as in a step-down test, or for all."""
+    tasks: Tasks
+
+
+class TailsOfARange(QuestionMethod[TailQuestion]):
+    """For all the pairs among groups of equal size."""
+
+    name, reason = ranges.NAME, ranges.REASON
+
+    def answer(self, question: TailQuestion) -> Iterator[tuple[Array, Answers]]:
+        statistics, settings = question.statistics, question.settings
+        pairs = None if question.nested else Pairs.of(statistics.contrasts)
+        if pairs is None or (variances := pairs.variances(statistics.cov)) is None:
+            return
+        ones, means = np.ones(len(statistics)), np.zeros(len(variances))
+        bounds = pairs.bounds(-ones if statistics.two_sided else -np.inf * ones, ones)
+        if (span := BoundedGroups(means, variances, bounds).span()) is None:
+            return
+
+        def tails_at(levels: Array) -> Answers:
+            form = ranges.RangeForm.of(means, variances, span * levels, statistics.law)
+            found = ranges.range_chances(form, settings, question.workers.poll)
+            return found or unanswered(len(levels), settings)
+
+        if len(entries := np.flatnonzero(question.wanted[0] & (question.levels > 0))):
+            yield entries, interpolated(tails_at, statistics.log_tail, question.levels[entries])
+
+
+class TailsByBoxes(QuestionMethod[TailQuestion]):
+    """Where the boxes are few, or have a quadrature. Otherwise one simulation is quicker."""
+
+    def answer(self, question: TailQuestion) -> Iterator[tuple[Array, Answers]]:
+        statistics, settings, m = question.statistics, question.settings, len(question.statistics)
+        if m > (tuning.MOST_EXACT_STEPS if question.nested else tuning.LARGEST_EXACT_TAIL):
+            return
+        gaussian, entries = Dense(statistics.corr()[None]), np.flatnonzero(question.wanted[0])
+
+        def boxes(upper: Array) -> Event:
+            upper = np.broadcast_to(upper, (len(upper), m))
+            return Event(
+                gaussian=gaussian,
+                gaussian_shape=(),
+                law=statistics.law,
+                lower=-upper if statistics.two_sided else np.full(m, -np.inf),
+                upper=upper,
+                mean=np.zeros(m),
+                constraints=None,
+                batch_shape=(len(upper),),
+            )
+
+        def tails_of(upper: Array) -> Answers:
+            return question.tasks.estimate(boxes(upper), settings, question.key, question.workers)
+
+        levels = question.levels[entries]
+        usual = boxes(np.full((1, 1), tuning.USUAL_LEVEL))
+        if m > tuning.FEW_STATISTICS and not question.tasks.is_exact(usual, settings):
+            return
+        if question.nested:
+            yield (
+                entries,
+                tails_of(np.where(np.arange(m) >= entries[:, None], levels[:, None], np.inf)),
+            )
+        else:
+            yield entries, interpolated(lambda x: tails_of(x[:, None]), statistics.log_tail, levels)
+
+
+class TailsBySimulation(QuestionMethod[TailQuestion]):
+    name, reason = largest.NAME, largest.REASON
+
+    def answer(self, question: TailQuestion) -> Iterator[tuple[Array, Answers]]:
+        found = largest.simulate_tails(
+            question.statistics, question.levels, question.nested, question
+        )
+        yield np.arange(len(question.levels)), found

@@ -1,0 +1,3 @@
+from orthantsk._typing import Array, Poll
+
+def log_argmax(means: Array, sds: Array, floors: Array, depth: float, poll: Poll) -> Array: ...

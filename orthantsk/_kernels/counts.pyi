@@ -1,0 +1,3 @@
+from orthantsk._typing import Array
+
+def count_ratios(drops: Array) -> Array: ...
