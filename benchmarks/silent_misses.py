@@ -9,6 +9,7 @@ from collections import defaultdict
 import joblib
 import numpy as np
 from common import header, row
+from sweep.questions import QUESTIONS
 from sweep.trials import run_trial
 
 KINDS = ("structure", "law", "limits", "task", "method")
@@ -56,10 +57,12 @@ def main():
     parser.add_argument("--draws", type=int, default=200_000, help="of the plain simulation")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--warnings", action="store_true", help="list the warnings too")
+    parser.add_argument("--questions", action="store_true", help="in place of the tasks on a box")
     for key in KINDS:
         parser.add_argument(f"--{key}", help="only this one")
     options = parser.parse_args()
     kinds = {key: getattr(options, key) for key in KINDS}
+    kinds |= {"tasks": QUESTIONS} if options.questions else {}
     seeds = range(options.first, options.first + options.problems)
     run = joblib.Parallel(options.jobs, return_as="generator")
     trials = []
@@ -70,7 +73,8 @@ def main():
         if trial.silent_miss or trial.seconds > SLOW or (options.warnings and trial.warned):
             print(describe(trial), flush=True)
     summarise(trials)
-    coverage(trials)
+    if not options.questions:
+        coverage(trials)
 
 
 if __name__ == "__main__":

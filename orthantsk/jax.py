@@ -1,7 +1,8 @@
-"""`logcdf` and `censored_logpdf` as JAX functions."""
+"""Probabilities, likelihoods and maxima as JAX functions."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -20,7 +21,7 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
-__all__ = ["censored_logpdf", "logcdf"]
+__all__ = ["argmax_proba", "censored_logpdf", "expected_max", "logcdf"]
 
 _JAX = _autodiff.Library(
     module=jnp,
@@ -51,19 +52,19 @@ def _unpacked(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class _Callback:
-    """Finds "log_prob", and its derivatives in the arguments that are `wanted`."""
+    """Finds "value", and its derivatives in the arguments that are `wanted`."""
 
-    function: _autodiff.LogCdf
+    function: _autodiff.Function
     wanted: tuple[str, ...]
     dtype: np.dtype
 
     def _in_numpy(self, given: dict[str, Any]) -> dict[str, Array]:
         given = {name: np.asarray(x, dtype=float) for name, x in given.items()}
         if self.wanted:
-            log_prob, derivatives = self.function.value_and_gradient(given, self.wanted)
+            value, derivatives = self.function.value_and_gradient(given, self.wanted)
         else:
-            log_prob, derivatives = self.function.value(given), {}
-        found = {"log_prob": log_prob} | {name: derivatives[name] for name in self.wanted}
+            value, derivatives = self.function.value(given), {}
+        found = {"value": value} | {name: derivatives[name] for name in self.wanted}
         with np.errstate(over="ignore"):
             return {name: x.astype(self.dtype) for name, x in found.items()}
 
@@ -75,12 +76,10 @@ class _Callback:
         if not any(isinstance(x, jax.core.Tracer) for x in given.values()):
             # Nothing needs compiling, and errors reach the caller as they are.
             return {name: jnp.asarray(x) for name, x in self._in_numpy(given).items()}
-        batch, size = _autodiff.batch_shape(given), given["cov"].shape[-1]
-        shapes = {name: batch + (size,) * _autodiff.n_own_axes(name) for name in self.wanted}
         words, dtype = ((2,), np.dtype(np.uint32)) if self.dtype == float else ((), self.dtype)
         results = {
-            name: jax.ShapeDtypeStruct(shape + words, dtype)
-            for name, shape in (shapes | {"log_prob": batch}).items()
+            name: jax.ShapeDtypeStruct(self.function.shape_of(name, given) + words, dtype)
+            for name in (*self.wanted, "value")
         }
         packed = {name: _packed(x) for name, x in given.items()}
         found = jax.pure_callback(self, results, packed, vmap_method="expand_dims")
@@ -94,14 +93,14 @@ def _second_order(primals: Any, tangents: Any) -> NoReturn:
     raise NotImplementedError(_autodiff.FIRST_ORDER_ONLY)
 
 
-def _differentiable(function: _autodiff.LogCdf, given: dict[str, Any]) -> jax.Array:
+def _differentiable(function: _autodiff.Function, given: dict[str, Any]) -> jax.Array:
     constants = {name: x for name, x in given.items() if isinstance(x, np.ndarray)}
     variables = {name: x for name, x in given.items() if name not in constants}
     dtype = jnp.result_type(float)
 
     @jax.custom_jvp
     def value(variables: dict[str, jax.Array]) -> jax.Array:
-        return _Callback(function, (), dtype).apply(constants | variables)["log_prob"]
+        return _Callback(function, (), dtype).apply(constants | variables)["value"]
 
     def first_order(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
         moving = {name: x for name, x in tangents[0].items() if not isinstance(x, SymbolicZero)}
@@ -109,22 +108,24 @@ def _differentiable(function: _autodiff.LogCdf, given: dict[str, Any]) -> jax.Ar
         value_and_gradient = jax.custom_jvp(lambda variables: callback.apply(constants | variables))
         value_and_gradient.defjvp(_second_order)
         found = value_and_gradient(*primals)
-        change = jnp.zeros_like(found["log_prob"])
+        change = jnp.zeros_like(found["value"])
         for name, tangent in moving.items():
+            n_own = _autodiff.n_own_axes(name)
+            tangent = jnp.expand_dims(tangent, range(-n_own - function.n_value_axes, -n_own))
             # An infinite limit can have an infinite tangent, and 0 times that is NaN.
             terms = found[name] * jnp.where(found[name] == 0, 0, tangent)
-            change += terms.sum(axis=tuple(range(-_autodiff.n_own_axes(name), 0)))
-        return found["log_prob"], change
+            change += terms.sum(axis=tuple(range(-n_own, 0)))
+        return found["value"], change
 
     value.defjvp(first_order, symbolic_zeros=True)
     return value(variables)
 
 
 def _evaluate(
-    upper: Any, mean: Any, cov: Any, lower: Any, static: dict[str, Any], censored: bool
+    kind: type[_autodiff.Function], arguments: dict[str, Any], static: dict[str, Any]
 ) -> jax.Array:
-    function, given = _autodiff.prepare(_JAX, upper, mean, cov, lower, static, censored)
-    tensors = _autodiff.tensors_in([upper, mean, cov, lower], _JAX)
+    function, given = _autodiff.prepare(_JAX, kind, arguments, static)
+    tensors = _autodiff.tensors_in(list(arguments.values()), _JAX)
     return _differentiable(function, given).astype(jnp.result_type(float, *tensors))
 
 
@@ -184,7 +185,8 @@ def logcdf(
     0.6366
     """
     static = {"df": df, "noncentrality": noncentrality, "repair": repair, "invalid": invalid}
-    return _evaluate(x, mean, cov, lower_limit, static | options, censored=False)
+    arguments = {"cov": cov, "lower": lower_limit, "upper": x, "mean": mean}
+    return _evaluate(_autodiff.LogCdf, arguments, static | options)
 
 
 def censored_logpdf(
@@ -212,4 +214,48 @@ def censored_logpdf(
     -0.25
     """
     static = {"df": df, "repair": repair, "invalid": invalid, **options}
-    return _evaluate(upper, mean, cov, lower, static, censored=True)
+    arguments = {"cov": cov, "lower": lower, "upper": upper, "mean": mean}
+    return _evaluate(_autodiff.CensoredLogPdf, arguments, static)
+
+
+def argmax_proba(
+    mean: Any, cov: Any = 1.0, *, df: Any = None, invalid: str | None = None, **options: Any
+) -> jax.Array:
+    """`orthantsk.argmax_proba`, with first derivatives in `mean` and `cov`.
+
+    The arguments are as in `logcdf`, and the result has the shape (..., K).
+
+    Examples
+    --------
+    >>> import jax
+    >>> from orthantsk.jax import argmax_proba
+    >>> round(float(jax.grad(lambda lead: argmax_proba([lead, 0.0], 0.5)[0])(0.0)), 4)
+    0.3989
+    """
+    static = {"df": df, "invalid": invalid, **options}
+    return _evaluate(_autodiff.ArgmaxProba, {"cov": cov, "mean": mean}, static)
+
+
+def expected_max(
+    mean: Any,
+    cov: Any = 1.0,
+    floor: Any = -math.inf,
+    *,
+    df: Any = None,
+    invalid: str | None = None,
+    **options: Any,
+) -> jax.Array:
+    """`orthantsk.expected_max`, with first derivatives in `mean`, `cov` and `floor`.
+
+    Where the value is simulated, so are the derivatives, and they match its slopes to within their
+    errors. The other arguments and the result are as in `logcdf`.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from orthantsk.jax import expected_max
+    >>> round(float(jax.grad(lambda sd: expected_max([0.0], sd**2, floor=0))(1.0)), 4)
+    0.3989
+    """
+    static = {"df": df, "invalid": invalid, **options}
+    return _evaluate(_autodiff.ExpectedMaximum, {"cov": cov, "mean": mean, "floor": floor}, static)

@@ -1,7 +1,8 @@
-"""`logcdf` and `censored_logpdf` as PyTorch functions."""
+"""Probabilities, likelihoods and maxima as PyTorch functions."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NoReturn
@@ -17,7 +18,7 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
-__all__ = ["censored_logpdf", "logcdf"]
+__all__ = ["argmax_proba", "censored_logpdf", "expected_max", "logcdf"]
 
 
 def _widened(value: Any) -> torch.Tensor:
@@ -44,7 +45,7 @@ def _as_batch(in_dims: tuple[int | None, ...], inputs: tuple[Any, ...]) -> tuple
 
 @dataclass(frozen=True)
 class _Request:
-    function: _autodiff.LogCdf
+    function: _autodiff.Function
     wanted: tuple[str, ...]
 
 
@@ -54,8 +55,8 @@ class _Derivatives(torch.autograd.Function):
     @staticmethod
     def forward(request: _Request, names: tuple[str, ...], *tensors: Any) -> Any:
         given = _in_numpy(names, tensors)
-        log_prob = given.pop("log_prob")
-        derivatives = request.function.derivatives(given, log_prob, request.wanted)
+        value = given.pop("value")
+        derivatives = request.function.derivatives(given, value, request.wanted)
         return tuple(torch.from_numpy(derivatives[name]) for name in request.wanted)
 
     @staticmethod
@@ -77,7 +78,9 @@ class _Value(torch.autograd.Function):
     """The derivatives are left to the backward pass, which may never come."""
 
     @staticmethod
-    def forward(function: _autodiff.LogCdf, names: tuple[str, ...], *tensors: Any) -> torch.Tensor:
+    def forward(
+        function: _autodiff.Function, names: tuple[str, ...], *tensors: Any
+    ) -> torch.Tensor:
         return torch.from_numpy(function.value(_in_numpy(names, tensors)))
 
     @staticmethod
@@ -87,14 +90,17 @@ class _Value(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, weight: torch.Tensor) -> Any:
-        log_prob, *tensors = ctx.saved_tensors
+        value, *tensors = ctx.saved_tensors
         wanted = tuple(name for name, needed in zip(ctx.names, ctx.needs_input_grad[2:]) if needed)
-        request, names = _Request(ctx.function, wanted), ("log_prob", *ctx.names)
-        derivatives = _Derivatives.apply(request, names, log_prob.detach(), *tensors)
+        request, names = _Request(ctx.function, wanted), ("value", *ctx.names)
+        derivatives = _Derivatives.apply(request, names, value.detach(), *tensors)
         gradients, given = {}, dict(zip(ctx.names, tensors))
         for name, derivative in zip(wanted, derivatives):
-            spread = weight.reshape(weight.shape + (1,) * _autodiff.n_own_axes(name))
-            gradients[name] = (spread * derivative).sum_to_size(given[name].shape)
+            n_own = _autodiff.n_own_axes(name)
+            terms = weight.reshape(weight.shape + (1,) * n_own) * derivative
+            for _ in range(ctx.function.n_value_axes):
+                terms = terms.sum(dim=-1 - n_own)
+            gradients[name] = terms.sum_to_size(given[name].shape)
         return None, None, *map(gradients.get, ctx.names)
 
     @staticmethod
@@ -110,19 +116,19 @@ class _Value(torch.autograd.Function):
 
 
 def _evaluate(
-    upper: Any, mean: Any, cov: Any, lower: Any, static: dict[str, Any], censored: bool
+    kind: type[_autodiff.Function], arguments: dict[str, Any], static: dict[str, Any]
 ) -> torch.Tensor:
     if torch.compiler.is_compiling():  # it would try to translate our NumPy into PyTorch
-        return torch.compiler.disable(_evaluate)(upper, mean, cov, lower, static, censored)
-    function, given = _autodiff.prepare(_TORCH, upper, mean, cov, lower, static, censored)
-    log_prob = _Value.apply(function, tuple(given), *map(_widened, given.values()))
-    tensors = _autodiff.tensors_in([upper, mean, cov, lower], _TORCH)
+        return torch.compiler.disable(_evaluate)(kind, arguments, static)
+    function, given = _autodiff.prepare(_TORCH, kind, arguments, static)
+    value = _Value.apply(function, tuple(given), *map(_widened, given.values()))
+    tensors = _autodiff.tensors_in(list(arguments.values()), _TORCH)
     dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
     dtype = reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
     # A scalar on the CPU may stand beside tensors on another device.
     device = next((tensor.device for tensor in tensors if not tensor.is_cpu), "cpu")
     # A copy, so that the caller may change it in place: the backward pass reads the original.
-    return log_prob.to(dtype, copy=True).to(device)
+    return value.to(dtype, copy=True).to(device)
 
 
 def logcdf(
@@ -182,7 +188,8 @@ def logcdf(
     tensor(0.6366)
     """
     static = {"df": df, "noncentrality": noncentrality, "repair": repair, "invalid": invalid}
-    return _evaluate(x, mean, cov, lower_limit, static | options, censored=False)
+    arguments = {"cov": cov, "lower": lower_limit, "upper": x, "mean": mean}
+    return _evaluate(_autodiff.LogCdf, arguments, static | options)
 
 
 def censored_logpdf(
@@ -212,4 +219,52 @@ def censored_logpdf(
     tensor(-0.2500)
     """
     static = {"df": df, "repair": repair, "invalid": invalid, **options}
-    return _evaluate(upper, mean, cov, lower, static, censored=True)
+    arguments = {"cov": cov, "lower": lower, "upper": upper, "mean": mean}
+    return _evaluate(_autodiff.CensoredLogPdf, arguments, static)
+
+
+def argmax_proba(
+    mean: Any, cov: Any = 1.0, *, df: Any = None, invalid: str | None = None, **options: Any
+) -> torch.Tensor:
+    """`orthantsk.argmax_proba`, with first derivatives in `mean` and `cov`.
+
+    The arguments are as in `logcdf`, and the result has the shape (..., K).
+
+    Examples
+    --------
+    >>> import torch
+    >>> from orthantsk.torch import argmax_proba
+    >>> mean = torch.zeros(2, requires_grad=True)
+    >>> argmax_proba(mean, 0.5)[0].backward()
+    >>> mean.grad
+    tensor([ 0.3989, -0.3989])
+    """
+    static = {"df": df, "invalid": invalid, **options}
+    return _evaluate(_autodiff.ArgmaxProba, {"cov": cov, "mean": mean}, static)
+
+
+def expected_max(
+    mean: Any,
+    cov: Any = 1.0,
+    floor: Any = -math.inf,
+    *,
+    df: Any = None,
+    invalid: str | None = None,
+    **options: Any,
+) -> torch.Tensor:
+    """`orthantsk.expected_max`, with first derivatives in `mean`, `cov` and `floor`.
+
+    Where the value is simulated, so are the derivatives, and they match its slopes to within their
+    errors. The other arguments and the result are as in `logcdf`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from orthantsk.torch import expected_max
+    >>> mean = torch.zeros(3, requires_grad=True)
+    >>> expected_max(mean, floor=0).backward()
+    >>> mean.grad
+    tensor([0.2917, 0.2917, 0.2917])
+    """
+    static = {"df": df, "invalid": invalid, **options}
+    return _evaluate(_autodiff.ExpectedMaximum, {"cov": cov, "mean": mean, "floor": floor}, static)

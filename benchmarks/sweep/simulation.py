@@ -31,6 +31,14 @@ class Case:
     """Of the draws that fell in the box, in columns, like the next two."""
     scales: np.ndarray
     hits: np.ndarray
+    all_scales: np.ndarray
+    """Of all the draws, whether they fell in the box or not."""
+
+    def all_draws(self, root=None):
+        """Centred, in columns. Another `root` gives another problem under the same law."""
+        root = self.root if root is None else root
+        normals = _normals(self.n_draws + self.n_draws // _PILOT_SHARE)
+        return root @ normals[: root.shape[1], : self.n_draws] * self.all_scales
 
     def twice(self):
         """A batch of two copies of the problem."""
@@ -97,5 +105,6 @@ def make_case(seed, n_draws, **kinds):
         n_draws=n_draws,
         normals=normals[:, hit],
         scales=scales[hit],
+        all_scales=scales[:n_draws],
         hits=mean[:, None] + root @ normals[:, hit] * scales[hit],
     )

@@ -6,7 +6,8 @@ the case does not suit it.
 
 import numpy as np
 from scipy import stats
-from scipy.special import xlogy
+
+from sweep.judges import count_miss, mean_miss
 
 _N_SAMPLES = 1000
 _LEVELS = np.array([0.1, 0.5, 0.9])
@@ -17,45 +18,16 @@ def _asked(case, in_batch):
     return case.twice() if in_batch else case.problem
 
 
-def _count_miss(count, n, log_prob, std_error):
-    """By the binomial deviance, which holds for small counts too."""
-    if not np.isfinite(std_error):
-        return 0.0
-    if log_prob == -np.inf:
-        return np.inf if count else 0.0
-    # The least, over true values, of the two sides' squared misses.
-    target = np.log(max(count, 0.5) / n)
-    truths = np.linspace(log_prob, target, 400)
-    inside, outside = n * np.exp(truths), np.maximum(-n * np.expm1(truths), 1e-300)
-    deviance = 2 * (xlogy(count, count / inside) + xlogy(n - count, (n - count) / outside))
-    return float(
-        np.sqrt(max((deviance + ((truths - log_prob) / (std_error + 1e-100)) ** 2).min(), 0))
-    )
-
-
-def _mean_miss(samples, value, std_error):
-    """Of values (..., k) against the means of samples (k, hits).
-
-    Skewed samples that fall short also understate their spread. Hall's (1992) transformation of the
-    t statistic corrects for that, and makes a miss on the other side count for more.
-    """
-    n, mean = samples.shape[1], samples.mean(axis=1)
-    error = np.hypot(samples.std(axis=1) / np.sqrt(n), std_error)
-    skewness = ((samples - mean[:, None]) ** 3).mean(axis=1) / n**2 / error**3
-    t = (mean - value) / error
-    return float(np.max(np.abs(t + skewness * (2 * t**2 + 1) / 6 + skewness**2 * t**3 / 27)))
-
-
 def value(case, estimator, in_batch):
     found = estimator.estimate(_asked(case, in_batch))
     log_prob, std_error = np.ravel(found.log_prob)[0], np.ravel(found.std_error)[0]
-    return _count_miss(len(case.scales), case.n_draws, log_prob, std_error)
+    return count_miss(len(case.scales), case.n_draws, log_prob, std_error)
 
 
 def complement(case, estimator, in_batch):
     found = estimator.estimate_complement(_asked(case, in_batch))
     log_prob, std_error = np.ravel(found.log_prob)[0], np.ravel(found.std_error)[0]
-    return _count_miss(case.n_draws - len(case.scales), case.n_draws, log_prob, std_error)
+    return count_miss(case.n_draws - len(case.scales), case.n_draws, log_prob, std_error)
 
 
 def gradient(case, estimator, in_batch):
@@ -70,11 +42,11 @@ def gradient(case, estimator, in_batch):
     if is_regular:
         grad_cov = 2 * np.einsum("ik,...ij,jk->...k", root, found.cov, root)
         grad_cov_error = 2 * np.einsum("ik,...ij,jk->...k", size, found.cov_std_error, size)
-        miss = _mean_miss(case.normals**2 - 1, grad_cov, grad_cov_error)
+        miss = mean_miss(case.normals**2 - 1, grad_cov, grad_cov_error)
     if "mixing" in case.keywords or case.tail_index < 1:  # the next score may be heavy-tailed
         return miss
     scores = case.normals / case.scales
-    return max(miss, _mean_miss(scores, found.mean @ root, found.mean_std_error @ size))
+    return max(miss, mean_miss(scores, found.mean @ root, found.mean_std_error @ size))
 
 
 def moments(case, sampler, in_batch):
@@ -85,12 +57,12 @@ def moments(case, sampler, in_batch):
     if index < 5 or (case.scales**2).sum() ** 2 < 100 * (case.scales**4).sum():
         return None
     sampler.fit(_asked(case, in_batch))
-    miss = _mean_miss(case.hits, sampler.mean_, sampler.mean_std_error_)
+    miss = mean_miss(case.hits, sampler.mean_, sampler.mean_std_error_)
     if index < 10 or (case.scales**4).sum() ** 2 < 1000 * (case.scales**8).sum():
         return miss
     squares = (case.hits - case.hits.mean(axis=1, keepdims=True)) ** 2
     found = sampler.covariance_, sampler.covariance_std_error_
-    return max(miss, _mean_miss(squares, *(x.diagonal(axis1=-2, axis2=-1) for x in found)))
+    return max(miss, mean_miss(squares, *(x.diagonal(axis1=-2, axis2=-1) for x in found)))
 
 
 def _leaves_the_box(case, draws):
@@ -150,7 +122,7 @@ def censored(case, estimator, in_batch):
     found = estimator.estimate_censored(case.build(**case.keywords | limits))
     log_prob, std_error = np.ravel(found.log_prob)[0] - density, np.ravel(found.std_error)[0]
     # The judge's own density is rounded too, which may leave a certain event's log above 0.
-    return _count_miss(inside.sum(), case.n_draws, -abs(log_prob), std_error + 1e-8)
+    return count_miss(inside.sum(), case.n_draws, -abs(log_prob), std_error + 1e-8)
 
 
 TASKS = {f.__name__: f for f in (value, complement, gradient, moments, draws, censored)}

@@ -16,6 +16,7 @@ from orthantsk import (
     SMCEstimator,
     TruncatedMVTSampler,
 )
+from sweep.questions import QUESTIONS
 from sweep.simulation import make_case
 from sweep.tasks import TASKS
 
@@ -52,6 +53,7 @@ _SAMPLERS = {
 _SAMPLER_TASKS = "moments", "draws"
 _DEFAULTS = ("auto", "smc", "sampler")  # which are picked three times as often
 _BATCH_SHARE = 0.25
+_NOT_OFFERED = {(task, "frozen") for task in QUESTIONS}
 
 
 class Trial(NamedTuple):
@@ -82,13 +84,14 @@ def _pick_method(rng, task):
 
 def _attempt(case, task, method, in_batch, seed):
     """The miss, which is None if the task or the method does not apply, and any message."""
-    if task in _SAMPLER_TASKS and method not in _SAMPLERS:
+    if (task in _SAMPLER_TASKS and method not in _SAMPLERS) or (task, method) in _NOT_OFFERED:
         return None, ""
     estimator = (_ESTIMATORS | _SAMPLERS)[method](random_state=seed)
     try:
-        return TASKS[task](case, estimator, in_batch), ""
+        return (TASKS | QUESTIONS)[task](case, estimator, in_batch), ""
     except Exception as error:
-        if method == "quadrature" and isinstance(error, ValueError):
+        declines = method == "quadrature" or str(error).startswith("No smooth method")
+        if declines and isinstance(error, ValueError):
             return None, ""
         return np.inf, f"{type(error).__name__}: {error}"
 
@@ -100,12 +103,12 @@ def _answered_by(case, task, method, seed):
         return getattr(estimator, name)(case.problem).method if name else ""
 
 
-def run_trial(seed, n_draws, task=None, method=None, **kinds):
+def run_trial(seed, n_draws, task=None, method=None, tasks=TASKS, **kinds):
     """What is not named is picked at random, and again if it does not suit the case."""
     case, rng = make_case(seed, n_draws, **kinds), np.random.default_rng([seed, 1])
     in_batch = bool(rng.random() < _BATCH_SHARE)
     for _ in range(20):
-        picked = {"task": task or str(rng.choice(list(TASKS)))}
+        picked = {"task": task or str(rng.choice(list(tasks)))}
         picked["method"] = method or _pick_method(rng, picked["task"])
         start = time.process_time()
         with warnings.catch_warnings(record=True) as caught:

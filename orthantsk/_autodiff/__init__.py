@@ -1,15 +1,23 @@
 """What the JAX and PyTorch wrappers share."""
 
 from orthantsk._autodiff.arguments import Library, prepare, tensors_in
-from orthantsk._autodiff.batch import batch_shape, n_own_axes
-from orthantsk._autodiff.function import DIFFERENTIABLE, LogCdf
+from orthantsk._autodiff.batch import n_own_axes
+from orthantsk._autodiff.function import (
+    ArgmaxProba,
+    CensoredLogPdf,
+    ExpectedMaximum,
+    Function,
+    LogCdf,
+)
 
 __all__ = [
-    "DIFFERENTIABLE",
     "FIRST_ORDER_ONLY",
+    "ArgmaxProba",
+    "CensoredLogPdf",
+    "ExpectedMaximum",
+    "Function",
     "Library",
     "LogCdf",
-    "batch_shape",
     "n_own_axes",
     "prepare",
     "tensors_in",

@@ -1,4 +1,4 @@
-"""From the arguments of `logcdf`, in any library's arrays, to a function and its inputs."""
+"""From a wrapper's arguments, in any library's arrays, to a function and its inputs."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from orthantsk._autodiff.batch import batch_shape, n_own_axes
-from orthantsk._autodiff.function import LogCdf
+from orthantsk._autodiff.function import Function
 from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import LabelledMatrix, Labels, labels_of
 from orthantsk._input.laws import scale_laws
@@ -91,14 +91,8 @@ def _seed(random_state: Any) -> int:
 
 
 def prepare(
-    library: Library,
-    x: Any,
-    mean: Any,
-    cov: Any,
-    lower_limit: Any,
-    static: dict[str, Any],
-    censored: bool = False,
-) -> tuple[LogCdf, dict[str, Any]]:
+    library: Library, kind: type[Function], arguments: dict[str, Any], static: dict[str, Any]
+) -> tuple[Function, dict[str, Any]]:
     """The function that the static arguments fix, and its arrays under the problem's names.
 
     The arrays are reshaped by the library, which thus takes their gradients back to the caller's
@@ -111,9 +105,11 @@ def prepare(
             )
     options = dict(static)  # what remains after the pops below is the estimator's options
     repair = parameters.flag("repair", options.pop("repair", False))
-    cov, mean, df = unpack(1.0 if cov is None else cov, mean, options.pop("df", None))
-    lower = -math.inf if lower_limit is None else lower_limit
-    given = {"cov": cov, "lower": lower, "upper": x, "mean": 0.0 if mean is None else mean}
+    cov = 1.0 if arguments["cov"] is None else arguments["cov"]
+    cov, mean, df = unpack(cov, arguments["mean"], options.pop("df", None))
+    given = arguments | {"cov": cov, "mean": 0.0 if mean is None else mean}
+    if given.get("lower", 0) is None:
+        given["lower"] = -math.inf
     if (noncentrality := options.pop("noncentrality", None)) is not None:
         given["noncentrality"] = noncentrality
 
@@ -121,19 +117,20 @@ def prepare(
     seed, df = _seed(options.pop("random_state", None)), scale_laws(df, None)
     invalid = parameters.choice("invalid", options.pop("invalid", None), (None, "raise", "nan"))
     is_traced = any(map(library.is_traced, tensors_in(list(given.values()), library)))
+    found = {name: _numbers(name, value, library) for name, value in given.items()}
+    is_exact = kind.is_exact_if_independent and found["cov"].ndim < 2
     # An rtol asks for the number of points to change, which no smooth value can do.
-    smooth = options.pop("smooth", options.get("rtol") is None)
-    function = LogCdf(
+    smooth = options.pop("smooth", options.get("rtol") is None and not is_exact)
+    function = kind(
         df=None if isinstance(df, np.ndarray) else df,
         repair=repair,
         seed=seed,
         options=tuple(options.items()),
         smooth=AutoEstimator(**options, smooth=smooth)._checked_settings().smooth,
-        censored=censored,
         gives_nan=is_traced if invalid is None else invalid == "nan",
     )
 
-    found = {name: _numbers(name, value, library) for name, value in given.items()}
+    floor = {"floor": found.pop("floor")} if given.pop("floor", None) is not None else {}
     if found["cov"].ndim > 1:
         size = found["cov"].shape[-1]
     else:
@@ -141,6 +138,7 @@ def prepare(
     if size > 1 and any(labels_of(value) for value in given.values()):
         found = {name: _numbers(name, value, library) for name, value in _by_label(given).items()}
     found = {name: _in_full(name, value, size, library) for name, value in found.items()}
+    found |= floor
     if isinstance(df, np.ndarray):
         found["df"] = df
     n_axes = len(batch_shape(found))

@@ -19,8 +19,8 @@ _INDEFINITE = -0.01
 
 
 def n_own_axes(name: str) -> int:
-    """How many axes an argument or a result has in a single problem."""
-    return {"cov": 2, "df": 0, "log_prob": 0}.get(name, 1)
+    """How many axes an argument has in a single problem, and adds to a derivative."""
+    return {"cov": 2, "df": 0, "floor": 0, "value": 0}.get(name, 1)
 
 
 def batch_shape(given: dict[str, Any]) -> tuple[int, ...]:
@@ -32,14 +32,8 @@ def batch_shape(given: dict[str, Any]) -> tuple[int, ...]:
         return arrays.batch_shape(shapes)  # for its error, which names the arguments
 
 
-def filled(given: Arrays, names: tuple[str, ...], value: float) -> Arrays:
-    """Results with these names for the whole batch, each full of one value."""
-    shape, size = batch_shape(given), given["cov"].shape[-1]
-    return {name: np.full(shape + (size,) * n_own_axes(name), value) for name in names}
-
-
-def _by_row(name: str, array: Array) -> Array:
-    return array.reshape(-1, *array.shape[array.ndim - n_own_axes(name) :])
+def _by_row(given: Arrays, result: Array) -> Array:
+    return result.reshape(-1, *result.shape[len(batch_shape(given)) :])
 
 
 def _taken(given: Arrays, rows: Array) -> Arrays:
@@ -59,7 +53,7 @@ def put(results: Arrays, given: Arrays, rows: Array, compute: Callable[[Arrays],
     if len(rows):
         found = compute(_taken(given, rows))
         for name, array in results.items():
-            _by_row(name, array)[rows] = found[name]
+            _by_row(given, array)[rows] = found[name]
 
 
 def put_where_valid(
@@ -73,8 +67,8 @@ def put_where_valid(
             for half in np.array_split(rows, 2):
                 put_where_valid(results, given, half, compute)
             return
-        for name, array in results.items():
-            _by_row(name, array)[rows] = np.nan
+        for array in results.values():
+            _by_row(given, array)[rows] = np.nan
 
 
 def plausible_rows(given: Arrays, repair: bool) -> Array:
@@ -86,5 +80,6 @@ def plausible_rows(given: Arrays, repair: bool) -> Array:
             sd = np.sqrt(np.abs(np.diagonal(cov, axis1=-2, axis2=-1)))
             corr = np.clip(np.nan_to_num(cov / sd[..., None] / sd[..., None, :]), -2, 2)
         sound &= np.linalg.eigvalsh(corr)[..., 0] > _INDEFINITE * cov.shape[-1]
-    sound = sound & (np.isfinite(given["mean"]) & (given["lower"] <= given["upper"])).all(axis=-1)
+    in_order = given["lower"] <= given["upper"] if "lower" in given else True
+    sound = sound & (np.isfinite(given["mean"]) & in_order).all(axis=-1)
     return np.flatnonzero(np.broadcast_to(sound, batch_shape(given)))

@@ -1,11 +1,12 @@
-"""A log probability or likelihood and its derivatives in NumPy, as a function of arrays alone."""
+"""The wrappers' values and their derivatives in NumPy, as functions of arrays alone."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,8 +16,6 @@ from orthantsk._autodiff.blocks import SplitRows
 from orthantsk._typing import Array
 from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.problem import OrthantProblem
-
-DIFFERENTIABLE = ("upper", "lower", "mean", "cov")
 
 # The asymmetry in a correlation that is averaged away. Single precision and the steps of gradient
 # checkers stay below this, while a Cholesky factor or a half-filled matrix does not.
@@ -37,15 +36,9 @@ def _unpadded(name: str, value: Array) -> Array:
     return value
 
 
-def _shaped(given: Arrays, found: dict[str, Any]) -> Arrays:
-    """With all the batch axes of the arguments."""
-    shape, size = batch_shape(given), given["cov"].shape[-1]
-    return {name: np.reshape(x, shape + (size,) * n_own_axes(name)) for name, x in found.items()}
-
-
 @dataclass(frozen=True)
-class LogCdf:
-    """log P as a function of arrays of doubles. Equal ones share what JAX has compiled."""
+class Function(ABC):
+    """A function of arrays of doubles. Equal ones share what JAX has compiled."""
 
     df: float | None
     """The df that all rows share. If each row has its own, they come among the arrays instead."""
@@ -53,68 +46,127 @@ class LogCdf:
     seed: int
     options: tuple[tuple[str, Any], ...]
     smooth: bool
-    censored: bool
-    """Whether equal limits are observed values, whose density counts."""
     gives_nan: bool
     """Whether a row of invalid numbers gives NaN, rather than an error."""
+    n_value_axes: ClassVar[int] = 0
+    """Of one row's value. A derivative has those, and then its argument's own."""
+    is_exact_if_independent: ClassVar[bool] = False
+    """Whether a `cov` that is only variances leaves nothing for `smooth` to do."""
+
+    @abstractmethod
+    def _value(self, given: Arrays) -> Any:
+        """Of rows that are all valid."""
+
+    @abstractmethod
+    def _gradient(self, wanted: tuple[str, ...], given: Arrays) -> dict[str, Any]:
+        """The derivatives by name. If the function is smooth, its "value" comes too."""
+
+    def shape_of(self, name: str, given: dict[str, Any]) -> tuple[int, ...]:
+        """That of the "value", or of its derivative in an argument."""
+        n_axes = self.n_value_axes + n_own_axes(name)
+        return batch_shape(given) + (given["cov"].shape[-1],) * n_axes
+
+    def _shaped(self, given: Arrays, found: dict[str, Any]) -> Arrays:
+        return {name: np.reshape(x, self.shape_of(name, given)) for name, x in found.items()}
+
+    def _shaped_value(self, given: Arrays) -> Arrays:
+        return self._shaped(given, {"value": self._value(given)})
+
+    def _shaped_gradient(self, wanted: tuple[str, ...], given: Arrays) -> Arrays:
+        return self._shaped(given, self._gradient(wanted, given))
 
     def _problem(self, given: Arrays) -> OrthantProblem:
         given = given | {"cov": _symmetric(given["cov"])}
         # Without the axes that only pad it, an argument's errors point to the caller's entry.
         bare: dict[str, Any] = {name: _unpadded(name, x) for name, x in given.items()}
         bare.setdefault("df", self.df)
+        bare.pop("floor", None)
         return OrthantProblem(**bare, repair=self.repair)
 
-    def _estimator(self) -> AutoEstimator:
+    def _estimator(self) -> Any:
         return AutoEstimator(**dict(self.options), smooth=self.smooth, random_state=self.seed)
-
-    def _value(self, given: Arrays) -> Arrays:
-        problem, estimator = self._problem(given), self._estimator()
-        if self.censored:
-            log_prob = estimator.estimate_censored(problem).log_prob
-        elif self.smooth:
-            log_prob = estimator.estimate(problem).log_prob
-        else:
-            log_prob = SplitRows(problem, estimator).log_prob()
-        return _shaped(given, {"log_prob": log_prob})
-
-    def _gradient(self, wanted: tuple[str, ...], given: Arrays) -> Arrays:
-        """If the function is smooth, its value comes too."""
-        problem, estimator = self._problem(given), self._estimator()
-        if not (self.smooth or self.censored):
-            return _shaped(given, SplitRows(problem, estimator).derivatives(wanted))
-        task = estimator.gradient_censored if self.censored else estimator.gradient
-        found: Any = task(problem, wrt=wanted)
-        return _shaped(given, found.derivatives | {"log_prob": found.log_prob})
 
     def value(self, given: Arrays) -> Array:
         """Of each row."""
         if 0 not in batch_shape(given):
             try:
-                return self._value(given)["log_prob"]
+                return self._shaped_value(given)["value"]
             except ValueError:
                 if not self.gives_nan:
                     raise
-        results = batch.filled(given, ("log_prob",), np.nan)
-        batch.put_where_valid(results, given, batch.plausible_rows(given, self.repair), self._value)
-        return results["log_prob"]
+        results = {"value": np.full(self.shape_of("value", given), np.nan)}
+        rows = batch.plausible_rows(given, self.repair)
+        batch.put_where_valid(results, given, rows, self._shaped_value)
+        return results["value"]
 
-    def derivatives(self, given: Arrays, log_prob: Array, wanted: tuple[str, ...]) -> Arrays:
+    def derivatives(self, given: Arrays, value: Array, wanted: tuple[str, ...]) -> Arrays:
         """For rows whose value is known. They are 0 where that is -inf, and NaN where it is NaN."""
-        results = batch.filled(given, wanted, 0.0)
+        results = {name: np.zeros(self.shape_of(name, given)) for name in wanted}
         for array in results.values():
-            array[np.isnan(log_prob)] = np.nan
+            array[np.isnan(value)] = np.nan
+        is_finite = (value > -np.inf).all(axis=tuple(range(-self.n_value_axes, 0)))
         put = batch.put_where_valid if self.gives_nan else batch.put
-        put(results, given, np.flatnonzero(log_prob > -np.inf), partial(self._gradient, wanted))
+        put(results, given, np.flatnonzero(is_finite), partial(self._shaped_gradient, wanted))
         return results
 
-    def value_and_gradient(
-        self, given: Arrays, wanted: tuple[str, ...] = DIFFERENTIABLE
-    ) -> tuple[Array, Arrays]:
+    def value_and_gradient(self, given: Arrays, wanted: tuple[str, ...]) -> tuple[Array, Arrays]:
         """The same value, and each row's derivatives in the `wanted` arguments."""
         if self.smooth:  # one pass gives both, unless some row is invalid or impossible
             with suppress(ValueError):
-                found = self._gradient(wanted, given)
-                return found.pop("log_prob"), found
-        log_prob = self.value(given)
-        return log_prob, self.derivatives(given, log_prob, wanted)
+                found = self._shaped_gradient(wanted, given)
+                return found.pop("value"), found
+        value = self.value(given)
+        return value, self.derivatives(given, value, wanted)
+
+
+class LogCdf(Function):
+    def _value(self, given: Arrays) -> Any:
+        problem, estimator = self._problem(given), self._estimator()
+        if self.smooth:
+            return estimator.estimate(problem).log_prob
+        return SplitRows(problem, estimator).log_prob()
+
+    def _gradient(self, wanted: tuple[str, ...], given: Arrays) -> dict[str, Any]:
+        problem, estimator = self._problem(given), self._estimator()
+        if not self.smooth:
+            return SplitRows(problem, estimator).derivatives(wanted)
+        found = estimator.gradient(problem, wrt=wanted)
+        return found.derivatives | {"value": found.log_prob}
+
+
+class CensoredLogPdf(Function):
+    def _value(self, given: Arrays) -> Any:
+        return self._estimator().estimate_censored(self._problem(given)).log_prob
+
+    def _gradient(self, wanted: tuple[str, ...], given: Arrays) -> dict[str, Any]:
+        found = self._estimator().gradient_censored(self._problem(given), wrt=wanted)
+        return found.derivatives | {"value": found.log_prob}
+
+
+class ArgmaxProba(Function):
+    n_value_axes = 1
+    is_exact_if_independent = True
+
+    def _value(self, given: Arrays) -> Any:
+        return self._estimator().estimate_argmax(self._problem(given)).prob
+
+    def _gradient(self, wanted: tuple[str, ...], given: Arrays) -> dict[str, Any]:
+        found = self._estimator().gradient_argmax(self._problem(given), wrt=wanted)
+        prob = np.exp(found.log_prob)
+        of_logs = found.derivatives.items()
+        return {name: (x.T * prob.T).T for name, x in of_logs} | {"value": prob}
+
+
+class ExpectedMaximum(Function):
+    is_exact_if_independent = True
+
+    def _estimate(self, given: Arrays, wanted: tuple[str, ...] | None) -> Any:
+        floor = _unpadded("floor", given["floor"])
+        return self._estimator().estimate_max(self._problem(given), floor=floor, wrt=wanted)
+
+    def _value(self, given: Arrays) -> Any:
+        return self._estimate(given, None).value
+
+    def _gradient(self, wanted: tuple[str, ...], given: Arrays) -> dict[str, Any]:
+        found = self._estimate(given, wanted)
+        return found.derivatives | {"value": found.value}

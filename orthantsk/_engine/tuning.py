@@ -187,6 +187,7 @@ MOST_COUNTED_BOXES = 750  # six two-sided limits, or nine one-sided ones
 LARGEST_IN_STRATA = 300  # coordinates: the work grows as their cube
 LARGEST_DENSE = 4000  # coordinates: up to here a sparse law may become its matrix
 FEW_STATISTICS = 30  # for ten, their boxes have a given error in a twentieth of `largest.py`'s time
+SMALL_PLAIN_P_VALUE = 0.002  # below this, plain GHK leaves an adjusted one an error of over 0.5%
 LARGEST_EXACT_TAIL = 2000  # statistics, whose correlations are searched for a structure
 USUAL_LEVEL = 2.5  # deviations: the box that decides whether all the levels have a quadrature
 MOST_EXACT_STEPS = 120  # of a step-down test, each of which is a box

@@ -21,7 +21,8 @@ GENERAL = ROOT @ ROOT.T / 8  # it has no structure
 
 
 def prepared(x, mean=None, cov=1.0, lower_limit=None, **static):
-    return _autodiff.prepare(NO_TENSORS, x, mean, cov, lower_limit, static)
+    arguments = {"cov": cov, "lower": lower_limit, "upper": x, "mean": mean}
+    return _autodiff.prepare(NO_TENSORS, _autodiff.LogCdf, arguments, static)
 
 
 def value(*arguments, **keywords):
@@ -31,7 +32,7 @@ def value(*arguments, **keywords):
 
 def everything(*arguments, **keywords):
     function, given = prepared(*arguments, **keywords)
-    log_prob, derivatives = function.value_and_gradient(given)
+    log_prob, derivatives = function.value_and_gradient(given, NAMES)
     return {"log_prob": log_prob} | derivatives
 
 
@@ -238,8 +239,9 @@ def test_a_censored_likelihood(df):
     lower = np.array([[0.3, -1], [0.3, -np.inf], [0.3, 2]])
     upper = np.array([[0.3, -1], [0.3, np.inf], [0.3, 1]])
     static = {"df": df, "invalid": "nan"}
-    function, given = _autodiff.prepare(NO_TENSORS, upper, None, PAIR, lower, static, True)
-    log_prob, derivatives = function.value_and_gradient(given)
+    arguments = {"cov": PAIR, "lower": lower, "upper": upper, "mean": None}
+    function, given = _autodiff.prepare(NO_TENSORS, _autodiff.CensoredLogPdf, arguments, static)
+    log_prob, derivatives = function.value_and_gradient(given, NAMES)
     pair, first = (stats.multivariate_t(shape=x, df=df or np.inf) for x in (PAIR, PAIR[0, 0]))
     np.testing.assert_allclose(log_prob, [pair.logpdf([0.3, -1]), first.logpdf(0.3), np.nan])
     slope = (first.logpdf(0.3 + 1e-6) - first.logpdf(0.3 - 1e-6)) / 2e-6

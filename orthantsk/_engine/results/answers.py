@@ -11,6 +11,8 @@ from orthantsk._engine.stacks import joined, put_rows, replace, take_rows
 from orthantsk._typing import Array
 
 _LINEAR = -40.0  # below this log, a probability q equals -log(1 - q) to rounding
+_DISTRUST = 10  # in a sum, an unreliable term counts with this many times its error
+_HARMLESS = 1e-6  # and does no harm if that adds less than this to the sum's
 
 
 class Verdict:
@@ -178,16 +180,18 @@ class Answers:
         """The chance that one of these disjoint events happens. Their errors may be correlated."""
         log_prob = min(float(np.logaddexp.reduce(self.log_prob)), 0.0)
         shares = np.exp(self.log_prob - max(log_prob, -1e300))
+        is_sound = self.verdict == Verdict.SOUND
         errors = np.where(self.std_error < np.inf, shares * self.std_error, np.inf)
+        errors[~is_sound] *= _DISTRUST
         # The doubt about an event that adds next to nothing is no doubt about the sum.
-        counts = errors >= 1e-3 * errors.max()
+        is_harmless = errors[~is_sound].sum() <= max(errors[is_sound].sum(), _HARMLESS)
         return replace(
             self.take(np.array([errors.argmax()])),
             log_prob=np.array([log_prob]),
             std_error=errors.sum(keepdims=True),
             repeats=np.logaddexp.reduce(self.repeats, keepdims=True),
             log_bound=np.array([np.inf]),
-            verdict=self.verdict[counts].max(keepdims=True),
+            verdict=self.verdict.max(keepdims=True) * np.int8(not is_harmless),
         )
 
     def any(self) -> Answers:

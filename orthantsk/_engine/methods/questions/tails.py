@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from orthantsk._engine.model.gaussians.dense.gaussian import Dense
 from orthantsk._engine.model.pairs import BoundedGroups, Pairs
 from orthantsk._engine.model.statistics import Statistics
 from orthantsk._engine.results.answers import Answers
+from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import gathered, replace
 from orthantsk._typing import Array
 
 
@@ -60,40 +63,64 @@ class TailsOfARange(QuestionMethod[TailQuestion]):
             yield entries, interpolated(tails_at, statistics.log_tail, question.levels[entries])
 
 
+def _boxes(statistics: Statistics, corr: Array, upper: Array) -> Event:
+    """One for each row of limits (n, m) or (n, 1)."""
+    m = len(statistics)
+    upper = np.broadcast_to(upper, (len(upper), m))
+    return Event(
+        gaussian=Dense(corr[None]),
+        gaussian_shape=(),
+        law=statistics.law,
+        lower=-upper if statistics.two_sided else np.full(m, -np.inf),
+        upper=upper,
+        mean=np.zeros(m),
+        constraints=None,
+        batch_shape=(len(upper),),
+    )
+
+
+def _tails_of_boxes(question: TailQuestion, corr: Array, is_exact: bool, upper: Array) -> Answers:
+    """If they are simulated, the points go where the error is largest: to the larger p-values.
+
+    Those need no look-ahead, and plain GHK has their error in a quarter of the time.
+    """
+
+    def estimate(rows: Array, settings: Settings) -> Answers:
+        boxes = _boxes(question.statistics, corr, upper[rows])
+        return question.tasks.estimate(boxes, settings, question.key, question.workers)
+
+    settings, parts = question.settings, []
+    if is_exact or settings.rtol is not None:
+        return estimate(np.arange(len(upper)), settings)
+    is_small = question.statistics.log_tail(upper.min(axis=1)) < np.log(tuning.SMALL_PLAIN_P_VALUE)
+    if len(rows := np.flatnonzero(is_small)):
+        fewer = replace(settings, n_particles=max(settings.n_particles // 4, 1))
+        parts.append((rows, estimate(rows, fewer)))
+    if len(rows := np.flatnonzero(~is_small)):
+        plain = replace(settings, complement=False, tilt=None, ess_threshold=0.0)
+        parts.append((rows, estimate(rows, plain).opposite()))
+    return gathered(len(upper), parts)
+
+
 class TailsByBoxes(QuestionMethod[TailQuestion]):
     """Where the boxes are few, or have a quadrature. Otherwise one simulation is quicker."""
 
     def answer(self, question: TailQuestion) -> Iterator[tuple[Array, Answers]]:
-        statistics, settings, m = question.statistics, question.settings, len(question.statistics)
+        statistics, m = question.statistics, len(question.statistics)
         if m > (tuning.MOST_EXACT_STEPS if question.nested else tuning.LARGEST_EXACT_TAIL):
             return
-        gaussian, entries = Dense(statistics.corr()[None]), np.flatnonzero(question.wanted[0])
-
-        def boxes(upper: Array) -> Event:
-            upper = np.broadcast_to(upper, (len(upper), m))
-            return Event(
-                gaussian=gaussian,
-                gaussian_shape=(),
-                law=statistics.law,
-                lower=-upper if statistics.two_sided else np.full(m, -np.inf),
-                upper=upper,
-                mean=np.zeros(m),
-                constraints=None,
-                batch_shape=(len(upper),),
-            )
-
-        def tails_of(upper: Array) -> Answers:
-            return question.tasks.estimate(boxes(upper), settings, question.key, question.workers)
-
-        levels = question.levels[entries]
-        usual = boxes(np.full((1, 1), tuning.USUAL_LEVEL))
-        if m > tuning.FEW_STATISTICS and not question.tasks.is_exact(usual, settings):
+        corr, entries = statistics.corr(), np.flatnonzero(question.wanted[0])
+        usual = _boxes(statistics, corr, np.full((1, 1), tuning.USUAL_LEVEL))
+        is_exact = question.tasks.is_exact(usual, question.settings)
+        if not is_exact and m > tuning.FEW_STATISTICS:
             return
+        tails_of, levels = (
+            partial(_tails_of_boxes, question, corr, is_exact),
+            question.levels[entries],
+        )
         if question.nested:
-            yield (
-                entries,
-                tails_of(np.where(np.arange(m) >= entries[:, None], levels[:, None], np.inf)),
-            )
+            is_left = np.arange(m) >= entries[:, None]
+            yield entries, tails_of(np.where(is_left, levels[:, None], np.inf))
         else:
             yield entries, interpolated(lambda x: tails_of(x[:, None]), statistics.log_tail, levels)
 
