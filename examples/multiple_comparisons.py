@@ -19,6 +19,12 @@ print(f"  Exact:        {critical:.3f}")
 print(f"  Tukey-Kramer: {stats.studentized_range.ppf(0.95, len(sizes), df) / np.sqrt(2):.3f}")
 print(f"  Bonferroni:   {stats.t.isf(0.025 / len(pairs), df):.3f}")
 
+# With equal sizes the largest difference is the range, which is exact for any number of groups.
+many = np.array([a - b for a, b in combinations(np.eye(60), 2)])
+close = orthantsk.OrthantProblem.from_constraints(many, np.eye(60), -6, 6, df=120)
+in_range = orthantsk.AutoEstimator().estimate(close)
+print(f"60 equal groups are all within 6 standard errors with probability {in_range.prob:.8f}")
+
 print("Adjusted p-values: the chance that the largest |t| is at least this")
 adjusted = {}
 for t in (2.0, 3.0, 6.0, 15.0):
@@ -38,6 +44,7 @@ for distance in (0.5, 1.0):
 for t, p in {critical: 0.05, **adjusted}.items():
     expected, error = chance_of_any(t, corr, df)
     assert abs(p - expected) < 5 * error + 0.005 * p < 0.03 * p
+assert abs(in_range.prob - stats.studentized_range.cdf(6, 60, 120)) < 1e-9
 rng, n = np.random.default_rng(0), 200_000
 means = rng.normal([0, 0, 0, 0, distance], sizes**-0.5, (n, len(sizes)))
 largest = np.abs(means @ pairs.T / np.sqrt(np.diag(cov))).max(axis=1)

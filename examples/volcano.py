@@ -1,7 +1,8 @@
 """If a survey records only heights from 120 m up, where is the ground surely above 110 m?
 
 The data are the heights of Maunga Whau on a 10 m grid, digitised by Ross Ihaka. Known heights have
-equal limits, and censored ones have only an upper limit.
+equal limits, and censored ones have only an upper limit. A second survey records every height on a
+coarse grid, and needs no draws: `estimate_cumulative` gives its excursion function.
 """
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import stats
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
-from orthantsk import OrthantProblem, TruncatedMVTSampler
+from orthantsk import AutoEstimator, OrthantProblem, TruncatedMVTSampler
 
 DETECTION_LIMIT, LEVEL, CONFIDENCE = 120, 110, 0.95
 
@@ -48,15 +49,37 @@ held = (fresh[:, region] > LEVEL).all(axis=1).mean()
 print(f"All of it is above {LEVEL} m in {held:.1%} of fresh draws.")
 print(f"In truth, {(heights[region] < LEVEL).sum()} of its cells are lower.")
 
-figure, axes = plt.subplots(1, 3, figsize=(13, 3.6), layout="constrained", sharey=True)
+# The coarse survey leaves a normal law. With the doubtful cells sorted from the surest down, entry
+# k of the curve is the chance that all of the first k are above the level.
+on_grid = (np.indices(truth.shape) % effort(8, 3) == 0).all(axis=0).ravel()
+kriging = GaussianProcessRegressor(kernel, optimizer=None)
+mean, sd = kriging.fit(points[on_grid], heights[on_grid] - LEVEL).predict(points, return_std=True)
+doubtful = np.flatnonzero((mean > 0) & (mean < 6 * sd))
+doubtful = doubtful[np.argsort(-mean[doubtful] / sd[doubtful])]
+doubtful = doubtful[: np.count_nonzero(mean[doubtful] > 1.5 * sd[doubtful])]
+centre, cov = kriging.predict(points[doubtful], return_cov=True)
+curve = AutoEstimator(random_state=0).estimate_cumulative(cov, mean=centre, lower=0)
+excursion = (mean >= 6 * sd).astype(float)
+excursion[doubtful] = curve.prob
+n_sure = np.count_nonzero(excursion >= CONFIDENCE)
+print(f"From {on_grid.sum()} gridded heights, {n_sure} cells are all above with {CONFIDENCE:.0%}.")
+
+figure, axes = plt.subplots(1, 4, figsize=(16, 3.6), layout="constrained", sharey=True)
 maps = {"The survey": np.where(known, heights, np.nan), "One draw": draws[0], "The truth": heights}
 east, north = (axis.reshape(truth.shape) for axis in points.T)
 for ax, (title, values) in zip(axes, maps.items()):
     image = ax.pcolormesh(east, north, values.reshape(truth.shape), vmin=90, vmax=195)
     ax.contour(east, north, region.reshape(truth.shape), [0.5], colors="red", linewidths=1)
     ax.set(title=title, aspect="equal", xlabel="Metres")
-axes[-1].contour(east, north, truth, [LEVEL], colors="white", linewidths=1)
-figure.colorbar(image, ax=axes, label="Height (m)")
+figure.colorbar(image, ax=axes[:3], label="Height (m)")
+image = axes[3].pcolormesh(east, north, excursion.reshape(truth.shape), cmap="cividis")
+axes[3].contour(
+    east, north, excursion.reshape(truth.shape), [CONFIDENCE], colors="red", linewidths=1
+)
+axes[3].set(title="From the coarse survey", aspect="equal", xlabel="Metres")
+figure.colorbar(image, ax=axes[3], label="Excursion function")
+for ax in axes[2:]:
+    ax.contour(east, north, truth, [LEVEL], colors="white", linewidths=1)
 claim = f"above {LEVEL} m throughout, with {CONFIDENCE:.0%} probability"
 figure.suptitle(f"Red: {claim}. White: the true contour")
 save(figure, "volcano")
@@ -64,6 +87,8 @@ save(figure, "volcano")
 # The draws agree with the survey, and the region keeps its promise within binomial error.
 assert np.allclose(draws[:, known], heights[known]) and draws[:, ~known].max() <= DETECTION_LIMIT
 assert abs(held - CONFIDENCE) < 5 * np.sqrt(2 * CONFIDENCE * (1 - CONFIDENCE) / len(fresh))
+plain = np.random.default_rng(0).multivariate_normal(centre, cov, 10_000, method="cholesky")
+assert np.abs(np.logical_and.accumulate(plain > 0, axis=1).mean(axis=0) - curve.prob).max() < 0.02
 # Given all the others, a censored height is a truncated normal that the kernel's matrix fixes.
 x, lower, upper = (value - DETECTION_LIMIT for value in (draws, problem.lower, problem.upper))
 edge = slice(900)  # a strip of the map, on which the rest has little bearing

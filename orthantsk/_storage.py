@@ -15,6 +15,7 @@
    An estimate may be of a density.
 10. Probit models may have a formula or dummies, the times of their rows, or several groupings.
     There are a `SpatialProbit` and a `GaussianProcessProbit`.
+11. There are a `SimultaneousTest` and an `ExpectedMax`.
 
 To change what a class stores, raise `FORMAT`, extend its `_migrate`, and add a fixture with
 `tests/system/stored.py`.
@@ -25,7 +26,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-FORMAT = 10
+FORMAT = 11
 _STAMP = "_format"
 
 

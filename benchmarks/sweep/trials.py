@@ -86,6 +86,8 @@ def _attempt(case, task, method, in_batch, seed):
     """The miss, which is None if the task or the method does not apply, and any message."""
     if (task in _SAMPLER_TASKS and method not in _SAMPLERS) or (task, method) in _NOT_OFFERED:
         return None, ""
+    if task in QUESTIONS and method == "quadrature" and case.kinds["law"] != "normal":
+        return None, ""  # each of its many boxes could take a minute
     estimator = (_ESTIMATORS | _SAMPLERS)[method](random_state=seed)
     try:
         return (TASKS | QUESTIONS)[task](case, estimator, in_batch), ""

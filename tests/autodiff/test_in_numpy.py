@@ -246,3 +246,24 @@ def test_a_censored_likelihood(df):
     np.testing.assert_allclose(log_prob, [pair.logpdf([0.3, -1]), first.logpdf(0.3), np.nan])
     slope = (first.logpdf(0.3 + 1e-6) - first.logpdf(0.3 - 1e-6)) / 2e-6
     assert derivatives["lower"][1, 0] + derivatives["upper"][1, 0] == pytest.approx(slope)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_winners_and_maxima_with_an_invalid_row(smooth):
+    mean, static = np.array([[0.4, 0], [np.nan, 0]]), {"invalid": "nan", "smooth": smooth}
+    apart = np.sqrt(PAIR.trace() - 2 * PAIR[0, 1])
+    wins, density = stats.norm.cdf(0.4 / apart), stats.norm.pdf(0.4 / apart) / apart
+    signs, arguments = np.array([[1, -1], [-1, 1]]), {"cov": PAIR, "mean": mean}
+
+    function, given = _autodiff.prepare(NO_TENSORS, _autodiff.ArgmaxProba, arguments, static)
+    shares, derivatives = function.value_and_gradient(given, ("mean", "cov"))
+    np.testing.assert_allclose(shares, [[wins, 1 - wins], [np.nan] * 2])
+    np.testing.assert_allclose(derivatives["mean"], [density * signs, np.nan * signs])
+    np.testing.assert_allclose(derivatives["cov"][0, 0], -0.2 * density / apart**2 * signs)
+
+    arguments |= {"floor": -np.inf}
+    function, given = _autodiff.prepare(NO_TENSORS, _autodiff.ExpectedMaximum, arguments, static)
+    largest, derivatives = function.value_and_gradient(given, ("cov", "floor"))
+    np.testing.assert_allclose(largest, [0.4 * wins + apart**2 * density, np.nan])
+    np.testing.assert_allclose(derivatives["cov"][0], density / 2 * signs)
+    np.testing.assert_array_equal(derivatives["floor"], [0, np.nan])

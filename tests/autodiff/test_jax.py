@@ -226,3 +226,23 @@ def test_a_censored_likelihood_and_its_gradient():
     exact = stats.norm.logpdf(0.3, 0, 2**0.5) + stats.norm.logcdf(1, 0.09, 0.82**0.5)
     assert jax.jit(function)(*given) == pytest.approx(exact)
     pytest.importorskip("jax.test_util").check_grads(function, given, order=1)
+
+
+@pytest.mark.parametrize("df", [None, 5])
+def test_winners_and_maxima_against_differences(df):
+    from jax.test_util import check_grads
+
+    def both(mean, root, floor):
+        cov = root @ root.T
+        return wrappers.argmax_proba(mean, cov, df=df), wrappers.expected_max(
+            mean, cov, floor, df=df
+        )
+
+    rng = np.random.default_rng(0)
+    point = tuple(map(jnp.asarray, (rng.standard_normal((2, 3)), rng.standard_normal((3, 5)), 0.3)))
+    check_grads(jax.jit(both), point, order=1, atol=1e-5, rtol=1e-5)
+    mapped = jax.vmap(both, in_axes=(0, None, None))(*point)
+    for one, other in zip(mapped, both(*point)):
+        np.testing.assert_allclose(one, other, rtol=1e-9)
+    in_mean = jax.grad(lambda mean: wrappers.expected_max(mean, 2.0, df=df))(point[0][0])
+    np.testing.assert_allclose(in_mean, wrappers.argmax_proba(point[0][0], 2.0, df=df), rtol=1e-9)

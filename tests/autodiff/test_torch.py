@@ -171,3 +171,18 @@ def test_a_censored_likelihood_and_its_gradient():
     exact = stats.norm.logpdf(0.3, 0, 2**0.5) + stats.norm.logcdf(1, 0.09, 0.82**0.5)
     assert function(*given).item() == pytest.approx(exact)
     assert torch.autograd.gradcheck(function, given)
+
+
+@pytest.mark.parametrize("df", [None, 5])
+def test_winners_and_maxima_against_differences(df):
+    def both(mean, root, floor):
+        cov = root @ root.T
+        return wrappers.argmax_proba(mean, cov, df=df), wrappers.expected_max(
+            mean, cov, floor, df=df
+        )
+
+    rng = np.random.default_rng(0)
+    point = leaf(rng.standard_normal((2, 3))), leaf(rng.standard_normal((3, 4))), leaf([0.3, -1])
+    assert torch.autograd.gradcheck(both, point, eps=1e-4, atol=1e-5)
+    jacobian = func.jacrev(wrappers.argmax_proba)(point[0][0].detach())
+    torch.testing.assert_close(jacobian, jacobian.T)

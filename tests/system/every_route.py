@@ -60,6 +60,14 @@ def other_answers():
         yield orthantsk.EPEstimator().estimate(COV, upper=1, df=df).log_prob
     yield QuadratureEstimator().estimate(PROBLEMS["factors"]()).log_prob
     yield SMCEstimator(**FEW).fit(COV, upper=0).particles_
+    yield orthantsk.argmax_proba(POINTS[:6, 0])
+    yield orthantsk.count_proba(POINTS[:6, 0], cov=np.eye(6) + 1)
+    yield SMCEstimator(**FEW, **MOVING).estimate_cumulative(COV, upper=0).log_prob
+    yield (
+        QuadratureEstimator()
+        .estimate_cumulative(OrthantProblem.from_markov(1, [1] * 6, 0))
+        .log_prob
+    )
     yield orthantsk.quantile(0.9, COV, tol=0.01, random_state=0)
 
 

@@ -108,6 +108,11 @@ def objects():
         "fields": fields(),
         "fitting": for_fitting(),
         "noncentral": noncentral,
+        "questions": [
+            o.simultaneous_test([0, 1, 2, 4], "tukey", cov=1, df=12, random_state=0),
+            o.AutoEstimator().estimate_max(np.eye(2), wrt="mean"),
+            o.AutoEstimator().estimate_cumulative(COV, lower=0),
+        ],
         "auto": o.AutoEstimator(**options).fit(
             np.eye(4) + 1, lower=[[0] * 4, [0] * 2 + [-np.inf] * 2]
         ),

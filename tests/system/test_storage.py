@@ -93,6 +93,13 @@ def test_stored_objects_hold_only_public_classes_and_still_work(source):
         for model, arguments, chances in kept["dependent"]["models"]:
             np.testing.assert_allclose(model.predict_proba(table, **arguments), chances, atol=2e-3)
             assert "likelihood" in str(model.summary())
+    if "questions" in kept:  # from format 11 on
+        test, largest, curve = kept["questions"]
+        reach = stats.studentized_range.ppf(0.9, 4, 12)
+        np.testing.assert_allclose(test.conf_int(0.9)[0], [1 - reach, 1 + reach])
+        assert test.pvalues[0] == pytest.approx(stats.studentized_range.sf(1, 4, 12))
+        assert largest.value == pytest.approx(np.pi**-0.5) and "1 - 0" in str(test)
+        np.testing.assert_allclose([*largest.derivatives["mean"], curve[1].prob], [0.5, 0.5, 1 / 3])
     if "observed" in kept:  # from format 7 on
         mean = orthantsk.TruncatedMVTSampler(random_state=0).fit(kept["observed"]).mean_
         np.testing.assert_allclose(mean[[97, 100, 103]], np.exp([-1, 0, -1]), atol=0.02)
@@ -158,7 +165,7 @@ def test_every_pickle_is_stamped_and_a_later_format_is_refused():
     ]
     for one in kinds:
         state = one.__getstate__()
-        assert state["_format"] == 10
+        assert state["_format"] == 11
         with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 11"):
             copy.copy(one).__setstate__(state | {"_format": 11})
 

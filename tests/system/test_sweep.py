@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 from sweep import tasks
+from sweep.questions import QUESTIONS
 from sweep.simulation import make_case
 from sweep.structures import STRUCTURES
 from sweep.trials import MAX_MISS, run_trial
@@ -54,3 +55,15 @@ def test_a_mode_that_the_judge_misses():
     truth = (density @ (z * z - 1)).sum() / density.sum()
     found = AutoEstimator().gradient(case.problem).cov
     assert 2 * loadings @ found @ loadings == pytest.approx(truth, abs=1e-3)
+
+
+@pytest.mark.parametrize("task", QUESTIONS)
+def test_no_silent_miss_in_a_question(task):
+    first = 1000 * (1 + list(QUESTIONS).index(task))
+    trials = [
+        run_trial(seed, N_DRAWS, task, "auto", law=("normal", "student")[seed % 2])
+        for seed in range(first, first + 12)
+    ]
+    trials = [trial for trial in trials if trial]
+    assert len(trials) > 4 and not [trial for trial in trials if trial.silent_miss]
+    assert sum(trial.warned for trial in trials) <= 1

@@ -19,6 +19,7 @@ from orthantsk._engine.model.constraints import CANCELLED
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.factor_model import FactorModel, factor_model
 from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
+from orthantsk._engine.model.laws.build import is_normal_or_student
 from orthantsk._engine.model.pairs import as_independent
 from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.stacks import replace
@@ -94,7 +95,7 @@ class ArgmaxOverFactors(RowByRow):
 
     def _of_differences(self, event: Event, present: Array) -> FactorModel | None:
         """What moves all the coordinates alike has no bearing on the winner, and is left out."""
-        model = factor_model(event.gaussian) if latents.has_a_lattice(event.law) else None
+        model = factor_model(event.gaussian) if is_normal_or_student(event.law) else None
         if model is None or event.shift is not None:
             return None
         model = model.take(present)

@@ -13,6 +13,7 @@ from orthantsk._engine.methods.questions.interface import Question
 from orthantsk._engine.methods.questions.lattice import Integrals, TooCostly
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.factor_model import factor_model
+from orthantsk._engine.model.laws.build import is_normal_or_student
 from orthantsk._engine.results.answers import Answers
 from orthantsk._typing import Array
 
@@ -32,7 +33,7 @@ def over_factors(
     That function takes the lower ends, upper ends and widths (n, d) of the `coordinates`' intervals
     for independent standard normals, and returns (n, `n_entries`).
     """
-    model = factor_model(event.gaussian) if latents.has_a_lattice(event.law) else None
+    model = factor_model(event.gaussian) if is_normal_or_student(event.law) else None
     if model is None or (model := model.take(coordinates).on_principal_axes()) is None:
         return None
     noise, slopes = model.noise, model.loadings / model.noise[:, None]

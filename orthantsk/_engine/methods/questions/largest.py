@@ -18,7 +18,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, expit, fdtrc
 
 from orthantsk._engine import streams, tuning
 from orthantsk._engine.methods.questions.interface import Question
@@ -33,7 +33,7 @@ from orthantsk._typing import Array, Poll
 NAME = "largest"
 REASON = "One set of draws gives the chance of the largest statistic exceeding every level."
 _NUMBERS_AT_ONCE = 2**17
-_EVEN = 0.02  # at about this p-value the two ways have equal errors, on random contrasts
+_EVEN = 0.05  # at about this Bonferroni bound the two ways have equal errors, on random contrasts
 _TWIN = 1e-12  # correlations this near 1 are those of one statistic, stated twice
 _KNOTS = 1024
 _BINS = 512  # for each unit of the largest statistic in a direction
@@ -86,6 +86,16 @@ class _Plan:
     @property
     def rank(self) -> int:
         return int((self.outer if self.inner is None else self.inner).shape[1])
+
+    @property
+    def log_bonferroni(self) -> Array:
+        n_statistics = len(self.statistics) - self.nested * np.arange(len(self.levels))
+        return self.log_plain + np.log(n_statistics)
+
+    @property
+    def log_odds(self) -> Array:
+        """Of the weight that each level gives to the directions, against the peaks."""
+        return 2 * (self.log_bonferroni - np.log(_EVEN))
 
     def values(self, z: Array) -> Array:
         return self.outer @ (z if self.inner is None else self.inner @ z)
@@ -187,9 +197,8 @@ def _block(plan: _Plan, qmc: bool, key: int, poll: Poll, first: int, n: int) -> 
     peaks = draws(streams.subkey(key, 0), range(first, first + n))
     total, shares, squares = np.sum([_by_peak(plan, *drawn, rng) for drawn in peaks], axis=0)
     # A late step may have had no pick. Bonferroni's bound then stands in.
-    log_bound = plan.log_plain + np.log(m - plan.nested * np.arange(len(plan.levels)))
-    log_by_peak = log_bound + np.log(np.where(total > 0, shares / total, 1))
-    odds = log_bound - np.log(_EVEN)
+    log_by_peak = plan.log_bonferroni + np.log(np.where(total > 0, shares / total, 1))
+    odds = plan.log_odds
     log_mean = np.logaddexp(np.log(by_direction) + odds, log_by_peak) - np.logaddexp(0, odds)
     of_peaks = np.exp(log_by_peak - np.logaddexp(0, odds) - log_mean)
     unevenness = np.where(shares > 0, squares / shares**2, 1)
@@ -218,8 +227,12 @@ def simulate_tails(
     )
 
     def bias_bound(entries: Array, log_prob: Array, n_points: int) -> Array:
-        # For the table and the bins, and for coincidences too rare for any draw to have shown.
-        return 2e-5 + 0.5 / n_points * (log_prob < np.log(_EVEN))
+        # For the table and the bins, and for what is too rare for either kind of draw to show.
+        weight, n_hits = (
+            expit(plan.log_odds[entries]),
+            np.exp(log_prob) * n_points * plan.n_directions,
+        )
+        return 2e-5 + (1 - weight) / n_points + weight / np.maximum(n_hits, 1)
 
     settings = replace(question.settings, complement=False)
     repeat = partial(_repeat, plan, settings.qmc)

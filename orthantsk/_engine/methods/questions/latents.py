@@ -42,11 +42,6 @@ class Latents:
     """That can be afforded at one scale."""
 
 
-def has_a_lattice(law: ScaleLaw) -> bool:
-    """A caller's own law may have jumps, which the trapezoid rule would pass over."""
-    return not law.is_mixture or isinstance(law, Student)
-
-
 def furthest_of(lower: Array, upper: Array) -> float:
     """The size of the largest finite limit."""
     sizes = np.abs([lower, upper])

@@ -15,8 +15,8 @@ from orthantsk._engine.methods.questions.interface import Question, QuestionMeth
 from orthantsk._engine.methods.questions.simulation import in_blocks, one_run, simulated
 from orthantsk._engine.methods.simulation.scale_proposal import own_proposal
 from orthantsk._engine.model.intervals import log_mass, quantile
+from orthantsk._engine.model.laws.build import is_normal_or_student
 from orthantsk._engine.model.laws.interface import ScaleLaw
-from orthantsk._engine.model.laws.student import Student
 from orthantsk._engine.model.pairs import ROUNDING, BoundedGroups
 from orthantsk._engine.model.statistics import Statistics
 from orthantsk._engine.results.answers import Answers
@@ -64,7 +64,7 @@ class StudentisedPairs(QuestionMethod[PairsQuestion]):
 
     def answer(self, question: PairsQuestion) -> Iterator[tuple[Array, Answers]]:
         law, variances, bounds = question.law, question.groups.variances, question.centred_bounds()
-        if not question.has_many_pairs() or (law.is_mixture and not isinstance(law, Student)):
+        if not question.has_many_pairs() or not is_normal_or_student(law):
             return
         is_limited = np.isfinite(bounds)
         two_sided = np.array_equal(is_limited, is_limited.T)

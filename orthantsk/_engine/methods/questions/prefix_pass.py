@@ -31,6 +31,7 @@ from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.gaussians.dense.gaussian import Dense
+from orthantsk._engine.model.laws.build import is_normal_or_student
 from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.settings import Settings
@@ -90,11 +91,10 @@ def _one_horizon(box: Box, root: Array, jitter: float, question: Question, steps
     runs = run_repeats(repeat, question, range(tuning.first_points(settings)))
     narrowing, unevenness, _ = hidden = np.full((3, size), [[0], [0], [jitter]], dtype=float)
     if correction is not None:
+        narrowing[:] = correction.narrowing(plan)
+    if correction is not None or not (plan.mild or plan.scale.n_uniforms == 0):  # r is fitted too
         squares = runs.squares.mean(axis=1)
-        narrowing[:], unevenness[:] = (
-            correction.narrowing(plan),
-            (squares / squares[-1] - 1).clip(0),
-        )
+        unevenness[:] = np.maximum(squares / squares[-1] - 1, 0)
     most_uneven = np.interp(size, [0, 1000], _MOST_UNEVENNESS)
     served = np.flatnonzero(((narrowing < _MOST_NARROWING) & (unevenness < most_uneven))[steps])
     answers, bias_bound = unanswered(len(steps), settings), partial(_bias_bound, plan, hidden)
@@ -137,7 +137,7 @@ class PrefixesByPass(RowByRow):
 
     def _answer_one(self, event: Event, wanted: Array, question: EventQuestion) -> Answers | None:
         is_too_large = not event.gaussian.has_matrices and event.dim > tuning.LARGEST_DENSE
-        if event.shift is not None or is_too_large:
+        if event.shift is not None or is_too_large or not is_normal_or_student(event.law):
             return None
         coordinates, poll = limited_up_to(event, wanted[-1]), question.workers.poll
         whole = prefix_event(event, wanted[-1]).dense("A simulation of prefixes")

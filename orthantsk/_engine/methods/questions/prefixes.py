@@ -16,6 +16,7 @@ from orthantsk._engine.methods.questions.lattice import Integrals, TooCostly
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.gaussians.links import chain_links
 from orthantsk._engine.model.intervals import log_mass
+from orthantsk._engine.model.laws.build import is_normal_or_student
 from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.stacks import replace
@@ -71,7 +72,7 @@ class PrefixesOnAChain(RowByRow):
     def _answer_one(self, event: Event, wanted: Array, question: EventQuestion) -> Answers | None:
         nodes, law, poll = event.gaussian.coordinates, event.law, question.workers.poll
         in_order = isinstance(nodes, slice) or np.array_equal(nodes, np.arange(event.gaussian.size))
-        if not (in_order and event.shift is None and latents.has_a_lattice(law)):
+        if not (in_order and event.shift is None and is_normal_or_student(law)):
             return None
         standard = standardise(prefix_event(event, wanted[-1]), complement=True)
         form = ChainForm.of(standard.box, chain_links(standard.box.gaussian))

@@ -19,6 +19,7 @@ from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.gaussians.dense.gaussian import correlations, deviations
 from orthantsk._engine.model.gaussians.dense.ordering import largest_variance_first
 from orthantsk._engine.model.intervals import log_mass, quantile
+from orthantsk._engine.model.laws.build import is_normal_or_student
 from orthantsk._engine.model.laws.student import Student
 from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.results.runs import Runs
@@ -103,7 +104,7 @@ class CountsByStrata(RowByRow):
     def _answer_one(self, event: Event, wanted: Array, question: EventQuestion) -> Answers | None:
         (coordinates, n_sure), law = uncertain(event), event.law
         df, size = law.df if isinstance(law, Student) else None, len(coordinates)
-        is_known_law = event.shift is None and (df is not None or not law.is_mixture)
+        is_known_law = event.shift is None and is_normal_or_student(law)
         if not is_known_law or size > tuning.LARGEST_IN_STRATA or event.dim > tuning.LARGEST_DENSE:
             return None
         cov = event.gaussian.matrices("A count")[:, coordinates[:, None], coordinates]

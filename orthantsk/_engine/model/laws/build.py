@@ -17,6 +17,11 @@ def law_for(df: float | None, mixing: Any) -> ScaleLaw:
     return NORMAL if df is None or df > _NORMAL_DF else _student(df)
 
 
+def is_normal_or_student(law: ScaleLaw) -> bool:
+    """A caller's own law may have jumps and remote modes, which some methods would pass over."""
+    return not isinstance(law, Mixing)
+
+
 @lru_cache(maxsize=64)
 def _student(df: float) -> Student:
     return Student(df)  # shared, so that its survey is made once

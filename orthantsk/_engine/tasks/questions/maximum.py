@@ -33,7 +33,7 @@ _N_NODES = 17
 _NODES = chebyshev.chebpts2(_N_NODES)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _N_NODES - 1))
 _WEIGHTS = chebyshev.chebval(1, chebyshev.chebint(_TO_SERIES, lbnd=-1))
-_GOAL = 1e-9  # relative to the integrals, for a panel's estimate of its error, which is generous
+_GOAL = 1e-9  # for a panel's last coefficients, relative to the integrals
 _MOST_HALVINGS = 40
 _REACH = 7.5  # deviations, beyond which a normal's tail is left out
 _POWER_LAW = 1e12  # deviations, from which a Student's tail has a closed integral
@@ -101,7 +101,7 @@ def _integrate(
             sums += is_last * terms[:, -1] / half[:, 0] / (event.law.df - 1)
         is_doubtful = (found.verdict != Verdict.SOUND).reshape(u.shape)
         value += np.bincount(rows, done * sums, n)
-        error += np.bincount(rows, done * (noise + misfit / 4), n)
+        error += np.bincount(rows, done * (noise + 3 * misfit), n)
         doubt += np.bincount(rows, done * ((terms * is_doubtful) @ _WEIGHTS), n)
         rows, left, right = rows[~done], left[~done], right[~done]
         middle = (left + right) / 2
@@ -132,8 +132,10 @@ def _in_cov(
         factor *= df / (df - 2)
     found = argmax_gradient(event, settings, key, workers, ("mean",))
     shares = factor * np.exp(found.answers.log_prob).reshape(n, -1, 1)
-    value = shares * found.derivatives["mean"]
-    error = shares * found.derivatives["mean_std_error"]
+    value, error = (
+        shares * found.derivatives[name].reshape(n, event.dim, -1)
+        for name in ("mean", "mean_std_error")
+    )
     error += np.abs(value) * found.answers.std_error.clip(0, 1).reshape(shares.shape)
     error = np.nan_to_num(error, posinf=np.inf)
     reliable = error.max(axis=(1, 2)) <= MAX_NOISE * np.abs(value).max(axis=(1, 2))
