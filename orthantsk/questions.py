@@ -86,7 +86,7 @@ def argmax_proba(
     --------
     >>> import orthantsk
     >>> orthantsk.argmax_proba([0.0, 0.5, 1.0], [1.0, 1.0, 0.01]).round(4)
-    array([0.1329, 0.2872, 0.5799])
+    array([0.1314, 0.2875, 0.581 ])
     """
     problem = _problem(math.inf, mean, cov, -math.inf, df, options)
     question = partial(_asking.argmax, available=available, least_log=_LOG_UNDERFLOW)

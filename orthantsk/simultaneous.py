@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -21,6 +20,7 @@ from orthantsk._input import arrays, parameters
 from orthantsk._input.contrasts import read_contrasts, read_estimates, used_part
 from orthantsk._input.labels import aligned
 from orthantsk._input.laws import scale_law
+from orthantsk._runtime.caller import warn
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._storage import Stored, with_sparse, without_sparse
 from orthantsk._tables import as_html, as_text
@@ -112,7 +112,7 @@ class SimultaneousTest(Stored):
             )
         if not reliable:
             message = "The critical value is unreliable. Increase n_particles, or raise rtol."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(message, ConvergenceWarning)
         # It has its own numerical error, which must not set an interval against its p-value.
         evidence = _as_evidence(self.statistics, self.alternative)
         rejected, margin = kept["single_step"] <= 1 - level, 1e-11 * (1 + np.abs(evidence))
@@ -245,7 +245,7 @@ def simultaneous_test(
     >>> import orthantsk
     >>> test = orthantsk.simultaneous_test([24.1, 26.0, 31.5], "tukey", cov=2.0, df=27)
     >>> test.pvalues.round(4)
-    array([0.6142, 0.0027, 0.0277])
+    array([0.614 , 0.0027, 0.0275])
     """
     parameters.choice("alternative", alternative, _ALTERNATIVES)
     step_down, estimator = parameters.flag("step_down", step_down), AutoEstimator(**options)

@@ -120,6 +120,7 @@ ARGMAX = (
     (draws.Draws(draws.tally_winners), _SIMULATED),
 )
 COUNTS = (
+    (counts.CountsByBoxes(tuning.LARGEST_BEFORE_A_LATTICE), _EXACT),
     (counts.CountsOverFactors(), _EXACT),
     (counts.CountsByBoxes(), _ANY),
     (draws.Draws(draws.tally_counts), _SIMULATED),

@@ -188,9 +188,7 @@ LARGEST_IN_STRATA = 300  # coordinates: the work grows as their cube
 LARGEST_DENSE = 4000  # coordinates: up to here a sparse law may become its matrix
 FEW_STATISTICS = 30  # for ten, their boxes have a given error in a twentieth of `largest.py`'s time
 SMALL_PLAIN_P_VALUE = 0.002  # below this, plain GHK leaves an adjusted one an error of over 0.5%
-LARGEST_EXACT_TAIL = 2000  # statistics, whose correlations are searched for a structure
 USUAL_LEVEL = 2.5  # deviations: the box that decides whether all the levels have a quadrature
-MOST_EXACT_STEPS = 120  # of a step-down test, each of which is a box
 MOST_RANGE_WORK = 1e9  # a few seconds, which only groups of very unequal variances need
 FEWEST_PAIRS = 100  # with fewer, a simulation on their matrix is quick, and has a look-ahead
 # A simulation on the groups that has a larger error is done again on the pairs, unless they are
@@ -234,6 +232,11 @@ def work_for_horizons(size: int, settings: Settings) -> float:
 def particles_for_each_count(size: int, n_particles: int) -> int:
     """Fewer in more dimensions, so that a run takes a few seconds at most."""
     return max(int(n_particles * min((20 / size) ** 1.4, 1)), 8)
+
+
+def most_statistics_in_a_box(is_mixture: bool, nested: bool) -> int:
+    """With more, even a quadrature takes several seconds. Each step of a nested test is a box."""
+    return 120 if nested else 250 if is_mixture else 2000
 
 
 def directions_for_each_peak(n_statistics: int, nested: bool) -> int:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import defaultdict
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from scipy import sparse
 from orthantsk._input import arrays, matrices, parameters
 from orthantsk._input.labels import Labels, labels_of, plain
 from orthantsk._runtime import memory
+from orthantsk._runtime.caller import warn
 from orthantsk._typing import Array
 
 # Formulas name a level's effect "dose[T.high]" beside a reference, and "dose[high]" without one.
@@ -97,10 +97,9 @@ def _groups(estimates: Estimates, term: str | None) -> tuple[list[str], list[int
     if len(matching) != 1:
         parameters.refuse("term", term, f"one of the model's factors, {list(terms)}")
     if any(matching[0] in other for other in terms if ":" in other and other != matching[0]):
-        warnings.warn(
+        warn(
             f"{matching[0]} takes part in an interaction, so its levels are compared where the "
             "other variables are 0 or at their reference. For anything else, pass contrasts.",
-            stacklevel=5,
         )
     return list(terms[matching[0]]), list(terms[matching[0]].values())
 

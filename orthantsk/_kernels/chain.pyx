@@ -32,7 +32,8 @@ cdef double REMOTE = 1e3, REMOTE_COST = 1e7
 
 # The grids of a whole chain serve a prefix too, if the later limits move its path by at most this
 # many deviations. They are widened by as much.
-cdef double MOST_PULL = 6.0
+cdef double MOST_DISPLACEMENT = 6.0
+cdef double MOST_RISE = 100.0  # in logs, of what it gains by that: the grids hold no wider range
 
 cdef enum:  # the rows of Chain.table
     LOWER, UPPER, WIDTH, RHO, NOISE, MODE, BETA, HELD, RATIO, PULL, N_FIELDS
@@ -161,8 +162,10 @@ cdef class Chain:
         if low < -far or high > far:
             low = larger(low, -far)
             length = smaller(high, far) - low
-        return self.cover(low, length, ahead * ahead + 1.0 / self.table[NOISE, k] ** 2,
-                          fabs(beta) + self.widening * fabs(self.table[HELD, k]))
+        cdef double slope = fabs(beta) + self.widening * fabs(self.table[HELD, k])
+        if self.prefixes != NULL and self.displacement(k) <= MOST_DISPLACEMENT:
+            slope += fabs(self.table[PULL, k])
+        return self.cover(low, length, ahead * ahead + 1.0 / self.table[NOISE, k] ** 2, slope)
 
     cdef double cost(self) noexcept nogil:
         # The kernel values of one sweep.
@@ -315,6 +318,14 @@ cdef class Chain:
             total += self.values[k % 2, 0, i] * exp(-y * (0.5 * y + self.table[PULL, k]))
         return log(total) - LOG_SQRT_2PI
 
+    cdef double displacement(self, Py_ssize_t k) noexcept nogil:
+        # How far the likeliest path of the steps up to k may be from the whole chain's. Without the
+        # later steps' pull it slides back, unless a wall stops it.
+        cdef double pull = self.table[PULL, k], room = fabs(self.wall(k, pull < 0.0))
+        if fabs(pull) * room > MOST_RISE:
+            room = INFINITY
+        return smaller(fabs(pull), room)
+
     cdef double energy(self, Py_ssize_t k) noexcept nogil:
         # Step k's part of minus the log of the mode's factor.
         cdef double step = self.table[MODE, k] - self.table[RHO, k] * self.table[MODE, max(k - 1, 0)]
@@ -399,8 +410,9 @@ cdef class Chain:
         try:
             if self.prepare(row, r, False) > -INFINITY:
                 for k in range(size):
-                    if fabs(self.table[PULL, k]) <= MOST_PULL:
-                        self.widening = larger(fabs(self.table[PULL, k]), self.widening)
+                    if self.displacement(k) <= MOST_DISPLACEMENT:
+                        self.widening = larger(self.displacement(k), self.widening)
+                self.prefixes = &found[0, 0]
                 self.set_effort(True)
                 cost = 1.7 * self.cost()
             if not cost <= most_cost:
@@ -412,7 +424,7 @@ cdef class Chain:
                     self.sweep(False, NULL)
             for k in range(size):
                 energy += self.energy(k)
-                if fabs(self.table[PULL, k]) <= MOST_PULL:
+                if self.displacement(k) <= MOST_DISPLACEMENT:
                     out[0, k] = smaller(0.0, found[1, k] - energy)
                     out[1, k] = 2 * fabs(found[1, k] - found[0, k]) + 2e-12 * (k + 1)
                     out[1, k] += 1e-15 * (energy + fabs(found[1, k])) * sqrt(size)

@@ -78,7 +78,7 @@ class Questions:
         >>> from orthantsk import AutoEstimator, OrthantProblem
         >>> loans = OrthantProblem.from_factors([0.4] * 100, 0.84, upper=-2.5)
         >>> f"{AutoEstimator().estimate_count(loans).prob[50]:.3e}"
-        '5.6e-10'
+        '3.214e-10'
         """
         return self._ask(_asking.count, X, problem)
 
@@ -99,8 +99,9 @@ class Questions:
         --------
         >>> import numpy as np
         >>> from orthantsk import AutoEstimator
-        >>> AutoEstimator().estimate_argmax(np.eye(3), mean=[0, 0, -60]).log_prob.round(2)
-        array([-6.90000e-01, -6.90000e-01, -1.20824e+03])
+        >>> found = AutoEstimator().estimate_argmax(np.eye(3), mean=[0, 0, -60])
+        >>> found.log_prob.round(1).tolist()
+        [-0.7, -0.7, -1208.4]
         """
         return self._ask(partial(_asking.argmax, available=available), X, problem)
 

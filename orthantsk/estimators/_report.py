@@ -12,6 +12,7 @@ from orthantsk._engine.results.derivatives import MAX_NOISE
 from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import PROPAGATION, Settings
 from orthantsk._engine.tasks.gradient import Differentiated
+from orthantsk._runtime.caller import warn
 from orthantsk._typing import Array
 from orthantsk.estimate import Estimate, Gradient, _plain
 
@@ -148,20 +149,18 @@ def warn_of_entries(answers: Answers, settings: Settings, least_log: float = -np
     which += f" {error:.2g}."
     if answers.log_prob[worst] == -np.inf:
         which = "No draw reached them, so they are given as 0."
-    warnings.warn(
+    warn(
         f"{len(bad)} of {len(answers.verdict)} probabilities are unreliable. {which} {remedy}",
         ConvergenceWarning,
-        stacklevel=5,
     )
 
 
 def warn_of_maxima(reliable: Array) -> None:
     if n_bad := np.count_nonzero(~reliable):
-        warnings.warn(
+        warn(
             f"{n_bad} of {len(reliable)} expected maxima are unreliable, or their derivatives are. "
             "Increase n_particles or, if cov is nearly singular, add a little to its diagonal.",
             ConvergenceWarning,
-            stacklevel=5,
         )
 
 

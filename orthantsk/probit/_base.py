@@ -16,12 +16,12 @@ from sklearn.utils.validation import check_is_fitted
 from orthantsk._input import parameters
 from orthantsk._input.laws import scale_law
 from orthantsk._input.seeds import key_from
+from orthantsk._runtime.caller import warn
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._storage import Stored
 from orthantsk._typing import Array, Seed
 from orthantsk.estimators.probability import SMCEstimator
 from orthantsk.probit._crossed_state import as_plain, by_grouping, from_plain, joined
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.columns import Columns, dummies_in
 from orthantsk.probit._data.features import FeatureReader, columns_seen_by
 from orthantsk.probit._data.labels import columns_in

@@ -17,10 +17,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from orthantsk._input import arrays, parameters
 from orthantsk._input.seeds import key_from
+from orthantsk._runtime.caller import warn
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._storage import Stored
 from orthantsk._typing import Array, Poll, Seed
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.features import FeatureReader, columns_seen_by, read_for_fit
 from orthantsk.probit._data.outcomes import as_table, distinct, encode, single_outcome
 from orthantsk.probit._fit.estimator import check_estimator

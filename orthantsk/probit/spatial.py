@@ -16,12 +16,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from orthantsk._docs import completed_from
 from orthantsk._input import arrays, parameters
+from orthantsk._runtime.caller import warn
 from orthantsk._runtime.workers import numerics
 from orthantsk._storage import with_sparse, without_sparse
 from orthantsk._typing import Array, Seed
 from orthantsk.probit._base import BaseProbit
 from orthantsk.probit._data.binary import BinaryLevels
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.columns import Columns
 from orthantsk.probit._data.features import Rows, columns_seen_by, read_for_fit
 from orthantsk.probit._data.levels import LevelTable

@@ -101,9 +101,10 @@ def test_counts_under_factors_against_a_grid(n_factors, two_sided):
 
 def test_a_count_with_two_remote_modes():
     """With faint noise, each mode looks hopeless until the lattice is almost upon it."""
-    found = AUTO.estimate_count(OrthantProblem.from_factors([1.0], 1e-4, lower=-20, upper=20.02))
+    found = AUTO.estimate_count(OrthantProblem.from_factors([1.0] * 5, 1e-4, -20, 20.02))
     truth = np.logaddexp(*special.log_ndtr(-np.array([20, 20.02]) / np.sqrt(1 + 1e-4)))
-    assert found.log_prob[0] == pytest.approx(truth, abs=1e-9)
+    assert found.prob @ np.arange(5, -1, -1) == pytest.approx(5 * np.exp(truth), rel=1e-9, abs=0)
+    assert set(found.method) == {"factors"}
 
 
 @pytest.mark.parametrize("df", [None, 4])
@@ -279,3 +280,12 @@ def test_a_mode_of_the_scale_that_only_the_first_prefix_needs():
     found = AUTO.estimate_cumulative(np.eye(20) + 1, lower=lower, mixing=scale())
     truth = 0.01 + 0.99 * special.ndtr(5 / np.sqrt(2) / np.linspace(1.0005, 1.0995, 100)).mean()
     assert found.prob[0] == pytest.approx(truth, abs=1e-6)
+
+
+def test_one_recursion_serves_a_walk_that_outruns_a_rising_boundary():
+    """Sparre Andersen's identity gives the curve from the chances of each single step."""
+    single, truth = special.ndtr(-np.sqrt(np.arange(1, 301))), [1.0]
+    for n in range(1, 301):
+        truth.append(single[:n] @ truth[::-1] / n)
+    found = AUTO.estimate_cumulative(OrthantProblem.from_markov(1, 1, lower=np.arange(1, 301)))
+    assert_within_errors(found, np.log(truth[1:]), 1e-7, 1)

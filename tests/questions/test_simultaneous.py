@@ -122,7 +122,7 @@ def test_against_plain_simulation(kind, alternative, df, step_down):
 def test_simulated_p_values_keep_their_digits_when_tiny(df, monkeypatch):
     estimates, cov = np.geomspace(1, 38, 40), 0.4 * np.eye(40) + 0.6
     truth = simultaneous_test(estimates, cov=cov, df=df)
-    monkeypatch.setattr(tuning, "LARGEST_EXACT_TAIL", 0)
+    monkeypatch.setattr(tuning, "most_statistics_in_a_box", lambda *_: 0)
     found = simultaneous_test(estimates, cov=cov, df=df, random_state=0)
     assert (truth.method, found.method) == ("factors", "largest")
     assert (np.abs(found.pvalues - truth.pvalues) <= 5 * found.pvalue_errors).all()

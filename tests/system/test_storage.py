@@ -166,8 +166,8 @@ def test_every_pickle_is_stamped_and_a_later_format_is_refused():
     for one in kinds:
         state = one.__getstate__()
         assert state["_format"] == 11
-        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 11"):
-            copy.copy(one).__setstate__(state | {"_format": 11})
+        with pytest.raises(ValueError, match=f"{type(one).__name__} was stored in format 12"):
+            copy.copy(one).__setstate__(state | {"_format": 12})
 
 
 def test_labels_are_stored_as_plain_data():

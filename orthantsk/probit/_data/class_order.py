@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from orthantsk._input import parameters
+from orthantsk._runtime.caller import warn
 from orthantsk._typing import Array
-from orthantsk.probit._data.caller import warn
 
 
 def checked_order(class_order: Any) -> str | None:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from orthantsk._input import parameters
+from orthantsk._runtime.caller import warn
 from orthantsk._typing import Array
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.columns import Columns
 
 _ENCODED = (

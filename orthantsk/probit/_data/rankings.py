@@ -10,8 +10,8 @@ import numpy as np
 
 from orthantsk._input import arrays, parameters
 from orthantsk._input.labels import labels_of
+from orthantsk._runtime.caller import warn
 from orthantsk._typing import Array
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.columns import Columns
 from orthantsk.probit._data.features import FeatureReader
 from orthantsk.probit._data.outcomes import as_table, distinct, encode

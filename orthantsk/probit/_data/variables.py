@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from orthantsk._input.labels import plain
+from orthantsk._runtime.caller import warn
 from orthantsk._typing import Array
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.outcomes import as_table, categories_of, declares_categories
 from orthantsk.probit._data.tables import columns_of, holds_times, times_message
 

@@ -9,9 +9,9 @@ from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._engine.tasks.likelihood import AUTO, Settings
+from orthantsk._runtime.caller import warn
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._data.size import require_fit
 from orthantsk.probit._fit.bfgs import inverse

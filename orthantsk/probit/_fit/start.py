@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn.exceptions import ConvergenceWarning
 
+from orthantsk._runtime.caller import warn
 from orthantsk._typing import Array
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.events import NO_UTILITY, contrasts, cuts_of, normal_interval
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._model.design import Design, listed

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from orthantsk._input import parameters
-from orthantsk.probit._data.caller import warn
+from orthantsk._runtime.caller import warn
 from orthantsk.probit._data.columns import Columns
 from orthantsk.probit._data.labels import shared_columns
 from orthantsk.probit._data.levels import Levels, LevelTable

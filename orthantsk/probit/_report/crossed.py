@@ -14,10 +14,10 @@ from scipy.special import log_softmax
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._engine.tasks.likelihood import Propagated, SparsePosterior, corrected_moments
+from orthantsk._runtime.caller import warn
 from orthantsk._runtime.workers import numerics
 from orthantsk._typing import Array
 from orthantsk.estimators.sampler import TruncatedMVTSampler
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.events import ABSENT, limits, normal_interval
 from orthantsk.probit._data.groupings import check_same_kind, labels_by_grouping
 from orthantsk.probit._data.relatedness import Relatedness

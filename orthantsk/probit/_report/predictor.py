@@ -13,11 +13,11 @@ from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._engine.tasks.likelihood import Settings, log_given
+from orthantsk._runtime.caller import warn
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._typing import Array, Poll
 from orthantsk.estimators._base import BaseOrthantEstimator
 from orthantsk.estimators.auto import AutoEstimator
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.events import is_absent
 from orthantsk.probit._data.sample import Batch, Sample
 from orthantsk.probit._fit.estimator import seeded

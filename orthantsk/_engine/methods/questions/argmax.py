@@ -110,7 +110,6 @@ class ArgmaxOverFactors(RowByRow):
         if not _is_resolvable(means, sds):
             return None
         model = model._replace(loadings=model.loadings / model.noise.min(), noise=sds)
-        node_work = tuning.ARGMAX_WORK * (len(means) + 10)
         goal = tuning.lattice_goal(model.loadings.shape[1], len(means), question.settings)
 
         def given(scales: Array, factors: Array, sizes: Array) -> Integrals:
@@ -124,7 +123,8 @@ class ArgmaxOverFactors(RowByRow):
             slopes=model.loadings / sds[:, None],
             n_at_once=_BINDING,
             furthest=float(np.ptp(means)),
-            most_nodes=tuning.MOST_LATTICE_WORK / event.law.n_nodes / node_work,
+            node_work=tuning.ARGMAX_WORK * (len(means) + 10),
+            most_work=tuning.MOST_LATTICE_WORK / event.law.n_nodes,
         )
         # A mixture's tails are too heavy for any coordinate to be hopeless.
         bounds = _log_bounds(means * (not event.law.is_mixture), model)

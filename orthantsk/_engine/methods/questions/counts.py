@@ -46,8 +46,8 @@ class CountsOverFactors(RowByRow):
     def _answer_one(self, event: Event, wanted: Array, question: EventQuestion) -> Answers | None:
         coordinates, n_sure = uncertain(event)
         size = len(coordinates)
-        most_nodes = tuning.MOST_LATTICE_WORK / event.law.n_nodes / tuning.work_of_a_count(size)
-        found = over_factors(log_counts, size + 1, event, coordinates, most_nodes, question)
+        work = tuning.work_of_a_count(size), tuning.MOST_LATTICE_WORK / event.law.n_nodes
+        found = over_factors(log_counts, size + 1, event, coordinates, work, question)
         return found and found.take(wanted - n_sure)
 
 
@@ -77,8 +77,13 @@ def _boxes_with(event: Event, coordinates: Array, n_outside: int) -> Iterator[Ar
 class CountsByBoxes(RowByRow):
     """All the counts if the boxes are few, and otherwise only those that are a single box."""
 
+    def __init__(self, largest: float = math.inf) -> None:
+        self.largest = largest
+
     def _answer_one(self, event: Event, wanted: Array, question: EventQuestion) -> Answers | None:
         coordinates, n_sure = uncertain(event)
+        if len(coordinates) > self.largest:
+            return None
         n_outside = len(coordinates) + n_sure - wanted
         n_sides = np.isfinite([event.lower[coordinates], event.upper[coordinates]]).sum(axis=0)
         n_boxes = _n_boxes(n_sides)[n_outside]

@@ -25,13 +25,14 @@ def over_factors(
     n_entries: int,
     event: Event,
     coordinates: Array,
-    most_nodes: float,
+    work: tuple[float, float],
     question: Question,
 ) -> Answers | None:
-    """The mean of `log_chances`, if the event has factors and that takes at most so many nodes.
+    """The mean of `log_chances`, if the event has factors and that is affordable.
 
     That function takes the lower ends, upper ends and widths (n, d) of the `coordinates`' intervals
-    for independent standard normals, and returns (n, `n_entries`).
+    for independent standard normals, and returns (n, `n_entries`). `work` is its cost at one node,
+    and the most that may be spent at one scale.
     """
     model = factor_model(event.gaussian) if is_normal_or_student(event.law) else None
     if model is None or (model := model.take(coordinates).on_principal_axes()) is None:
@@ -50,7 +51,12 @@ def over_factors(
         return Integrals(found, np.full((1, 1), 1e-14 + 2e-15 * len(noise)))
 
     problem = latents.Latents(
-        given=given, slopes=slopes, n_at_once=len(noise), furthest=furthest, most_nodes=most_nodes
+        given=given,
+        slopes=slopes,
+        n_at_once=len(noise),
+        furthest=furthest,
+        node_work=work[0],
+        most_work=work[1],
     )
     goal, sizes = (
         tuning.lattice_goal(slopes.shape[1], len(noise), question.settings),

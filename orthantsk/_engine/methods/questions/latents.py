@@ -21,6 +21,8 @@ GIVEN_FACTORS = (
     "The coordinates are independent given the factors, which a quadrature integrates out."
 )
 _STEP = 0.75  # in deviations of a bell: twice this step integrates it to about 3e-4
+_OWN_WORK = 1000  # of the lattice itself at one node
+_MOST_NODES = 1e6  # whose neighbours take a few hundred megabytes
 _BULK = 11.0  # deviations: every lattice spans at least this along each factor
 
 GivenLatents = Callable[[Array, Array, Array], Integrals]
@@ -38,8 +40,10 @@ class Latents:
     """The most coordinates whose limits can bind at once."""
     furthest: float
     """The most deviations that r multiplies."""
-    most_nodes: float
-    """That can be afforded at one scale."""
+    node_work: float
+    """Of `given` at one node, in the units of `tuning.py`."""
+    most_work: float
+    """At one scale."""
 
 
 def furthest_of(lower: Array, upper: Array) -> float:
@@ -65,9 +69,10 @@ def _over_factors(
         curvature=1 + squares[-latents.n_at_once :].sum(axis=0),
         step=_STEP / np.sqrt(1 + squares[-1]),
     )
-    if np.prod(_BULK / integrand.step) > latents.most_nodes:
+    most_nodes = min(latents.most_work / (latents.node_work + _OWN_WORK), _MOST_NODES)
+    if np.prod(_BULK / integrand.step) > most_nodes:
         raise TooCostly
-    return integrate(integrand, sizes, goal, latents.most_nodes, poll)
+    return integrate(integrand, sizes, goal, most_nodes, poll)
 
 
 def over_scale(

@@ -47,8 +47,8 @@ class PrefixesOverFactors(RowByRow):
         coordinates = limited_up_to(event, wanted[-1])
         size = len(coordinates)
         most_work = tuning.work_for_prefixes(size, event.law.n_nodes, question.settings)
-        most_nodes = most_work / (tuning.PREFIX_WORK * size)
-        found = over_factors(_log_prefixes, size, event, coordinates, most_nodes, question)
+        work = tuning.PREFIX_WORK * size, most_work
+        found = over_factors(_log_prefixes, size, event, coordinates, work, question)
         return found and found.take(np.searchsorted(coordinates, wanted))
 
 

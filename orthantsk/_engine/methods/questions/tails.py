@@ -107,7 +107,7 @@ class TailsByBoxes(QuestionMethod[TailQuestion]):
 
     def answer(self, question: TailQuestion) -> Iterator[tuple[Array, Answers]]:
         statistics, m = question.statistics, len(question.statistics)
-        if m > (tuning.MOST_EXACT_STEPS if question.nested else tuning.LARGEST_EXACT_TAIL):
+        if m > tuning.most_statistics_in_a_box(statistics.law.is_mixture, question.nested):
             return
         corr, entries = statistics.corr(), np.flatnonzero(question.wanted[0])
         usual = _boxes(statistics, corr, np.full((1, 1), tuning.USUAL_LEVEL))

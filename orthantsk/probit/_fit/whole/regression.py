@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._engine.tasks.likelihood import SingularError
+from orthantsk._runtime.caller import warn
 from orthantsk._typing import Array
-from orthantsk.probit._data.caller import warn
 from orthantsk.probit._data.events import threshold_gradients
 from orthantsk.probit._data.sample import Sample
 from orthantsk.probit._fit.bfgs import Bfgs, inverse, root_of

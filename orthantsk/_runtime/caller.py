@@ -1,4 +1,4 @@
-"""Warnings that point at the user's line, however deep in the probit package they arise."""
+"""Warnings that point at the user's line, however deep in the package they arise."""
 
 import inspect
 import os
