@@ -143,6 +143,6 @@ def prepare(
         found["df"] = df
     n_axes = len(batch_shape(found))
     return function, {
-        name: value[(None,) * (n_axes + n_own_axes(name) - value.ndim)]
+        name: value[(None,) * (n_axes + n_own_axes(name) - value.ndim) + (...,)]
         for name, value in found.items()
     }

@@ -49,6 +49,14 @@ def sums_by_row(rows: Array, n: int, terms: Array, weights: Array | float = 1.0)
     return total
 
 
+def sums_of_others(terms: Array) -> Array:
+    """Along the last axis. Taking each term from the total instead could cancel."""
+    sums = np.zeros(terms.shape)
+    sums[..., 1:] += terms[..., :-1].cumsum(axis=-1)
+    sums[..., :-1] += terms[..., :0:-1].cumsum(axis=-1)[..., ::-1]
+    return sums
+
+
 def gathered(n: int, parts: list[tuple[Array, Record]]) -> Record:
     """n rows of a dataclass of arrays, from parts at some positions. Later parts override."""
     rows, last = parts[-1]

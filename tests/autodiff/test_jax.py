@@ -10,7 +10,7 @@ import pytest
 from known_answers import BOX, PAIRS, assert_fits_wheeze, box_answer, independent_answer, wheeze
 from scipy import stats
 
-from orthantsk._autodiff import LogCdf
+from orthantsk._autodiff import Function
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
@@ -97,9 +97,9 @@ def test_a_simulated_value_is_the_same_under_every_transformation():
 
 @pytest.mark.parametrize("name", BOX)
 def test_nested_vmap_is_one_call_without_derivatives(name, monkeypatch):
-    calls, original = [], LogCdf.value
-    monkeypatch.setattr(LogCdf, "value", lambda *given: calls.append(1) or original(*given))
-    monkeypatch.delattr(LogCdf, "value_and_gradient")
+    calls, original = [], Function.value
+    monkeypatch.setattr(Function, "value", lambda *given: calls.append(1) or original(*given))
+    monkeypatch.delattr(Function, "value_and_gradient")
     scales, shifts = np.array([1, 1.1, 1.2]), np.array([0, 0.5])
 
     def function(own, shift):

@@ -5,7 +5,7 @@ import pytest
 from known_answers import BOX, PAIRS, assert_fits_wheeze, box_answer, independent_answer, wheeze
 from scipy import stats
 
-from orthantsk._autodiff import LogCdf
+from orthantsk._autodiff import Function
 
 torch = pytest.importorskip("torch")
 func = torch.func
@@ -81,7 +81,7 @@ def test_nested_vmap(name):
 
 
 def test_derivatives_wait_for_the_backward_pass(monkeypatch):
-    monkeypatch.delattr(LogCdf, "derivatives")
+    monkeypatch.delattr(Function, "derivatives")
     assert logcdf(leaf(0.5)).requires_grad
     with torch.no_grad():
         assert not logcdf(leaf(0.5)).requires_grad
@@ -142,7 +142,7 @@ def test_the_backward_pass_reuses_the_value(monkeypatch, smooth):
     x = leaf([-1.0, 0.5])
     found = logcdf(x, smooth=smooth)
     found += 1  # in place
-    monkeypatch.delattr(LogCdf, "_value")
+    monkeypatch.delattr(Function, "_value")
     found.sum().backward()
     np.testing.assert_allclose(x.grad, independent_answer(np.array([-1.0, 0.5]), 1)[0])
 

@@ -231,7 +231,7 @@ def test_a_tiny_improvement_keeps_its_digits(gap):
     assert expected_max([-gap], floor=0) == pytest.approx(float(truth), rel=1e-9, abs=0)
 
 
-@pytest.mark.parametrize("df", [1.05, 1.5, 3, 40])
+@pytest.mark.parametrize("df", [1.01, 1.5, 3, 40])
 def test_the_maximum_of_a_student(df):
     """With equal means it is the normal's, times the mean of the scale."""
     factor = np.sqrt(df / 2) * special.gamma((df - 1) / 2) / special.gamma(df / 2)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from orthantsk._engine.stacks import joined, put_rows, replace, take_rows
 from orthantsk._typing import Array
@@ -35,12 +36,20 @@ def log_opposite(log_prob: Array) -> Array:
         return np.where(log_prob > -1, np.log(-np.expm1(log_prob)), np.log1p(-np.exp(log_prob)))
 
 
+def to_log_rate(log_prob: Array) -> Array:
+    """log(-log(1 - p)). The chance that any of some independent events happens adds these rates."""
+    with np.errstate(divide="ignore"):
+        return np.where(log_prob < _LINEAR, log_prob, np.log(-log_opposite(log_prob)))
+
+
+def from_log_rate(log_rate: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return np.where(log_rate < _LINEAR, log_rate, log_opposite(-np.exp(log_rate)))
+
+
 def _log_any(log_probs: Array) -> Array:
     """The log chance that any of some independent events happens, along the first axis."""
-    with np.errstate(divide="ignore", over="ignore"):
-        log_rates = np.where(log_probs < _LINEAR, log_probs, np.log(-log_opposite(log_probs)))
-        total = np.logaddexp.reduce(log_rates)
-        return np.where(total < _LINEAR, total, log_opposite(-np.exp(total)))
+    return from_log_rate(np.logaddexp.reduce(to_log_rate(log_probs)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,6 +135,16 @@ class Answers:
             log_bound=np.full(len(log_prob), np.inf),
             verdict=np.where(lost, np.maximum(self.verdict, Verdict.SCATTERED), self.verdict),
         )
+
+    def never_rising(self) -> Answers:
+        """The nearest values, in errors, of which none exceeds an earlier one."""
+        log_prob = self.log_prob.copy()
+        if (log_prob[1:] > log_prob[:-1]).any():
+            known = log_prob > -np.inf
+            weights = self.std_error.clip(1e-15, 1e15) ** -2 / (1 + 1e6 * (self.verdict > 0))
+            fitted = isotonic_regression(log_prob[known], weights=weights[known], increasing=False)
+            log_prob[known] = np.minimum.accumulate(fitted.x)
+        return replace(self, log_prob=log_prob)
 
     def _label_of_block(self, block: Any, why: str) -> tuple[str, str]:
         reason = f"Of {len(self.method)} independent blocks, this is about the one that {why}. "

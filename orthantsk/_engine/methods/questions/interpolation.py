@@ -11,23 +11,18 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from orthantsk._engine.results.answers import Answers, log_opposite
+from orthantsk._engine.results.answers import Answers, from_log_rate, to_log_rate
 from orthantsk._engine.stacks import gathered, replace
 from orthantsk._typing import Array
 
 _N_NODES = 17
 _NODES = chebyshev.chebpts2(_N_NODES)
 _GOAL = 1e-9  # relative, in a tail
-_LINEAR = -40.0  # below this log, a probability q equals -log(1 - q) to rounding
+_MOST_LOG_RATE = 6.5  # where p has rounded to 1
 
 
 def _log_rate(log_tail: Array) -> Array:
-    """log(-log(1 - p)), which independent statistics add up. It is capped where p rounds to 1."""
-    return np.where(log_tail < _LINEAR, log_tail, np.log(np.minimum(-log_opposite(log_tail), 700)))
-
-
-def _log_tail(log_rate: Array) -> Array:
-    return np.where(log_rate < _LINEAR, log_rate, log_opposite(-np.exp(log_rate)))
+    return np.minimum(to_log_rate(log_tail), _MOST_LOG_RATE)
 
 
 def _on_a_panel(
@@ -36,7 +31,7 @@ def _on_a_panel(
     """At `places` from -1 to 1, unless the polynomial is too far off."""
     series = chebyshev.chebfit(_NODES, _log_rate(at_nodes.log_prob) - plain_at_nodes, _N_NODES - 1)
     log_rate = chebyshev.chebval(places, series) + plain
-    log_prob = _log_tail(log_rate)
+    log_prob = from_log_rate(log_rate)
     gearing = np.exp(log_rate - np.exp(log_rate) - log_prob).max()
     error, own = 2 * np.abs(series[-2:]).sum() * gearing, 3 * at_nodes.std_error.max()
     if not error <= max(_GOAL, own):

@@ -137,7 +137,7 @@ def over_latents(
 def as_answers(found: Integrals, settings: Settings) -> Answers:
     """Flattened. Those that rounding or the lattice left with few digits are not sound."""
     log_prob = np.minimum(found.log_value.ravel(), 0)
-    error = found.error.ravel() - 2e-15 * log_prob
+    error = found.error.ravel() - 2e-15 * np.where(log_prob > -np.inf, log_prob, 0)
     answers = Answers.exact(log_prob, error, settings.n_repeats)
     allowed = max(tuning.RESOLVED, 10 * (settings.rtol or 0))
     answers.verdict[~(error <= allowed * np.maximum(-log_prob, 1))] = Verdict.UNRESOLVED

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -21,10 +22,7 @@ from orthantsk._engine.methods.questions.interface import (
 )
 from orthantsk._engine.methods.questions.prefix_weights import Correction, repeat_of_prefixes
 from orthantsk._engine.methods.questions.prefixes import limited_up_to, prefix_event
-from orthantsk._engine.methods.questions.simulation import (
-    run_repeats,
-    simulated,
-)
+from orthantsk._engine.methods.questions.simulation import run_repeats, simulated
 from orthantsk._engine.methods.sequential.planning.choice import first_look, plans_for
 from orthantsk._engine.methods.sequential.pooling import log_tail_cap
 from orthantsk._engine.methods.sequential.proposal.plan import Plan
@@ -34,6 +32,7 @@ from orthantsk._engine.model.gaussians.dense.gaussian import Dense
 from orthantsk._engine.model.laws.build import is_normal_or_student
 from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.results.answers import Answers
+from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._kernels.errors import wall_levels
@@ -66,17 +65,43 @@ def _plan(box: Box, settings: Settings, poll: Poll) -> Plan:
     return replace(plan, single_rounding=rounding)
 
 
-def _bias_bound(plan: Plan, hidden: Array, steps: Array, log_prob: Array, n_points: int) -> Array:
+class _Strain(NamedTuple):
+    """How far a run's particles are from the law of each of its prefixes."""
+
+    narrowing: Array
+    """As in `Correction`."""
+    unevenness: Array
+    """The relative variance that its weights have beyond the last step's."""
+
+    @classmethod
+    def of(cls, plan: Plan, correction: Correction | None, runs: Runs) -> _Strain:
+        zeros, squares = np.zeros(plan.size), runs.squares.mean(axis=1)
+        has_fitted_scale = plan.law.is_mixture and not plan.mild
+        if correction is None and not has_fitted_scale:
+            return cls(zeros, zeros)
+        narrowing = zeros if correction is None else correction.narrowing(plan)
+        return cls(narrowing, np.maximum(squares / squares[-1] - 1, 0))
+
+    def is_slight(self) -> Array:
+        most_uneven = np.interp(len(self.narrowing), [0, 1000], _MOST_UNEVENNESS)
+        return (self.narrowing < _MOST_NARROWING) & (self.unevenness < most_uneven)
+
+    def missed(self, n_points: int) -> Array:
+        """The share of each prefix's chance that may lie beyond the furthest particle."""
+        tail = 0.5 / n_points
+        beyond = ndtr(ndtri(tail) * np.sqrt(1 - self.narrowing)) - tail
+        return np.maximum(beyond, _HIDDEN * self.unevenness**2 * np.sqrt(1e4 / n_points))
+
+
+def _bias_bound(
+    plan: Plan, strain: _Strain, jitter: float, steps: Array, log_prob: Array, n_points: int
+) -> Array:
     """For rounding, and for what no particle is likely to have met."""
     log_exits = np.logaddexp.reduce(log_tail_cap(plan.law, wall_levels(plan))[0])
     depth = -np.maximum(log_prob, -1e300)
     exits = np.minimum(np.exp(np.logaddexp.accumulate(log_exits)[steps] + depth), 1 / n_points)
-    narrowing, unevenness, jitter = hidden[:, steps]
-    # The prefix's own law is wider than the particles', and has this much beyond the furthest.
-    beyond = ndtr(ndtri(0.5 / n_points) * np.sqrt(1 - narrowing)) - 0.5 / n_points
-    beyond = np.maximum(beyond, _HIDDEN * unevenness**2 * (1e4 / n_points) ** 0.5)
     rounding = 0 if plan.single_rounding is None else plan.single_rounding[0]
-    return exits + beyond + (1e-14 + jitter) * (1 + depth) + rounding
+    return exits + strain.missed(n_points)[steps] + (1e-14 + jitter) * (1 + depth) + rounding
 
 
 def _one_horizon(box: Box, root: Array, jitter: float, question: Question, steps: Array) -> Answers:
@@ -89,16 +114,10 @@ def _one_horizon(box: Box, root: Array, jitter: float, question: Question, steps
     correction = Correction.of(plan, root[:size, :size])
     repeat = partial(repeat_of_prefixes, plan, correction, settings)
     runs = run_repeats(repeat, question, range(tuning.first_points(settings)))
-    narrowing, unevenness, _ = hidden = np.full((3, size), [[0], [0], [jitter]], dtype=float)
-    if correction is not None:
-        narrowing[:] = correction.narrowing(plan)
-    if correction is not None or not (plan.mild or plan.scale.n_uniforms == 0):  # r is fitted too
-        squares = runs.squares.mean(axis=1)
-        unevenness[:] = np.maximum(squares / squares[-1] - 1, 0)
-    most_uneven = np.interp(size, [0, 1000], _MOST_UNEVENNESS)
-    served = np.flatnonzero(((narrowing < _MOST_NARROWING) & (unevenness < most_uneven))[steps])
-    answers, bias_bound = unanswered(len(steps), settings), partial(_bias_bound, plan, hidden)
-    answers.put(served, simulated(repeat, question, steps[served], bias_bound, runs))
+    strain, answers = _Strain.of(plan, correction, runs), unanswered(len(steps), settings)
+    if len(served := np.flatnonzero(strain.is_slight()[steps])):
+        bias_bound = partial(_bias_bound, plan, strain, jitter)
+        answers.put(served, simulated(repeat, question, steps[served], bias_bound, runs))
     answers.tilt[:] = plan.tilt[0]
     return answers
 
@@ -126,6 +145,8 @@ def _by_horizons(run: Callable[[Array], Answers], steps: Array, settings: Settin
                 _bracket(answers, steps, left)
                 break
         answers.put(some, run(steps[some]))
+        if np.isnan(answers.log_prob[some[-1]]):  # the run overflowed, and would again
+            break
         work -= tuning.work_of_a_horizon(steps[some[-1]])
         longest = min(longest, steps[some[-1]]) * _SHORTENING - 1
     return answers
@@ -151,6 +172,5 @@ class PrefixesByPass(RowByRow):
             return None
 
         steps = np.searchsorted(coordinates, wanted)
-        return _by_horizons(
-            partial(_one_horizon, box, factor.matrix[0], jitter, question), steps, question.settings
-        )
+        run = partial(_one_horizon, box, factor.matrix[0], jitter, question)
+        return _by_horizons(run, steps, question.settings)

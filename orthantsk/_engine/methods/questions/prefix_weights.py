@@ -14,10 +14,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from orthantsk._engine import streams
-from orthantsk._engine.methods.questions.simulation import (
-    in_blocks,
-    one_run,
-)
+from orthantsk._engine.methods.questions.simulation import in_blocks, one_run
 from orthantsk._engine.methods.sequential.ghk import new_watcher
 from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.methods.sequential.proposal.sites import quadratic
@@ -28,7 +25,7 @@ from orthantsk._kernels.sequential import TILE_SIZE
 from orthantsk._typing import Array, Poll
 
 _STEPS_AT_ONCE = 96  # whose corrections stay in cache
-_N_TRIED, _N_POWERS = 24, 6
+_N_TRIED, _N_POWERS = 24, 6  # the steps at which `narrowing` takes powers, and how many
 
 
 @dataclass(frozen=True)
@@ -159,9 +156,8 @@ class _Recorder:
         points = streams.points(settings.qmc, plan.size + 1, first, particles.n)
         start = plan.scale.draw(keys, points, particles.n, plan.log_norm)
         self.watcher.begin_block(first)
-        log_mean, *spread = particles.run(keys, points, start, settings.ess_threshold, self)[
-            :, 0, 0
-        ]
+        found = particles.run(keys, points, start, settings.ess_threshold, self)
+        log_mean, *spread = found.ravel()
         self.record(plan.size - 1)
         # The last step has no draw, and nothing is left to correct for.
         self.log_mean[-1] = log_mean + np.sum(plan.scale.log_constant(plan.log_norm))

@@ -15,11 +15,14 @@ from scipy.special import logsumexp
 from orthantsk._engine import tuning
 from orthantsk._engine.methods.quadrature.forms import Form
 from orthantsk._engine.methods.quadrature.integrals import integrate
+from orthantsk._engine.methods.questions.latents import as_answers
+from orthantsk._engine.methods.questions.lattice import Integrals
 from orthantsk._engine.methods.walls import LOG_SQRT_2PI
 from orthantsk._engine.model.intervals import log_mass
 from orthantsk._engine.model.laws.interface import ScaleLaw
-from orthantsk._engine.results.answers import Answers, Verdict, log_opposite
+from orthantsk._engine.results.answers import Answers, from_log_rate, to_log_rate
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import sums_of_others
 from orthantsk._typing import Array, Poll
 
 NAME = "range"
@@ -37,14 +40,8 @@ _AT_ONCE = 2**16
 def _log_any_beyond(log_chances: Array, powers: Array) -> Array:
     """For each group k: the log chance that some other member is beyond, given each one's."""
     top = np.maximum(log_chances.max(axis=-1, keepdims=True), -1e300)
-    rates = np.where(log_chances < -40, log_chances, np.log(-log_opposite(log_chances)))
-    rates = np.exp(np.minimum(rates - top, 600))
-    # Sums over the groups before and after, since taking its own from the total could cancel.
-    whole, others = rates * powers, rates * (powers - 1)
-    others[..., 1:] += whole[..., :-1].cumsum(axis=-1)
-    others[..., :-1] += whole[..., :0:-1].cumsum(axis=-1)[..., ::-1]
-    log_rate = np.log(others) + top
-    return np.where(log_rate < -40, log_rate, log_opposite(-np.exp(log_rate)))
+    rates = np.exp(np.minimum(to_log_rate(log_chances) - top, 600))
+    return from_log_rate(np.log(sums_of_others(rates * powers) + rates * (powers - 1)) + top)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,7 +129,4 @@ def range_chances(form: RangeForm, settings: Settings, poll: Poll) -> Answers | 
     """The chances that the range is within each span, or beyond it, if that is affordable."""
     if form.cost() * form.law.n_nodes > tuning.MOST_RANGE_WORK:
         return None
-    log_prob, error = integrate(form, settings.complement, poll)
-    answers = Answers.exact(log_prob, error, settings.n_repeats)
-    answers.verdict[~(error <= tuning.RESOLVED * np.maximum(-log_prob, 1))] = Verdict.UNRESOLVED
-    return answers
+    return as_answers(Integrals(*integrate(form, settings.complement, poll)), settings)

@@ -14,7 +14,7 @@ from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.groups import Groups
 from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.settings import DEFAULT_SMC, QUADRATURE, Settings
-from orthantsk._engine.stacks import replace
+from orthantsk._engine.stacks import replace, sums_of_others
 from orthantsk._engine.tasks import jobs
 from orthantsk._engine.tasks.estimate import is_exact
 from orthantsk._runtime import memory
@@ -71,13 +71,10 @@ def normalised(answers: Answers, n: int) -> Answers:
     log_prob = log_prob - log_total
     shares = np.exp(log_prob)
     squares = np.where(error < np.inf, shares * error, 0) ** 2
-    others = np.zeros(squares.shape)  # by sums before and after, since the total could cancel
-    others[:, 1:] += squares[:, :-1].cumsum(axis=1)
-    others[:, :-1] += squares[:, :0:-1].cumsum(axis=1)[:, ::-1]
     # A total further from 1 than the errors allow shows one that was left out.
     excess = np.maximum(np.abs(log_total) - 5 * np.sqrt(squares.sum(axis=1, keepdims=True)), 0)
     own = np.where(answers.n_points.reshape(n, -1) > 0, 1 - shares, 1) * error
-    error = np.where(error < np.inf, np.sqrt(own**2 + others) + excess, np.inf)
+    error = np.where(error < np.inf, np.sqrt(own**2 + sums_of_others(squares)) + excess, np.inf)
     error[(log_prob == -np.inf) & (error < np.inf)] = 0
     is_off = np.broadcast_to(~(excess < 0.05), error.shape).ravel()
     return replace(

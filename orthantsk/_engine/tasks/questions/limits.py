@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from orthantsk._engine import select
 from orthantsk._engine.methods.trivial import certain
 from orthantsk._engine.model.constraints import constrained
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.gaussians.dense.gaussian import Dense
-from orthantsk._engine.results.answers import Answers, Verdict
+from orthantsk._engine.results.answers import Answers
 from orthantsk._engine.settings import Settings
 from orthantsk._engine.stacks import replace
 from orthantsk._engine.tasks.questions.asking import ask, normalised
@@ -58,18 +57,6 @@ def counts(event: Event, settings: Settings, key: int, workers: Workers) -> Answ
     return normalised(answers, event.n_problems)
 
 
-def _make_falling(answers: Answers, entries: Array) -> None:
-    """Move the values of one problem's entries, in place, as little as their errors allow."""
-    entries = entries[answers.log_prob[entries] > -np.inf]
-    log_prob, error = answers.log_prob[entries], answers.std_error[entries]
-    weights = error.clip(1e-15, 1e15) ** -2 * np.where(
-        answers.verdict[entries] == Verdict.SOUND, 1, 1e-6
-    )
-    if len(entries):
-        fitted = isotonic_regression(log_prob, weights=weights, increasing=False).x
-        answers.log_prob[entries] = np.minimum.accumulate(fitted)
-
-
 def prefixes(event: Event, settings: Settings, key: int, workers: Workers) -> Answers:
     """For each problem, the chance that the first 1, ..., d coordinates are all inside."""
     event = _of_limited_values(event)
@@ -85,5 +72,6 @@ def prefixes(event: Event, settings: Settings, key: int, workers: Workers) -> An
     curves = answers.log_prob[sources]
     if not settings.smooth:
         for row in np.flatnonzero((curves[:, 1:] > curves[:, :-1]).any(axis=1)):
-            _make_falling(answers, entries[row, wanted[row]])
+            own = entries[row, wanted[row]]
+            answers.put(own, answers.take(own).never_rising())
     return answers.take(sources.ravel())

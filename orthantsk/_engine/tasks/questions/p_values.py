@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.optimize import brentq, isotonic_regression
+from scipy.optimize import brentq
 
 from orthantsk._engine import select
 from orthantsk._engine.methods.questions.tails import TailQuestion
@@ -49,24 +49,12 @@ def _tails(
     return replace(answers, log_prob=np.clip(answers.log_prob, log_plain, bonferroni))
 
 
-def _single_step(
-    statistics: Statistics, levels: Array, settings: Settings, key: int, workers: Workers
-) -> Answers:
-    """At increasing `levels`. The tails then never rise."""
-    answers = _tails(statistics, levels, False, settings, key, workers)
-    log_prob = answers.log_prob.clip(-1e300)
-    if (np.diff(log_prob) > 0).any():
-        weights = answers.std_error.clip(1e-15, 1e15) ** -2
-        log_prob = isotonic_regression(log_prob, weights=weights, increasing=False).x
-    return replace(answers, log_prob=np.minimum.accumulate(log_prob))
-
-
 def single_step(
     statistics: Statistics, observed: Array, settings: Settings, key: int, workers: Workers
 ) -> Answers:
     """The chance that the largest statistic exceeds each `observed` one (m,)."""
     levels, places = np.unique(observed, return_inverse=True)
-    return _single_step(statistics, levels, settings, key, workers).take(places)
+    return _tails(statistics, levels, False, settings, key, workers).never_rising().take(places)
 
 
 def step_down(
@@ -102,7 +90,7 @@ def critical_value(
     if not np.isfinite(bonferroni - plain) or bonferroni - plain <= 1e-12 * abs(plain):
         return bonferroni, True
     x = np.linspace(np.arcsinh(plain), np.arcsinh(bonferroni), _N_LEVELS)
-    answers = _single_step(statistics, np.sinh(x), settings, key, workers)
+    answers = _tails(statistics, np.sinh(x), False, settings, key, workers).never_rising()
     excess = answers.log_prob - np.log(alpha)
     is_reliable = bool(answers.verdict[np.abs(excess).argmin()] == Verdict.SOUND)
     if excess[0] <= 0 or excess[-1] >= 0:
