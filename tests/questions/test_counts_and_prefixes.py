@@ -289,3 +289,11 @@ def test_one_recursion_serves_a_walk_that_outruns_a_rising_boundary():
         truth.append(single[:n] @ truth[::-1] / n)
     found = AUTO.estimate_cumulative(OrthantProblem.from_markov(1, 1, lower=np.arange(1, 301)))
     assert_within_errors(found, np.log(truth[1:]), 1e-7, 1)
+
+
+def test_one_repeat_knows_when_its_particles_missed_a_count():
+    root = np.random.default_rng(0).standard_normal((24, 3))
+    problem = OrthantProblem(root @ root.T, -2 * np.abs(root[:, 0]) - 1, np.abs(root[:, 1]) + 1)
+    with pytest.warns(ConvergenceWarning, match="probabilities are unreliable"):
+        found = SMCEstimator(n_repeats=1, random_state=0).estimate_count(problem)
+    assert found.log_prob[found.reliable].min() > -30 and found.reliable.sum() > 10

@@ -13,7 +13,12 @@ from scipy.special import log_ndtr
 
 from orthantsk._engine import streams, tuning
 from orthantsk._engine.methods.questions import latents
-from orthantsk._engine.methods.questions.interface import EventQuestion, QuestionMethod, RowByRow
+from orthantsk._engine.methods.questions.interface import (
+    BoxForEachEntry,
+    EventQuestion,
+    QuestionMethod,
+    RowByRow,
+)
 from orthantsk._engine.methods.questions.lattice import Integrals, TooCostly, depth_for
 from orthantsk._engine.model.constraints import CANCELLED
 from orthantsk._engine.model.event import Event
@@ -172,21 +177,18 @@ def key_of_box(key: int, k: int) -> int:
     return streams.subkey(key, streams.Branch.LIST + k)
 
 
-class ArgmaxByBoxes(QuestionMethod[EventQuestion]):
+class ArgmaxByBoxes(BoxForEachEntry):
     """A coordinate wins if all its differences from the others are positive."""
 
-    def __init__(self, largest: float = np.inf) -> None:
-        self.largest = largest
-
     def answer(self, question: EventQuestion) -> Iterator[tuple[Array, Answers]]:
-        size, settings = question.event.dim, question.settings
-        n_boxes = np.count_nonzero(question.wanted, axis=1)
-        wanted = question.wanted & (n_boxes <= tuning.most_boxes(size, settings))[:, None]
-        if size > self.largest or not wanted.any():
-            return
-        question = replace(question, event=question.event.dense("An argmax by boxes"))
-        for k in np.flatnonzero(wanted.any(axis=0)).tolist():
-            rows = np.flatnonzero(wanted[:, k])
+        size, settings, columns = (
+            question.event.dim,
+            question.settings,
+            list(self._affordable(question)),
+        )
+        if columns:
+            question = replace(question, event=question.event.dense("An argmax by boxes"))
+        for k, rows in columns:
             box, n_equals = winning_box(question.some(rows), k)
             found = question.tasks.estimate(
                 box, settings, key_of_box(question.key, k), question.workers

@@ -9,6 +9,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from orthantsk._engine import tuning
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.results.answers import Answers, Verdict
 from orthantsk._engine.settings import Settings
@@ -105,3 +106,20 @@ class RowByRow(QuestionMethod[EventQuestion]):
             found = self._answer_one(question.event.single(row), wanted, question)
             if found is not None:
                 yield row * question.wanted.shape[1] + wanted, found
+
+
+class BoxForEachEntry(QuestionMethod[EventQuestion]):
+    """A method that asks for one box an entry, for the problems of up to the `largest` size."""
+
+    def __init__(self, largest: float = np.inf) -> None:
+        self.largest = largest
+
+    def _affordable(self, question: EventQuestion) -> Iterator[tuple[int, Array]]:
+        """Each column of the entries, and the rows that want it and can afford all their boxes."""
+        size, n_boxes = question.event.dim, np.count_nonzero(question.wanted, axis=1)
+        is_affordable = (n_boxes <= tuning.most_boxes(size, question.settings)) & (
+            size <= self.largest
+        )
+        wanted = question.wanted & is_affordable[:, None]
+        for column in np.flatnonzero(wanted.any(axis=0)).tolist():
+            yield column, np.flatnonzero(wanted[:, column])

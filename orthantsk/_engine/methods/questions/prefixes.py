@@ -10,7 +10,11 @@ import numpy as np
 from orthantsk._engine import tuning
 from orthantsk._engine.methods.chain import Chain, ChainForm
 from orthantsk._engine.methods.questions import latents
-from orthantsk._engine.methods.questions.interface import EventQuestion, QuestionMethod, RowByRow
+from orthantsk._engine.methods.questions.interface import (
+    BoxForEachEntry,
+    EventQuestion,
+    RowByRow,
+)
 from orthantsk._engine.methods.questions.intervals import over_factors
 from orthantsk._engine.methods.questions.lattice import Integrals, TooCostly
 from orthantsk._engine.model.event import Event
@@ -88,18 +92,11 @@ class PrefixesOnAChain(RowByRow):
         return None
 
 
-class PrefixesByBoxes(QuestionMethod[EventQuestion]):
+class PrefixesByBoxes(BoxForEachEntry):
     """Each prefix as a box of its own. All use the same points, which keeps the curve smooth."""
 
-    def __init__(self, largest: float = np.inf) -> None:
-        self.largest = largest
-
     def answer(self, question: EventQuestion) -> Iterator[tuple[Array, Answers]]:
-        size, settings = question.event.dim, question.settings
-        n_boxes = np.count_nonzero(question.wanted, axis=1)
-        wanted = question.wanted & (n_boxes <= tuning.most_boxes(size, settings))[:, None]
-        for k in np.flatnonzero(wanted.any(axis=0) & (size <= self.largest)).tolist():
-            rows = np.flatnonzero(wanted[:, k])
+        for k, rows in self._affordable(question):
             box = prefix_event(question.some(rows), k)
-            found = question.tasks.estimate(box, settings, question.key, question.workers)
-            yield rows * size + k, found
+            found = question.tasks.estimate(box, question.settings, question.key, question.workers)
+            yield rows * question.event.dim + k, found

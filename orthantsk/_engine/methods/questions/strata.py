@@ -54,7 +54,7 @@ def _filter(
     root: Array, limits: Array, df: float | None, m: int, rng: np.random.Generator, poll: Poll
 ) -> Runs:
     """`limits` (3, d) are the lower ones, the upper ones and the widths."""
-    log_prob, squares = np.zeros(1), np.zeros(1)
+    log_prob, squares, variance = np.zeros((3, 1))  # the last adds up over the steps
     means, distance = np.zeros((m, len(root))), np.zeros(m)  # given each particle's past
     for k, (lower, upper, width) in enumerate(limits.T.tolist()):
         poll()
@@ -72,7 +72,9 @@ def _filter(
         weights = np.exp(weights - top) + 1e-300
         totals = weights.sum(axis=1, keepdims=True)
         log_prob, shares = (top + np.log(totals / m))[:, 0], weights / totals
-        squares = (shares**2).sum(axis=1)
+        squares, moved_up = (shares**2).sum(axis=1), shares[:, :m].sum(axis=1)
+        variance = moved_up * np.append(0, variance) + (1 - moved_up) * np.append(variance, 0)
+        variance += np.maximum(squares - 1 / m, 0)
         if k + 1 == len(root):
             break
 
@@ -85,7 +87,9 @@ def _filter(
         means = means[parents, 1:]
         means += step[:, None] * root[k + 1 :, k]
         distance = distance[parents] + step**2
-    return one_run(np.where(log_prob > -1e299, log_prob, -np.inf), squares, m)
+    return one_run(
+        np.where(log_prob > -1e299, log_prob, -np.inf), squares, m, (variance + 1 / m).clip(0, 1)
+    )
 
 
 def _repeat(
