@@ -60,9 +60,7 @@ def _plan(box: Box, settings: Settings, poll: Poll) -> Plan:
     ((_, plan),) = plans_for(box, settings, first_look(box, settings, poll), poll)
     rounding = single_rounding(plan, plan.factor.cond_sds(), plan.scale.typical())
     allowed = min(_MOST_ROUNDING * (box.size + 100), (settings.rtol or 1) / 5)
-    if box.law.is_mixture or not rounding[0] < allowed:
-        return plan
-    return replace(plan, single_rounding=rounding)
+    return replace(plan, single_rounding=rounding) if rounding[0] < allowed else plan
 
 
 class _Strain(NamedTuple):

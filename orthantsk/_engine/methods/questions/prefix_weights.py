@@ -21,6 +21,7 @@ from orthantsk._engine.methods.sequential.proposal.sites import quadratic
 from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import Settings
+from orthantsk._engine.stacks import replace
 from orthantsk._kernels.sequential import TILE_SIZE
 from orthantsk._typing import Array, Poll
 
@@ -73,12 +74,12 @@ class _Recorder:
         self.draws, self.partials, self.log_weights, self.offsets = watcher.particles.keep_history()
         self.log_mean, self.squares, self.founders = np.zeros((3, plan.size))
         self.increments = self.partials  # which are not read again
-        self.old_draws = self.draws[:0]
+        self.old_draws, self.scale = self.draws[:0], np.ones(1)
 
     def _at_scale(self, affine: Array) -> Array:
         """From (2, steps) to a column for all the particles, or one for each under a mixture."""
-        r = self.watcher.particles.scale if self.plan.law.is_mixture else 1.0
-        return (affine[0, :, None] + affine[1, :, None] * r).astype(self.draws.dtype)
+        constant, slope = affine.astype(self.draws.dtype)[:, :, None]
+        return constant + slope * self.scale.astype(self.draws.dtype)
 
     def _increments(self, correction: Correction, steps: slice, partials: Array) -> Array:
         """What each of these steps adds to the log correction: (steps, particles)."""
@@ -113,7 +114,7 @@ class _Recorder:
             self.increments[first:done] = self._increments(correction, slice(first, done), partials)
         found = self.increments[:done].sum(axis=0, dtype=float)
         if plan.law.is_mixture:  # the first weights had the sites' normaliser at their r
-            found -= quadratic(plan.log_norm, self.watcher.particles.scale[None])[0]
+            found -= quadratic(plan.log_norm, self.scale[None])[0]
         return found
 
     def _sums(self, log_weights: Array) -> tuple[Array, Array]:
@@ -149,12 +150,15 @@ class _Recorder:
         if self.correction is not None:
             self.old_draws = self.draws[:n_steps].copy()
         self.watcher.renew(row, n_steps)
+        if self.plan.law.is_mixture:
+            self.scale = self.watcher.particles.scale.copy()
 
     def run(self, key: int, first: int, settings: Settings) -> Runs:
         """One pass, on the points from number `first` on."""
         plan, particles, keys = self.plan, self.watcher.particles, np.array([[key]], np.uint64)
         points = streams.points(settings.qmc, plan.size + 1, first, particles.n)
         start = plan.scale.draw(keys, points, particles.n, plan.log_norm)
+        self.scale = self.scale if start is None else start[1, 0, 0]
         self.watcher.begin_block(first)
         found = particles.run(keys, points, start, settings.ess_threshold, self)
         log_mean, *spread = found.ravel()
@@ -174,7 +178,12 @@ def repeat_of_prefixes(
     poll: Poll,
 ) -> Runs:
     def block(first: int, m: int) -> Runs:
-        watcher = new_watcher(plan, settings, m, poll)
-        return _Recorder(plan, correction, watcher).run(key, first, settings)
+        def run(plan: Plan) -> Runs:
+            watcher = new_watcher(plan, settings, m, poll)
+            return _Recorder(plan, correction, watcher).run(key, first, settings)
+
+        runs = run(plan)
+        needs_doubles = np.isnan(runs.log_mean).any()
+        return run(replace(plan, single_rounding=None)) if needs_doubles else runs
 
     return in_blocks(block, span, min(settings.n_particles, TILE_SIZE))

@@ -33,7 +33,7 @@ def one_run(
     log_mean: Array, squares: Array, n_points: int, concentration: Array | None = None
 ) -> Runs:
     """From one repeat's vectors, as `Runs` defines them."""
-    squares = np.where(log_mean > -np.inf, squares, 1)[:, None]
+    squares = np.where(log_mean == -np.inf, 1, squares)[:, None]
     concentration = (
         squares if concentration is None else np.maximum(concentration[:, None], squares)
     )
