@@ -109,12 +109,13 @@ SMOOTH_METHODS = (
 )
 
 _EXACT, _SIMULATED, _ANY = {AUTO, QUADRATURE}, {AUTO, SIMULATION, PROPAGATION}, set(POLICIES)
+_FEW = tuning.LARGEST_BEFORE_A_LATTICE, tuning.LARGEST_IN_A_BATCH
 Table = tuple[tuple[QuestionMethod[Q], set[str]], ...]
 """The methods for one question, each with the policies under which it may be chosen."""
 
 ARGMAX = (
     (argmax.IndependentArgmax(), _EXACT),
-    (argmax.ArgmaxByBoxes(tuning.LARGEST_BEFORE_A_LATTICE), _ANY),
+    (argmax.ArgmaxByBoxes(*_FEW), _ANY),
     (argmax.ArgmaxOverFactors(), _EXACT),
     (argmax.ArgmaxByBoxes(), _ANY),
     (draws.Draws(draws.tally_winners), _SIMULATED),
@@ -127,7 +128,7 @@ COUNTS = (
     (CountsByStrata(), _SIMULATED),
 )
 PREFIXES = (
-    (prefixes.PrefixesByBoxes(tuning.LARGEST_BEFORE_A_LATTICE), _EXACT),
+    (prefixes.PrefixesByBoxes(*_FEW), _EXACT),
     (prefixes.PrefixesOverFactors(), _EXACT),
     (prefixes.PrefixesOnAChain(), _EXACT),
     (prefixes.PrefixesByBoxes(tuning.LARGEST_AS_PREFIXES), {AUTO}),

@@ -182,6 +182,8 @@ MOST_LATTICE_WORK = 1e10  # some tens of seconds: the other methods would lose t
 MOST_SCALES = 4000  # nodes of a Student's scale, which only a tiny df with remote limits needs
 ARGMAX_WORK, PREFIX_WORK = 200, 12  # for each coordinate at one node
 LARGEST_BEFORE_A_LATTICE = 4  # coordinates: the boxes of so few take microseconds
+# So do those of a few more if a batch has many rows, while a lattice takes milliseconds for each.
+LARGEST_IN_A_BATCH, MANY_ROWS = 8, 32
 LARGEST_AS_PREFIXES = 12  # coordinates: up to here most prefixes have a quadrature of their own
 MOST_COUNTED_BOXES = 750  # six two-sided limits, or nine one-sided ones
 LARGEST_IN_STRATA = 300  # coordinates: the work grows as their cube

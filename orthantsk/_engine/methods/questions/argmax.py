@@ -56,22 +56,23 @@ def _is_resolvable(means: Array, sds: Array) -> Array:
     return np.asarray(spread.max(axis=-1) < _MOST_SPREAD)
 
 
+def _independent_deviations(event: Event) -> Array:
+    """(1 or n, K), with zeros in the rows that are not as good as independent."""
+    if isinstance(event.gaussian, Sparse):
+        model = factor_model(event.gaussian)
+        return np.zeros((1, event.dim)) if not model or model.loadings.any() else model.noise[None]
+    return np.sqrt(as_independent(event.gaussian.matrices("An argmax")))
+
+
 class IndependentArgmax(QuestionMethod[EventQuestion]):
     """For normal coordinates without any factor. It takes a whole batch in one call."""
 
     name, reason = "factors", "The coordinates are independent, so one integral serves them all."
     is_exact = True
 
-    def _deviations(self, event: Event) -> Array | None:
-        """(1 or n, K), with zeros in the rows that are not independent."""
-        if isinstance(event.gaussian, Sparse):
-            model = factor_model(event.gaussian)
-            return None if model is None or model.loadings.any() else model.noise[None]
-        return np.sqrt(as_independent(event.gaussian.matrices("An argmax")))
-
     def answer(self, question: EventQuestion) -> Iterator[tuple[Array, Answers]]:
         event = question.event
-        if event.law.is_mixture or (sds := self._deviations(event)) is None:
+        if event.law.is_mixture or not (sds := _independent_deviations(event)).any():
             return
         sds = np.broadcast_to(sds, event.mean.shape)
         rows = np.flatnonzero(question.wanted.any(axis=1) & sds.all(axis=1))
@@ -100,8 +101,11 @@ class ArgmaxOverFactors(RowByRow):
 
     def _of_differences(self, event: Event, present: Array) -> FactorModel | None:
         """What moves all the coordinates alike has no bearing on the winner, and is left out."""
-        model = factor_model(event.gaussian) if is_normal_or_student(event.law) else None
-        if model is None or event.shift is not None:
+        if event.shift is not None or not is_normal_or_student(event.law):
+            return None
+        if (sds := _independent_deviations(event)[0]).all():
+            return FactorModel(np.zeros((len(present), 0)), sds[present], 1e-13)
+        if (model := factor_model(event.gaussian)) is None:
             return None
         model = model.take(present)
         common = np.average(model.loadings, axis=0, weights=(model.noise.min() / model.noise) ** 2)

@@ -109,17 +109,20 @@ class RowByRow(QuestionMethod[EventQuestion]):
 
 
 class BoxForEachEntry(QuestionMethod[EventQuestion]):
-    """A method that asks for one box an entry, for the problems of up to the `largest` size."""
+    """A method that asks for one box an entry.
 
-    def __init__(self, largest: float = np.inf) -> None:
-        self.largest = largest
+    It takes problems of up to the `largest` size, or larger ones `in_a_batch` of many rows.
+    """
+
+    def __init__(self, largest: float = np.inf, in_a_batch: float = 0) -> None:
+        self.largest, self.in_a_batch = largest, in_a_batch
 
     def _affordable(self, question: EventQuestion) -> Iterator[tuple[int, Array]]:
         """Each column of the entries, and the rows that want it and can afford all their boxes."""
         size, n_boxes = question.event.dim, np.count_nonzero(question.wanted, axis=1)
-        is_affordable = (n_boxes <= tuning.most_boxes(size, question.settings)) & (
-            size <= self.largest
-        )
+        if size > max(self.largest, self.in_a_batch * (len(n_boxes) >= tuning.MANY_ROWS)):
+            return
+        is_affordable = n_boxes <= tuning.most_boxes(size, question.settings)
         wanted = question.wanted & is_affordable[:, None]
         for column in np.flatnonzero(wanted.any(axis=0)).tolist():
             yield column, np.flatnonzero(wanted[:, column])
