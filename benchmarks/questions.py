@@ -72,7 +72,7 @@ def against_multcomp(name, m, df):
     def ours(**options):
         return orthantsk.simultaneous_test(estimates, contrasts, cov=cov, df=df, **options)
 
-    truth = ours(n_particles=2**16 if m == 10 else 2**14, random_state=N_SEEDS)
+    truth = ours(n_particles=2**17, random_state=N_SEEDS)
     peer_time, found = by_multcomp(estimates, cov, contrasts, df, N_SEEDS if m == 10 else 1)
     peer_error = rmse(found, truth.pvalues)
     for n in 2 ** np.arange(6, 16):
@@ -80,7 +80,7 @@ def against_multcomp(name, m, df):
         if (error := rmse([test.pvalues for test, _ in runs], truth.pvalues)) <= peer_error:
             break
     seconds = np.median([seconds for _, seconds in runs])
-    particles = "exact" if truth.pvalue_errors.max() < 1e-8 else n
+    particles = "exact" if runs[0][0].pvalue_errors.max() < 1e-8 else n
     times = 1e3 * peer_time, peer_error, particles, 1e3 * seconds
     return len(contrasts), df or "∞", *times, error if error else "", peer_time / seconds
 
