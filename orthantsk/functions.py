@@ -1,15 +1,14 @@
-"""Functions in the manner of SciPy and mvtnorm, which call `AutoEstimator`."""
+"""Functions in the manner of SciPy and mvtnorm, which give the values of `AutoEstimator`."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._engine import select
 from orthantsk._engine.model.event import Event
@@ -18,17 +17,25 @@ from orthantsk._engine.model.standardise import standardise
 from orthantsk._engine.tasks.quantile import QuantileSearch
 from orthantsk._input import arrays, parameters
 from orthantsk._input.seeds import key_from
+from orthantsk._runtime.caller import warn_of_convergence
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._typing import Array, Seed
+from orthantsk.estimators._estimate import Run, estimate_of
 from orthantsk.estimators._problems import problem_of
 from orthantsk.estimators._shortcut import automatic_settings, of_matrix
-from orthantsk.estimators.auto import AutoEstimator
 from orthantsk.problem import OrthantProblem
 
 __all__ = ["ccdf", "cdf", "censored_logpdf", "logccdf", "logcdf", "quantile"]
 
 _ACCEPTABLE = 1e-3  # of a quantile, or of a standard deviation: the default warns beyond this error
 _SAFE_ERRORS = 4  # a quantile that missed its tolerance is raised by this many standard errors
+
+
+def _auto_estimator(options: dict[str, Any]) -> Any:
+    """Loaded only for options that need it, since scikit-learn takes a second to import."""
+    from orthantsk.estimators.auto import AutoEstimator
+
+    return AutoEstimator(**options)
 
 
 def _exp(log_prob: Any) -> Any:
@@ -47,19 +54,21 @@ def _log_prob(
     complement: bool,
 ) -> Any:
     lower = -math.inf if lower_limit is None else lower_limit
-    is_plain = df is None and noncentrality is None and repair is False
-    if is_plain and (settings := automatic_settings(options, complement)):
+    settings, problem = automatic_settings(options, complement), None
+    if settings and df is None and noncentrality is None and repair is False:
         arguments = lower, x, 0.0 if mean is None else mean, cov
         if (small := select.plain_log_prob(*arguments, complement)) is not None:
             return small
-        if box := of_matrix(*arguments):
-            shortcut = select.shortcut(box, settings, with_gradient=False)
+        if problem := of_matrix(*arguments):
+            shortcut = select.shortcut(problem, settings, with_gradient=False)
             if shortcut and shortcut.method:
                 return shortcut.answer.log_prob
-            return AutoEstimator(**options)._estimate(box, settings, None).log_prob
-    problem = problem_of(x, mean, cov, lower, df, repair, noncentrality)
-    estimator = AutoEstimator(**options)
-    return (estimator.estimate_complement if complement else estimator.estimate)(problem).log_prob
+    asked = problem or problem_of(x, mean, cov, lower, df, repair, noncentrality)
+    if settings:
+        run = Run(None, 0, partial(key_from, options.get("random_state")))
+        return estimate_of(asked, settings, None, run).log_prob
+    estimator = _auto_estimator(options)
+    return (estimator.estimate_complement if complement else estimator.estimate)(asked).log_prob
 
 
 def logcdf(
@@ -215,7 +224,7 @@ def censored_logpdf(
     -2.1121
     """
     problem = problem_of(upper, mean, cov, lower, df, repair, None)
-    return AutoEstimator(**options).estimate_censored(problem).log_prob
+    return _auto_estimator(options).estimate_censored(problem).log_prob
 
 
 def quantile(
@@ -343,4 +352,4 @@ def _warn_of_bound(errors: Array, remedy: str) -> None:
             f"{np.count_nonzero(errors)} of {len(errors)} quantiles missed their tolerance. At "
             f"position {errors.argmax()}: {message}"
         )
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    warn_of_convergence(message)

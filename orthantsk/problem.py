@@ -9,8 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse, stats
-from sklearn.gaussian_process import kernels
+from scipy import sparse
 
 from orthantsk._engine.model.by_df import under_df
 from orthantsk._engine.model.event import Event
@@ -28,9 +27,9 @@ from orthantsk._input.conditioning.kernel import probe
 from orthantsk._input.conditioning.rows import Rows
 from orthantsk._input.kernels import Kernel, checked_nugget, is_storable
 from orthantsk._input.labels import Labels
-from orthantsk._input.laws import scale_laws
+from orthantsk._input.laws import mend_copies_of_normal, scale_laws
 from orthantsk._input.precision import entries_of, factorised
-from orthantsk._input.scipy_objects import unpack
+from orthantsk._input.scipy_objects import is_covariance, unpack
 from orthantsk._input.variables import Variables
 from orthantsk._runtime.workers import numerics
 from orthantsk._storage import Stored
@@ -179,7 +178,7 @@ class OrthantProblem(Stored):
         OrthantProblem(dim=900, bandwidth=1)
         """
         self, labels = cls.__new__(cls), Labels()
-        if isinstance(precision, stats.Covariance):
+        if is_covariance(precision):
             raise ValueError("precision is a Covariance; pass it to OrthantProblem itself.")
         structure: dict[str, Any]
         if not sparse.issparse(precision):
@@ -325,6 +324,8 @@ class OrthantProblem(Stored):
         >>> OrthantProblem.from_kernel(Matern(0.1), points, upper=3, nugget=0.01)
         OrthantProblem(dim=1000, n_neighbors=30)
         """
+        from sklearn.gaussian_process import kernels
+
         self, labels = cls.__new__(cls), Labels()
         function, n_neighbors = Kernel(kernel), parameters.count("n_neighbors", n_neighbors)
         labels.name_by_rows("points", points)
@@ -560,6 +561,8 @@ class OrthantProblem(Stored):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        if self.mixing is not None:
+            mend_copies_of_normal()
         self._freeze()
 
     def _freeze(self) -> None:

@@ -3,9 +3,9 @@
 from enum import IntEnum
 
 import numpy as np
-from scipy.stats import qmc
 
 from orthantsk._engine.coset_lattices import GENERATORS, OFFSETS
+from orthantsk._engine.sobol import sobol_directions
 from orthantsk._kernels.points import SEQUENCE_BITS, Points, derive_keys
 from orthantsk._typing import Array
 
@@ -51,18 +51,6 @@ def subkey(key: int, index: int) -> int:
     return int(spawn(key, range(index, index + 1))[0, 0])
 
 
-def _sobol_directions(n_dimensions: int, n_bits: int) -> Array:
-    """Bit-reversed direction numbers, read off SciPy's unscrambled sequence."""
-    engine = qmc.Sobol(n_dimensions, scramble=False, bits=32)
-    directions = np.zeros((n_dimensions, SEQUENCE_BITS), dtype=np.uint32)
-    for bit in range(n_bits):  # in Gray-code order, point 2**(bit + 1) - 1 is that direction
-        engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
-        digits = (engine.random(1)[0] * 2.0**32).astype(np.uint32)
-        for place in range(bit + 1):
-            directions[:, bit] |= ((digits >> np.uint32(31 - place)) & 1) << np.uint32(place)
-    return directions
-
-
 def points(quasi: bool, n_dimensions: int, first: int, n: int) -> Points:
     """A source for the points first, ..., first + n - 1."""
     if not quasi:
@@ -74,7 +62,7 @@ def points(quasi: bool, n_dimensions: int, first: int, n: int) -> Points:
     known_bits = int(np.count_nonzero(directions[:1]))
     if len(directions) < n_dimensions or known_bits < n_bits:
         n_dimensions = max(1 << (n_dimensions - 1).bit_length(), len(directions))
-        directions = _cache["directions"] = _sobol_directions(n_dimensions, max(n_bits, known_bits))
+        directions = _cache["directions"] = sobol_directions(n_dimensions, max(n_bits, known_bits))
     return Points(first, directions=directions)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from orthantsk._typing import Array
@@ -15,6 +14,13 @@ class LabelledMatrix(NamedTuple):
 
     values: Array
     names: list[Any]
+
+
+def _narwhals() -> Any:
+    """Loaded only once there is a table."""
+    import narwhals.stable.v2 as nw
+
+    return nw
 
 
 def _is_pandas(value: Any) -> bool:
@@ -31,12 +37,13 @@ def plain(label: Any) -> Any:
 
 def labels_of(value: Any) -> list[Any] | None:
     """The labels along the last axis, if it has any."""
-    if isinstance(value, np.ndarray | float | int | list):
+    if isinstance(value, np.ndarray | float | int | list | tuple | None):
         return None
     if isinstance(value, LabelledMatrix):
         return value.names
     if _is_pandas(value):
         return [plain(label) for label in (value.columns if value.ndim == 2 else value.index)]
+    nw = _narwhals()
     if not nw.dependencies.is_into_dataframe(value):
         return None
     names = nw.from_native(value, eager_only=True).columns
@@ -47,7 +54,7 @@ def labels_of(value: Any) -> list[Any] | None:
 def _reordered(value: Any, positions: list[int]) -> Any:
     if _is_pandas(value):
         return value.take(positions, axis=value.ndim - 1)
-    return nw.from_native(value, eager_only=True)[:, positions].to_native()
+    return _narwhals().from_native(value, eager_only=True)[:, positions].to_native()
 
 
 def _only_counts(names: list[Any]) -> bool:

@@ -3,11 +3,12 @@
 import copy
 import copyreg
 import math
+from functools import cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from orthantsk._input import arrays
 from orthantsk._typing import Array
@@ -15,17 +16,15 @@ from orthantsk._typing import Array
 _TWO_LAWS = "df and mixing both set the law of the scale; pass only one."
 
 
-def _mend_copies_of_normal() -> None:
+@cache
+def mend_copies_of_normal() -> None:
     """A copy or a pickle of SciPy's `Normal` comes back as the standard normal, in silence.
 
     A `mixing` law that is built on one would so change in a problem, a worker or a stored file.
     """
-    normal = getattr(stats, "Normal", None)
+    normal = getattr(scipy.stats, "Normal", None)
     if normal is not None and type(copy.copy(normal(sigma=2))) is not normal:
         copyreg.pickle(normal, lambda law: (object.__new__, (normal,), vars(law)))  # type: ignore[arg-type,return-value]
-
-
-_mend_copies_of_normal()
 
 
 def _is_continuous(law: Any) -> bool:
@@ -54,6 +53,7 @@ def scale_law(df: Any, mixing: Any) -> float | None:
             "mixing must be a frozen continuous SciPy distribution, such as scipy.stats.gamma(3) "
             f"or scipy.stats.exp(scipy.stats.Normal()); got {mixing!r}."
         )
+    mend_copies_of_normal()
     low = mixing.support()[0]
     if np.ndim(low) or not low >= 0:
         raise ValueError(

@@ -5,8 +5,7 @@ defined anywhere else.
 """
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.spatial import cKDTree
+import scipy
 
 from orthantsk._input.kernels import Kernel
 from orthantsk._typing import Array
@@ -20,7 +19,7 @@ _CLEAR_GAIN = 0.5
 def _pairs(kernel: Kernel, points: Array, extent: Array) -> tuple[Array, Array]:
     """Squared offsets (pairs, p) in units of `extent`, and log(-log |correlation|) of each pair."""
     anchors = points[np.random.default_rng(0).permutation(len(points))[:_N_GROUPS]]
-    groups = cKDTree(points / extent).query(anchors / extent, _GROUP_SIZE)[1]
+    groups = scipy.spatial.cKDTree(points / extent).query(anchors / extent, _GROUP_SIZE)[1]
     first, second = np.triu_indices(_GROUP_SIZE, 1)
     squares, falls = [], []
     for group in groups:
@@ -51,6 +50,6 @@ def isotropic(kernel: Kernel, points: Array) -> Array:
         return falls - basis @ np.linalg.lstsq(basis, falls, rcond=None)[0]
 
     own = np.log(extent / extent.max())
-    fit = least_squares(misfit, np.zeros(len(extent)), bounds=(-30, 30), max_nfev=30)
+    fit = scipy.optimize.least_squares(misfit, np.zeros(len(extent)), bounds=(-30, 30), max_nfev=30)
     is_better = 2 * fit.cost < _CLEAR_GAIN * np.square(misfit(own)).sum() - 1e-6
     return shifted / extent * np.exp(fit.x if is_better else own)

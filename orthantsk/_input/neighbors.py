@@ -3,8 +3,8 @@
 import heapq
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.spatial import cKDTree
 
 from orthantsk._kernels.graphs import parents_first
 from orthantsk._typing import Array
@@ -16,7 +16,7 @@ _GROWTH = 1.25  # one k-d tree serves the next points until their number has gro
 
 def _maximin(points: Array, distance: Array) -> tuple[list[int], list[float]]:
     """Each next point is the furthest from those before. Returns them and those distances."""
-    tree, order, gaps = cKDTree(points), [], []
+    tree, order, gaps = scipy.spatial.cKDTree(points), [], []
     heap = [(-gap, k) for k, gap in enumerate(distance.tolist())]
     heapq.heapify(heap)
     while heap:
@@ -46,7 +46,7 @@ def coarse_to_fine(points: Array, first: Array) -> tuple[Array, Array]:
             continue
         own = points[members]
         if len(order):
-            distance = cKDTree(points[order]).query(own)[0]
+            distance = scipy.spatial.cKDTree(points[order]).query(own)[0]
         else:
             centre = np.square(own - own.mean(axis=0)).sum(axis=1).argmin()
             distance = np.linalg.norm(own - own[centre], axis=1)
@@ -64,7 +64,7 @@ def nearest_earlier(points: Array, n_neighbors: int) -> sparse.csr_array:
     found[:start] = np.where(np.tri(start, n_neighbors, -1), np.arange(n_neighbors), -1)
     while start < size:
         end = min(int(start * _GROWTH) + 1, size)
-        tree, rows, count = cKDTree(points[:end]), np.arange(start, end), n_neighbors
+        tree, rows, count = scipy.spatial.cKDTree(points[:end]), np.arange(start, end), n_neighbors
         while len(rows):
             count = min(int(count * _GROWTH**2) + 2, end)
             near = tree.query(points[rows], count)[1]
@@ -100,5 +100,5 @@ def region_by_region(points: Array, pattern: sparse.csr_array) -> Array:
     The law is the same in any such order. In this one the pass has few values to keep, and a
     resampling weighs one region rather than all of them.
     """
-    tour = cKDTree(points, leafsize=1).indices.astype(np.intp, copy=False)
+    tour = scipy.spatial.cKDTree(points, leafsize=1).indices.astype(np.intp, copy=False)
     return parents_first(pattern.indptr.astype(np.intp), pattern.indices.astype(np.int32), tour)

@@ -4,9 +4,9 @@ import warnings
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
 from scipy.linalg import LinAlgError, cholesky_banded
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from orthantsk._engine.model.gaussians.sparse.cholesky import Analysis, is_singular
 from orthantsk._input.arrays import ASYMMETRY, numbers
@@ -86,7 +86,9 @@ def factorised(value: Any) -> dict[str, Array]:
     given = order = np.arange(matrix.shape[0])
     band = _bandwidth(matrix, given)
     if band > 1:
-        renumbered = reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.intp)
+        renumbered = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(
+            np.intp
+        )
         if 1.2 * (narrower := _bandwidth(matrix, renumbered)) < band:
             order, band = renumbered, narrower
 

@@ -3,7 +3,6 @@
 from numbers import Integral
 
 import numpy as np
-from sklearn.utils import check_random_state
 
 from orthantsk._typing import Seed
 
@@ -16,8 +15,10 @@ def key_from(random_state: Seed) -> int:
         random_state = np.random.Generator(random_state)
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**64, dtype=np.uint64))
-    if random_state is None or isinstance(random_state, np.random.RandomState):
-        return int(check_random_state(random_state).randint(2**64, dtype=np.uint64))
+    if random_state is None:  # NumPy's global state, so that `np.random.seed` has its effect
+        return int(np.random.randint(2**64, dtype=np.uint64))  # noqa: NPY002
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**64, dtype=np.uint64))
     if isinstance(random_state, Integral) and int(random_state) >= 0:
         random_state = np.random.SeedSequence(int(random_state))
     if not isinstance(random_state, np.random.SeedSequence):

@@ -13,3 +13,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, stacklevel = frame.f_back, stacklevel + 1
     warnings.warn(message, category, stacklevel=stacklevel)
+
+
+def warn_of_convergence(message: str) -> None:
+    """With scikit-learn's `ConvergenceWarning`, which is loaded only if there is need."""
+    from sklearn.exceptions import ConvergenceWarning
+
+    warn(message, ConvergenceWarning)

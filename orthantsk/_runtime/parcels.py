@@ -12,13 +12,13 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from joblib import parallel_config, wrap_non_picklable_objects
-
 _PIECE = 2**22  # bytes in one of Dask's tasks, which warns of larger ones
 
 
 def _pickled(contents: Any) -> bytes:
     """A caller's own law may be of a class that only cloudpickle can send."""
+    from joblib import wrap_non_picklable_objects
+
     return pickle.dumps(wrap_non_picklable_objects(contents, keep_wrapper=False))
 
 
@@ -43,6 +43,8 @@ def opened(parcel: Any) -> Any:
 
 def _temp_folder() -> Path | None:
     """The folder that the caller has told joblib to use, if any. It is made if missing."""
+    from joblib import parallel_config
+
     with parallel_config() as config:
         folder = config["temp_folder"]
     if not isinstance(folder, str | os.PathLike):

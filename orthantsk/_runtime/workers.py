@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,8 +12,6 @@ from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
-from joblib.parallel import LokyBackend, ThreadingBackend, get_active_backend
 
 from orthantsk._runtime import parcels
 from orthantsk._runtime.blas import one_blas_thread
@@ -52,8 +51,15 @@ def _run(task: Callable[..., T], stop: Stop, *sent: Any) -> T:
         return task(*map(parcels.opened, sent), stop)
 
 
+def _joblib() -> Any:
+    """Loaded only once there are several workers, or the caller has it."""
+    import joblib.parallel
+
+    return joblib.parallel
+
+
 def _backend() -> Any:
-    return get_active_backend(prefer="threads")[0]
+    return _joblib().get_active_backend(prefer="threads")[0]
 
 
 def _in_threads(calls: Iterable[Callable[[], T]], n_threads: int, stop: Stop) -> Iterator[T]:
@@ -79,21 +85,22 @@ class Workers:
     ) -> None:
         """Inside a task, `parent` is that task's poll."""
         # Resolved here, because prefer="threads" would reset a count from parallel_config.
-        self.n_jobs = 1 if n_jobs == 1 else effective_n_jobs(n_jobs)
+        is_alone = n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules)
+        self.n_jobs: int = 1 if is_alone else _joblib().effective_n_jobs(n_jobs)
         self.verbose = verbose
         self.poll = Stop(parent)
 
     @property
     def uses_threads(self) -> bool:
         """Whether several threads share the tasks, so that a small one costs little."""
-        return self.n_jobs > 1 and type(_backend()) is ThreadingBackend
+        return self.n_jobs > 1 and type(_backend()) is _joblib().ThreadingBackend
 
     def n_at_once(self, n_tasks: int) -> int:
         """How many of some tasks take up this machine's memory at the same time.
 
         A cluster's workers have their own, so one task stands for what any of them needs.
         """
-        if self.n_jobs == 1 or type(_backend()).__module__ != LokyBackend.__module__:
+        if self.n_jobs == 1 or type(_backend()).__module__ != _joblib().LokyBackend.__module__:
             return 1
         return min(self.n_jobs, n_tasks)
 
@@ -102,7 +109,7 @@ class Workers:
         backend = _backend() if self.n_jobs > 1 and n_tasks > 1 else None
         if backend is None or getattr(backend, "uses_threads", False):
             return nullcontext(contents)
-        if type(backend).__module__ == LokyBackend.__module__:
+        if type(backend).__module__ == _joblib().LokyBackend.__module__:
             return parcels.in_a_file(contents)
         if type(backend).__name__ == "DaskDistributedBackend":
             return parcels.on_a_cluster(contents, backend.client)
@@ -115,6 +122,8 @@ class Workers:
             runs = (partial(_run, task, stop, *sent) for task in tasks)
             yield from _in_threads(runs, self.n_jobs, stop)
             return
+        from joblib import Parallel, delayed
+
         # Inside a partial, arrays travel with their task. Dask would otherwise scatter them, and
         # could not rerun the task if the worker holding them were lost.
         calls = (delayed(partial(_run, task, stop))(*sent) for task in tasks)

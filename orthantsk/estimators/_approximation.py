@@ -5,11 +5,11 @@ constant. `benchmarks/kernel_warnings.py` measures how often they miss, and how 
 """
 
 import math
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
+from orthantsk._runtime.caller import warn
 from orthantsk._typing import Array
 from orthantsk.estimate import Estimate, Gradient
 from orthantsk.estimators._problems import Problems
@@ -26,21 +26,18 @@ _NEGLIGIBLE = 1e-6  # in a correlation: the jitter and rounding can make this mu
 _AFFORDABLE = 5000  # points, up to which a warning suggests the exact matrix
 
 
-def _warn(problem: OrthantProblem, effect: str, stacklevel: int) -> None:
+def _warn(problem: OrthantProblem, effect: str) -> None:
     assert problem._n_neighbors is not None
     remedy = f"Pass n_neighbors={2 * problem._n_neighbors} to from_kernel and see what changes"
     if problem.dim <= _AFFORDABLE:
         remedy += f", or n_neighbors={problem.dim - 1} for the exact matrix"
-    warnings.warn(
+    warn(
         f"With n_neighbors={problem._n_neighbors}, Vecchia's approximation is likely to move "
         f"{effect}. {remedy}.",
-        stacklevel=stacklevel + 1,
     )
 
 
-def _warn_if_beyond(
-    problem: OrthantProblem, name: str, bias: Array, std_error: Array, stacklevel: int
-) -> bool:
+def _warn_if_beyond(problem: OrthantProblem, name: str, bias: Array, std_error: Array) -> bool:
     """Warn if a bias exceeds its error, and return whether it did.
 
     An error of 0 belongs to a value that the limits fix, and is skipped.
@@ -54,7 +51,7 @@ def _warn_if_beyond(
         f"{name} by roughly {bias[beyond][worst]:.2g}, which its standard error of "
         f"{std_error[beyond][worst]:.2g} leaves out"
     )
-    _warn(problem, effect, stacklevel + 1)
+    _warn(problem, effect)
     return True
 
 
@@ -92,7 +89,7 @@ def _by_row(problem: OrthantProblem, vectors: Array) -> Array:
 def check_estimate(problems: Problems, estimate: Estimate, complement: bool) -> None:
     for problem, error, rows in _approximated(problems):
         bias = _log_prob_bias(error, np.ravel(estimate.log_prob)[rows], complement)
-        if _warn_if_beyond(problem, "log_prob", bias, np.ravel(estimate.std_error)[rows], 4):
+        if _warn_if_beyond(problem, "log_prob", bias, np.ravel(estimate.std_error)[rows]):
             return
 
 
@@ -100,18 +97,18 @@ def check_entries(problem: OrthantProblem, estimate: Estimate) -> None:
     """For a result that has many probabilities for each problem."""
     for _, error, _ in _approximated(problem):
         bias = _log_prob_bias(error, estimate.log_prob, False)
-        _warn_if_beyond(problem, "log_prob", bias, estimate.std_error, 5)
+        _warn_if_beyond(problem, "log_prob", bias, estimate.std_error)
 
 
 def check_gradient(problem: OrthantProblem, gradient: Gradient) -> None:
     for _, error, _ in _approximated(problem):
         bias = _log_prob_bias(error, np.asarray(gradient.log_prob), False)
-        if _warn_if_beyond(problem, "log_prob", bias, gradient.std_error, 3):
+        if _warn_if_beyond(problem, "log_prob", bias, gradient.std_error):
             return
         # The mean speaks for the other derivatives, if it is there.
         for name in ["mean"] if "mean" in gradient.derivatives else gradient.derivatives:
             bias = _DERIVATIVE * error * np.abs(gradient.derivatives[name])
-            if _warn_if_beyond(problem, "a derivative", bias, gradient.std_errors[name], 3):
+            if _warn_if_beyond(problem, "a derivative", bias, gradient.std_errors[name]):
                 return
 
 
@@ -127,7 +124,7 @@ def check_moment(problems: Problems, value: Array, std_error: Array) -> None:
             name, errors = "covariance_", std_error[rows].diagonal(0, 1, 2)
             bias = _COVARIANCE * error * value[rows].diagonal(0, 1, 2)
         is_free = _by_row(problem, problem.lower < problem.upper)
-        if _warn_if_beyond(problem, name, bias * is_free, errors, 4):
+        if _warn_if_beyond(problem, name, bias * is_free, errors):
             return
 
 
@@ -135,7 +132,7 @@ def check_expectation(problems: Problems, n_samples: int) -> None:
     """The function is unknown, so it is taken to be as sensitive as a variance."""
     for problem, error, _ in _approximated(problems):
         if _COVARIANCE * error > np.sqrt(2 / n_samples):
-            _warn(problem, "the expectation by more than its standard error", 3)
+            _warn(problem, "the expectation by more than its standard error")
             return
 
 
@@ -145,4 +142,4 @@ def check_density(problem: OrthantProblem) -> None:
         assert problem._graph is not None
         sensitivity = np.sqrt(problem._graph["level"] / problem._graph["noise"]).sum()
         if _DENSITY * error * sensitivity > _POOR_DENSITY:
-            _warn(problem, f"logpdf by more than {_POOR_DENSITY}", 3)
+            _warn(problem, f"logpdf by more than {_POOR_DENSITY}")

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import check_is_fitted
 
-from orthantsk._engine import select, streams
+from orthantsk._engine import streams
 from orthantsk._engine.methods.interface import PlainBox
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.groups import Groups
@@ -19,7 +19,6 @@ from orthantsk._engine.settings import DEFAULT_SMC, QUADRATURE, SIMULATION, Sett
 from orthantsk._engine.streams import Branch
 from orthantsk._engine.tasks import jobs
 from orthantsk._engine.tasks.efficiency import efficiency
-from orthantsk._engine.tasks.estimate import evaluate_plain
 from orthantsk._engine.tasks.grouped import Sampler
 from orthantsk._input import parameters
 from orthantsk._input.seeds import key_from
@@ -27,15 +26,15 @@ from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._storage import Stored
 from orthantsk._typing import Array, Seed
 from orthantsk.estimate import Estimate, Gradient
-from orthantsk.estimators._approximation import check_estimate, check_gradient
+from orthantsk.estimators._approximation import check_gradient
 from orthantsk.estimators._censored.gradient import censored_gradient
 from orthantsk.estimators._censored.parts import has_observed
 from orthantsk.estimators._censored.value import censored_estimate
+from orthantsk.estimators._estimate import Run, estimate_of
 from orthantsk.estimators._frozen import Choices, has_state
 from orthantsk.estimators._problems import KEYWORDS, Problems, keyed, keys_for, problems_in
 from orthantsk.estimators._questions import Questions
 from orthantsk.estimators._report import (
-    report,
     to_gradient,
     warn_if_noisy,
     warn_if_unreliable,
@@ -46,7 +45,6 @@ from orthantsk.estimators._settings import settings_of
 from orthantsk.estimators._shortcut import (
     is_plain_seed,
     plain_box_of,
-    quick_estimate,
     quick_gradient,
 )
 from orthantsk.estimators._wrt import checked_names, differentiate
@@ -104,29 +102,8 @@ class BaseOrthantEstimator(Questions, Stored, BaseEstimator):
         self, problems: Problems | PlainBox, settings: Settings, key: int | None, warn: bool = True
     ) -> Estimate:
         """Without a `key`, that of `random_state` is taken if it is needed."""
-        n_jobs, verbose = parameters.jobs(self.n_jobs, self.verbose)
-        plain = problems if isinstance(problems, PlainBox) else plain_box_of(problems, {}, settings)
-        shortcut = select.shortcut(plain, settings, with_gradient=False) if plain else None
-        if shortcut and shortcut.method:
-            return quick_estimate(shortcut, settings)
-
-        key, workers = self._new_key() if key is None else key, Workers(n_jobs, verbose)
-        with numerics():
-            if plain and plain.corr is not None:
-                passed_over = shortcut.notes if shortcut else None
-                results = [evaluate_plain(plain, passed_over, settings, key, workers)]
-            else:
-                results = [
-                    jobs.estimate(one._events(), self._settings_for(one, settings), own, workers)
-                    for one, own in keyed(cast(Problems, problems), key)
-                ]
-        shape = None if isinstance(problems, list) else getattr(problems, "batch_shape", ())
-        estimate = report(results, shape)
-        if warn:
-            warn_if_unreliable(Answers.stack([answers for answers, _ in results]), settings)
-        if warn and not isinstance(problems, PlainBox):
-            check_estimate(problems, estimate, settings.complement)
-        return estimate
+        run = Run(self.n_jobs, self.verbose, self._new_key, self._settings_for)
+        return estimate_of(problems, settings, key, run, warn)
 
     def _estimate_quietly(self, problems: Problems) -> Estimate:
         """Estimate without warnings. A warnings filter would silence the other threads too."""

@@ -1,10 +1,8 @@
 """From the engine's results to the public record, and to warnings that say what to change."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from orthantsk._engine import tuning
 from orthantsk._engine.results.answers import Answers, Verdict
@@ -12,7 +10,7 @@ from orthantsk._engine.results.derivatives import MAX_NOISE
 from orthantsk._engine.results.runs import Runs
 from orthantsk._engine.settings import PROPAGATION, Settings
 from orthantsk._engine.tasks.gradient import Differentiated
-from orthantsk._runtime.caller import warn
+from orthantsk._runtime.caller import warn, warn_of_convergence
 from orthantsk._typing import Array
 from orthantsk.estimate import Estimate, Gradient, _plain
 
@@ -100,7 +98,7 @@ def _capped(error: float, rtol: float | None, max_points: int) -> str:
 
 def warn_of_cap(error: float, rtol: float, max_points: int) -> None:
     message = f"The frozen estimator misses its rtol: {_capped(error, rtol, max_points)}"
-    warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    warn_of_convergence(message)
 
 
 def warn_if_unreliable(answers: Answers, settings: Settings) -> None:
@@ -133,7 +131,7 @@ def warn_if_unreliable(answers: Answers, settings: Settings) -> None:
     if len(answers.verdict) > 1:
         n_bad = np.count_nonzero(answers.verdict)
         subject = f"{n_bad} of {len(answers.verdict)} estimates are unreliable. At position {row}"
-    warnings.warn(f"{subject}: {cause}", ConvergenceWarning, stacklevel=4)
+    warn_of_convergence(f"{subject}: {cause}")
 
 
 def warn_of_entries(answers: Answers, settings: Settings, least_log: float = -np.inf) -> None:
@@ -149,18 +147,16 @@ def warn_of_entries(answers: Answers, settings: Settings, least_log: float = -np
     which += f" {error:.2g}."
     if answers.log_prob[worst] == -np.inf:
         which = "No draw reached them, so they are given as 0."
-    warn(
-        f"{len(bad)} of {len(answers.verdict)} probabilities are unreliable. {which} {remedy}",
-        ConvergenceWarning,
+    warn_of_convergence(
+        f"{len(bad)} of {len(answers.verdict)} probabilities are unreliable. {which} {remedy}"
     )
 
 
 def warn_of_maxima(reliable: Array) -> None:
     if n_bad := np.count_nonzero(~reliable):
-        warn(
+        warn_of_convergence(
             f"{n_bad} of {len(reliable)} expected maxima are unreliable, or their derivatives are. "
-            "Increase n_particles or, if cov is nearly singular, add a little to its diagonal.",
-            ConvergenceWarning,
+            "Increase n_particles or, if cov is nearly singular, add a little to its diagonal."
         )
 
 
@@ -177,20 +173,16 @@ def warn_if_noisy(noises: Array, settings: Settings) -> None:
         remedy = f"Without smooth or freeze it is estimated apart, with less noise. {remedy}"
     elif settings.tilt is None:
         remedy = f'Use tilt="auto", which is quieter. {remedy}'
-    warnings.warn(
+    warn_of_convergence(
         f"{subject}: a derivative's standard error is {noises[row]:.2g} times the largest "
-        f"derivative of its kind. {remedy}",
-        ConvergenceWarning,
-        stacklevel=3,
+        f"derivative of its kind. {remedy}"
     )
 
 
 def warn_of_collapse() -> None:
-    warnings.warn(
+    warn_of_convergence(
         "The particles collapsed, so the draws may not follow the truncated law. Use "
-        'tilt="auto" or increase n_particles.',
-        ConvergenceWarning,
-        stacklevel=4,
+        'tilt="auto" or increase n_particles.'
     )
 
 
@@ -201,9 +193,7 @@ def warn_of_tails(attribute: str, infinite: Any, doubtful: Any) -> None:
         message = "is nearly infinite, so a simulation may miss it by far more than its error"
     else:
         return
-    warnings.warn(
+    (warn if infinite else warn_of_convergence)(
         f"With tails this heavy and unbounded limits, {attribute} {message}. Use quantiles of the "
-        "draws.",
-        UserWarning if infinite else ConvergenceWarning,
-        stacklevel=4,
+        "draws."
     )

@@ -14,8 +14,8 @@ SEQUENTIAL = "_engine.methods.sequential"
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
     "_typing", "_docs", "_tables", "_storage", "_kernels", "_runtime",
-    "_engine.settings", "_engine.tuning", "_engine.coset_lattices", "_engine.streams",
-    "_engine.stacks",
+    "_engine.settings", "_engine.tuning", "_engine.coset_lattices", "_engine.sobol",
+    "_engine.streams", "_engine.stacks",
     "_engine.model", "_engine.results", "_engine.chunking",
     "_engine.methods.interface", "_engine.methods.gradient_job",
     "_engine.methods.walls", "_engine.methods.trivial",

@@ -1,7 +1,7 @@
 """In how many directions a region is bounded, which decides how heavy a mixture's tails stay."""
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy
 
 from orthantsk._engine.model.event import Event
 from orthantsk._engine.model.gaussians.dense.gaussian import correlations, deviations
@@ -28,7 +28,7 @@ def _n_closed(walls: Array) -> int:
     axes, lengths, _ = np.linalg.svd(walls, full_matrices=False)
     walls = _unit_rows(axes[:, lengths > _DEPENDENT])
     k, rank = walls.shape
-    found = linprog(
+    found = scipy.optimize.linprog(
         np.append(np.zeros(rank), -np.ones(k)),
         A_ub=np.hstack([-walls, np.eye(k)]),
         b_ub=np.zeros(k),

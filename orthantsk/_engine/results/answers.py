@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy
 
 from orthantsk._engine.stacks import joined, put_rows, replace, take_rows
 from orthantsk._typing import Array
@@ -142,7 +142,9 @@ class Answers:
         if (log_prob[1:] > log_prob[:-1]).any():
             known = log_prob > -np.inf
             weights = self.std_error.clip(1e-15, 1e15) ** -2 / (1 + 1e6 * (self.verdict > 0))
-            fitted = isotonic_regression(log_prob[known], weights=weights[known], increasing=False)
+            fitted = scipy.optimize.isotonic_regression(
+                log_prob[known], weights=weights[known], increasing=False
+            )
             log_prob[known] = np.minimum.accumulate(fitted.x)
         return replace(self, log_prob=log_prob)
 

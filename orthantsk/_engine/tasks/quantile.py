@@ -13,7 +13,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from orthantsk._engine.model.box import Box
 from orthantsk._engine.model.laws.interface import ScaleLaw
@@ -82,7 +82,9 @@ class Margins:
         for reach in _REACHES:
             above, below = excess(expand(reach)) > 0, excess(expand(-reach)) < 0
             if not above and not below:
-                root = brentq(lambda y: excess(expand(y)), -reach, reach, xtol=1e-15, maxiter=500)
+                root = scipy.optimize.brentq(
+                    lambda y: excess(expand(y)), -reach, reach, xtol=1e-15, maxiter=500
+                )
                 return expand(root)
         return math.inf if above else 0.0 if self.two_sided else -math.inf
 
@@ -162,7 +164,11 @@ class QuantileSearch:
 
         # Noise can put the root just outside its bounds.
         rate = least if miss(least) >= 0 else most if miss(most) <= 0 else None
-        rate = brentq(miss, least, most, xtol=1e-13, disp=False) if rate is None else rate
+        rate = (
+            scipy.optimize.brentq(miss, least, most, xtol=1e-13, disp=False)
+            if rate is None
+            else rate
+        )
         step = min(max(_STEP_ERRORS * rough(rate)[1], 1e-7), 0.25)
         slope = (rough(rate + step)[0] - rough(rate - step)[0]) / (2 * step)
         if not slope > 0:

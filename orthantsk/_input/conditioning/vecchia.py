@@ -6,8 +6,8 @@ An observed point then has only observed neighbours, so its density is one regre
 from __future__ import annotations
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from orthantsk._engine.model.gaussians.sparse.gaussian import Sparse
 from orthantsk._engine.model.gaussians.sparse.stored import from_arrays
@@ -59,7 +59,7 @@ class GivenVecchia(Given):
             return pushes
         steps = sparse.eye_array(pushes.shape[1]) - self.links
         matrix = sparse.csr_matrix(steps.T if backwards else steps)
-        return spsolve_triangular(matrix, pushes.T, lower=not backwards).T
+        return scipy.sparse.linalg.spsolve_triangular(matrix, pushes.T, lower=not backwards).T
 
     def terms(self, factor: Array) -> Array:
         """(n, k): each observed point's log density, up to a constant, at the scale `factor`."""

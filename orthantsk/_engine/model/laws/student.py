@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from orthantsk._engine.model.laws.interface import Extent, LogValue, Noise, Rule
 from orthantsk._engine.model.laws.mixture import Mixture, survey_points
@@ -72,7 +73,7 @@ class Student(Mixture):
         outside, inside = below + self._cdf(-high), self._cdf(high) - below
         narrow = width < 1e-5  # the difference has lost more than the midpoint rule would
         if narrow.any():
-            inside = np.where(narrow, width * stats.t.pdf(high - width / 2, self.df), inside)
+            inside = np.where(narrow, width * scipy.stats.t.pdf(high - width / 2, self.df), inside)
         return np.where(outside < 0.5, np.log1p(-outside), np.log(inside))
 
     def log_tail_floor(self, level: Array) -> Array:

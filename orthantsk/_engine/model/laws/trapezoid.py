@@ -12,7 +12,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import loggamma
 
 from orthantsk._engine.model.laws.interface import Extent, LogValue, Rule
@@ -31,10 +30,12 @@ def _step(df: float, size: int) -> float:
     if a > 1e6:  # the shape is Gaussian, and the gammas would cancel
         return math.pi / math.sqrt(2 * a * (_DEPTH + 1))
 
-    def excess(y: float) -> float:
-        return loggamma(complex(a, y)).real - math.lgamma(a) + _DEPTH + 1
-
-    return math.pi / brentq(excess, 1, 100 + 20 * math.sqrt(a), xtol=1e-3)
+    low, high = 1.0, 100 + 20 * math.sqrt(a)
+    while high - low > 1e-3:  # by bisection, since loading a root finder takes far longer
+        y = (low + high) / 2
+        is_enough = loggamma(complex(a, y)).real - math.lgamma(a) < -_DEPTH - 1
+        low, high = (low, y) if is_enough else (y, high)
+    return math.pi / high
 
 
 def _log_remainder(t: Array, terms: Array, furthest: Array) -> tuple[Array, Array]:

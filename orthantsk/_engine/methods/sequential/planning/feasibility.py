@@ -1,7 +1,9 @@
 """Whether a singular problem's region is empty, or only too thin for any particle to have hit."""
 
+from __future__ import annotations
+
 import numpy as np
-from scipy.optimize import OptimizeResult, linprog
+import scipy
 
 from orthantsk._engine.methods.sequential.proposal.plan import Plan
 from orthantsk._engine.model.gaussians.dense.rank import has_clear_rank
@@ -10,10 +12,10 @@ from orthantsk._typing import Array
 EMPTY = "The limits leave an empty region, of probability 0, so there is nothing to draw."
 
 
-def _widest_margin(walls: Array, limits: Array, units: Array) -> OptimizeResult:
+def _widest_margin(walls: Array, limits: Array, units: Array) -> scipy.optimize.OptimizeResult:
     """The linear program for the largest multiple of `units`, up to 1, that every wall keeps."""
     rank = walls.shape[1]
-    return linprog(
+    return scipy.optimize.linprog(
         np.append(np.zeros(rank), -1),
         A_ub=np.column_stack([walls, units]),
         b_ub=limits,

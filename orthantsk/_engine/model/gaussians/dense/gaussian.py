@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy.linalg import eigh
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from orthantsk._engine.model.gaussians.dense.factor import DenseFactor
 from orthantsk._engine.model.gaussians.dense.ordering import variable_ordering
@@ -86,7 +86,7 @@ class Dense(Gaussian):
         if np.count_nonzero(cov) == cov.size or cov[nodes[:-1], nodes[1:]].all():
             return [nodes[None]]
         links = csr_array((cov != 0)[np.ix_(nodes, nodes)])
-        labels = connected_components(links, directed=False)[1]
+        labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
         order = np.argsort(labels, kind="stable")
         sizes = np.bincount(labels)[labels[order]]
         return [nodes[order[sizes == size]].reshape(-1, size) for size in np.unique(sizes)]

@@ -9,8 +9,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.linalg import spilu, splu
 
 from orthantsk._kernels import graphs as kernels
 from orthantsk._runtime import memory
@@ -45,7 +45,9 @@ def _fill_reducing(precision: sparse.csr_array, method: str) -> Array:
     # SciPy gives an order only with a factor. This incomplete one is cheap, as it keeps only the
     # diagonal.
     pattern = (precision[rest][:, rest] != 0) * 1e-9 + sparse.eye_array(len(rest))
-    cheap = spilu(_for_superlu(pattern), 0.5, 1, permc_spec=method, **_SYMMETRIC)
+    cheap = scipy.sparse.linalg.spilu(
+        _for_superlu(pattern), 0.5, 1, permc_spec=method, **_SYMMETRIC
+    )
     return np.append(np.flatnonzero(is_hub), rest[cheap.perm_c.argsort()[::-1]])
 
 
@@ -104,7 +106,7 @@ class Analysis:
         size, backwards = len(self.order), self.order[::-1]
         matrix = _for_superlu(self.precision[backwards][:, backwards])
         try:
-            factor = splu(matrix, permc_spec="NATURAL", **_SYMMETRIC)
+            factor = scipy.sparse.linalg.splu(matrix, permc_spec="NATURAL", **_SYMMETRIC)
         except RuntimeError:  # exactly singular
             return None
         pivots, unpivoted = factor.U.diagonal(), np.array_equal(factor.perm_r, np.arange(size))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
 
 from orthantsk._engine.model.gaussians.sparse.autoregression import Autoregression
 from orthantsk._engine.model.gaussians.sparse.graph import Graph
@@ -56,5 +56,7 @@ class Incomplete(Autoregression):
         starts = np.append(0, counts).cumsum(dtype=np.intp)
         graph = Graph(starts=starts, parents=graph.parents[~cut], coordinates=graph.coordinates)
         rest = replace(self, graph=graph, coef=self.coef[0, ~cut][None])
-        offset = spsolve_triangular(sparse.csr_matrix(rest.innovations()), pushes)
+        offset = scipy.sparse.linalg.spsolve_triangular(
+            sparse.csr_matrix(rest.innovations()), pushes
+        )
         return replace(rest, level=np.sqrt(kernels.sampled_variances(*rest._arrays()))), offset
