@@ -8,7 +8,7 @@ KERNELS := $(wildcard orthantsk/_kernels/*.pyx orthantsk/_kernels/*.pxd orthants
 INSTALL := $(BIN)/python -m pip install -q --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-autodiff api sanitize clean
+.PHONY: demo test test-autodiff test-aarch64 test-windows test-free-threaded api sanitize clean
 
 demo: $(VENV)/.built
 	$(BIN)/python examples/breast_cancer.py
@@ -25,6 +25,10 @@ test-autodiff: $(VENV)/.checks
 	$(BIN)/pytest -q tests/autodiff orthantsk/jax.py orthantsk/torch.py \
 		"tests/system/test_examples.py::test_page[autodiff.md]" \
 		"tests/system/test_examples.py::test_example[bayesian_probit]"
+
+# Each script's first lines say what it needs.
+test-aarch64 test-windows test-free-threaded: test-%: $(VENV)/.checks
+	PYTHON=$(abspath $(BIN)/python) tools/platforms/$*.sh
 
 api: $(VENV)/.checks
 	$(BIN)/python tools/write_api.py

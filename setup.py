@@ -1,7 +1,12 @@
-"""Builds the kernels. ORTHANTSK_CHECKED=1 turns bounds checks on."""
+"""Builds the kernels.
+
+ORTHANTSK_CHECKED=1 turns bounds checks on. On Windows, ORTHANTSK_CLANG_CL names a clang-cl to
+compile the vectorised loops with, since MSVC can build only the portable ones.
+"""
 
 import multiprocessing
 import os
+import subprocess
 import sys
 import sysconfig
 from importlib import resources
@@ -9,23 +14,27 @@ from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 KERNELS = Path("orthantsk/_kernels")
 SHARED = "orthantsk._kernels.views"
 CHECKED = os.environ.get("ORTHANTSK_CHECKED") == "1"
+CLANG_CL = os.environ.get("ORTHANTSK_CLANG_CL")
+# These let loops with sqrt and selections vectorise, and keep IEEE arithmetic.
+VECTOR_FLAGS = ["-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
+FAST_FLAGS = ["-O3", "-ffp-contract=fast"]
 
 
 def compiler_flags(vectorised):
     if sys.platform == "win32":
         return ["/O2", "/std:c11"]
-    # These let loops with sqrt and selections vectorise, and keep IEEE arithmetic.
-    flags = ["-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd", "-g" if CHECKED else "-g0"]
+    flags = [*VECTOR_FLAGS, "-g" if CHECKED else "-g0"]
     if CHECKED or not vectorised:
         return [*flags, "-O1" if CHECKED else "-O2"]
     compiler = os.environ.get("CC") or sysconfig.get_config_var("CC") or ""
     if "gcc" in compiler and sys.platform == "linux":  # interleave the polynomials' long chains
         flags += ["-funroll-loops", "-fschedule-insns", "-fsched-pressure"]
-    return [*flags, "-O3", "-ffp-contract=fast"]
+    return [*flags, *FAST_FLAGS]
 
 
 def extension(source):
@@ -38,6 +47,21 @@ def extension(source):
         depends=[path.as_posix() for path in sorted(KERNELS.glob("c/*.h"))],
         extra_compile_args=compiler_flags(vectorised),
     )
+
+
+class BuildWithClangLoops(build_ext):
+    """Compiles the plain C files with clang-cl, and leaves the rest to the usual compiler."""
+
+    def build_extension(self, module):
+        flags = [f"/clang:{flag}" for flag in [*VECTOR_FLAGS, *FAST_FLAGS]]
+        for source in [name for name in module.sources if Path(name).parent == KERNELS / "c"]:
+            target = Path(self.build_temp, Path(source).stem + ".obj")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            command = [CLANG_CL, "/c", "/O2", "/MD", *flags, f"/Fo{target}", source]
+            subprocess.run(command, check=True)
+            module.sources.remove(source)
+            module.extra_objects.append(str(target))
+        super().build_extension(module)
 
 
 def shared_module():
@@ -75,7 +99,9 @@ setup(
             "wraparound": False,
             "cdivision": True,
             "auto_pickle": False,
+            "freethreading_compatible": True,
         },
     ),
+    cmdclass={"build_ext": BuildWithClangLoops} if CLANG_CL else {},
     options={"build_ext": {"parallel": os.cpu_count()}},
 )

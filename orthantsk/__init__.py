@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from orthantsk.questions import argmax_proba, count_proba, expected_max
     from orthantsk.simultaneous import SimultaneousTest, simultaneous_test
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AutoEstimator",

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.linalg import block_diag
+from scipy.special import eval_legendre
 
 from libc.math cimport INFINITY, log, sqrt
 
@@ -77,19 +78,22 @@ cdef void place_nodes(const Rules* rules, Spectrum spectrum, double* t,
     t[rules.n_coarse - 1] = t[rules.n - 1] = 1.0
 
 
+def newton_step(x, before, last, n):
+    return x - (last - before) * (1 + x) / (n * (last + before))
+
+
 def radau(n):
     """The nodes (n,) on (0, 1], and the weights (n, n) whose row k integrates up to node k."""
     # On [-1, 1], the nodes are the roots of the difference of two Legendre polynomials.
-    x = np.cos(2 * np.pi * np.arange(n - 1, 0, -1, dtype=np.longdouble) / (2 * n - 1))
-    for _ in range(5):
-        values = legvander(x, n)
-        before, last = values[:, n - 1], values[:, n]
-        x -= (last - before) * (1 + x) / (n * (last + before))
-    x = np.append(x, 1)
+    x = np.cos(2 * np.pi * np.arange(n - 1, 0, -1) / (2 * n - 1))
+    for _ in range(4):
+        x = newton_step(x, eval_legendre(n - 1, x), eval_legendre(n, x), n)
+    x = x.astype(np.longdouble)  # slow, so it is kept for the last step
+    x = np.append(newton_step(x, *legvander(x, n)[:, n - 1:].T, n), 1)
     values = legvander(x, n)
     weights = (1 + x) / (2 * n * n * values[:, n - 1] ** 2)
     integrals = np.column_stack([1 + x, values[:, 2:] - values[:, :n - 1]]) / 2
-    matrix = (integrals[:, None] * values[:, :n]).sum(axis=2) * weights
+    matrix = integrals @ values[:, :n].T * weights
     return ((1 + x) / 2).astype(float), matrix.astype(float)
 
 

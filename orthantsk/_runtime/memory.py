@@ -1,5 +1,6 @@
 """Refusing, before any allocation, a request that cannot fit in memory."""
 
+import ctypes
 import os
 import sys
 from contextlib import suppress
@@ -7,7 +8,6 @@ from pathlib import Path
 
 DENSE_COPIES = 6  # of one covariance, at the peak of an estimate
 _ALWAYS_FITS = 2**26  # bytes; not worth asking the system about
-_ASSUMED = 2**36  # where the system does not say
 
 
 def cgroup_limits(root: Path = Path("/")) -> list[int]:
@@ -31,7 +31,11 @@ def cgroup_limits(root: Path = Path("/")) -> list[int]:
 def available() -> int:
     """The least of the physical memory, the container's limit and the address space left."""
     if sys.platform == "win32":
-        return _ASSUMED
+        # Windows' MEMORYSTATUSEX is eight words: its own size, the physical memory, and the rest.
+        status = (ctypes.c_uint64 * 8)(64)
+        if not ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+            raise ctypes.WinError()
+        return status[1]
     import resource
 
     page = os.sysconf("SC_PAGE_SIZE")

@@ -29,7 +29,7 @@ static void probe_contest(const Contest *contest, Probe *probe) {
     const double x = probe->x, reach = contest->reach;
     const ptrdiff_t size = contest->size;
     double log_all = 0.0, rise = 0.0, bend = 0.0, sharpest = 0.0;
-#pragma omp simd reduction(+ : log_all, rise, bend) reduction(max : sharpest)
+#pragma omp simd reduction(+ : log_all, rise, bend)
     for (ptrdiff_t j = 0; j < size; j++) {
         const double z = (x - mean[j]) * precision[j], square = precision[j] * precision[j];
         double hazard;
@@ -37,9 +37,14 @@ static void probe_contest(const Contest *contest, Probe *probe) {
         log_all += log_cdf - (z < 0.0 ? 0.5 * z * z : 0.0);
         rise += hazard * precision[j];
         bend += square * (z < -30.0 ? 1.0 : hazard * (z + hazard));
-        sharpest = larger(z < reach ? square : 0.0, sharpest);
         value[j] = log_precision[j] - LOG_SQRT_2PI - log_cdf - (z > 0.0 ? 0.5 * z * z : 0.0);
         slope[j] = -(z + hazard) * precision[j];
+    }
+    /* Apart, since a maximum would keep clang from vectorising the loop above. */
+#pragma omp simd reduction(max : sharpest)
+    for (ptrdiff_t j = 0; j < size; j++) {
+        const double z = (x - mean[j]) * precision[j];
+        sharpest = larger(z < reach ? precision[j] * precision[j] : 0.0, sharpest);
     }
     for (ptrdiff_t j = 0; j < size; j++) {
         value[j] += log_all;
@@ -154,7 +159,8 @@ static void add_contest_panel(const Contest *contest, const double *restrict x,
     double *restrict total = contest->total, *restrict log_unit = contest->log_unit;
     for (ptrdiff_t j = 0; j < contest->size; j++) {
         const double shrink = decay(-fabs(level[j] - log_unit[j]));
-        total[j] = level[j] > log_unit[j] ? total[j] * shrink + part[j] : total[j] + part[j] * shrink;
+        const double before = total[j], added = part[j];
+        total[j] = level[j] > log_unit[j] ? before * shrink + added : before + added * shrink;
         log_unit[j] = larger(level[j], log_unit[j]);
     }
 }

@@ -4,6 +4,8 @@
 #include <math.h>
 #include <string.h>
 
+#include "processor.h"
+
 #ifdef __clang__
 #pragma clang attribute push(__attribute__((target("avx2,fma"))), apply_to = function)
 #else
@@ -21,10 +23,7 @@
 #pragma GCC pop_options
 #endif
 
-const Loops *avx2_loops(void) {
-    int supported = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-    return supported ? &loops : NULL;
-}
+const Loops *avx2_loops(void) { return has_avx2() ? &loops : NULL; }
 #else
 const Loops *avx2_loops(void) { return NULL; }
 #endif

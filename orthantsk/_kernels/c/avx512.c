@@ -1,9 +1,12 @@
 #include "loops.h"
 
-#ifdef ORTHANT_X86
+/* Before release 19, clang-cl's header hides the intrinsics that the whole file may not use. */
+#if defined(ORTHANT_X86) && !(defined(_MSC_VER) && __clang_major__ < 19)
 #include <immintrin.h>
 #include <math.h>
 #include <string.h>
+
+#include "processor.h"
 
 #ifdef __clang__
 #pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512vl,avx512bw,fma"))), apply_to = function)
@@ -22,11 +25,7 @@
 #pragma GCC pop_options
 #endif
 
-const Loops *avx512_loops(void) {
-    int supported = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")
-                    && __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw");
-    return supported ? &loops : NULL;
-}
+const Loops *avx512_loops(void) { return has_avx512() ? &loops : NULL; }
 #else
 const Loops *avx512_loops(void) { return NULL; }
 #endif

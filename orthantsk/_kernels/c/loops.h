@@ -4,7 +4,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#if defined(__x86_64__) && defined(__GNUC__)
+/* MSVC cannot compile one function for a wider instruction set than the rest. clang-cl can. */
+#if defined(__x86_64__) && (defined(__GNUC__) || defined(__clang__))
 #define ORTHANT_X86 1
 #endif
 

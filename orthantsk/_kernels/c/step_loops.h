@@ -90,7 +90,8 @@ INLINE void propose_for_many(const Row *rows, ptrdiff_t n_rows, real root, real 
             /* A row's own width is exact, where a difference of its limits is not. */
             int owns = (a >= out->low[i]) & (b <= out->high[i]);
             int binds = (a > out->low[i]) | (b < out->high[i]);
-            out->width[i] = owns ? width * r[i] : (binds ? high - low : out->width[i]);
+            real before = out->width[i]; /* NEON has no conditional load */
+            out->width[i] = owns ? width * r[i] : (binds ? high - low : before);
             out->low[i] = low, out->high[i] = high;
             out->centre[i] += cond_sd * (tau * u[i] - beta);
             out->gained[i] += u[i] * ((real)0.5 * tau * u[i] - beta);
