@@ -37,10 +37,10 @@ def plain(label: Any) -> Any:
 
 def labels_of(value: Any) -> list[Any] | None:
     """The labels along the last axis, if it has any."""
+    if isinstance(value, LabelledMatrix):  # first, since it is a tuple too
+        return value.names
     if isinstance(value, np.ndarray | float | int | list | tuple | None):
         return None
-    if isinstance(value, LabelledMatrix):
-        return value.names
     if _is_pandas(value):
         return [plain(label) for label in (value.columns if value.ndim == 2 else value.index)]
     nw = _narwhals()

@@ -48,7 +48,7 @@ def test_a_noncentrality_is_a_constant():
 
 def test_import_loads_neither_library_and_a_missing_one_names_its_extra():
     printed = run(
-        "import sys, orthantsk\n"
+        "import sys, orthantsk._autodiff\n"
         "print({'jax', 'torch'} & set(sys.modules))\n"
         "for name in ('jax', 'torch'):\n"
         "    sys.modules[name] = None\n"

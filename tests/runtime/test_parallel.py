@@ -257,14 +257,14 @@ import os, signal, threading, orthantsk as o
 from orthantsk._engine import streams
 from orthantsk._runtime.blas import one_blas_thread
 
-build, started, release = streams._sobol_directions, threading.Event(), threading.Event()
+build, started, release = streams.sobol_directions, threading.Event(), threading.Event()
 def held_up(*sizes):
-    streams._sobol_directions = build
+    streams.sobol_directions = build
     with one_blas_thread.lock:
         started.set()
         release.wait()
     return build(*sizes)
-streams._sobol_directions, problem = held_up, o.datasets.make_equicorrelated(9)
+streams.sobol_directions, problem = held_up, o.datasets.make_equicorrelated(9)
 threading.Thread(target=o.GHKEstimator().estimate, args=[problem]).start()
 started.wait()
 if not os.fork():

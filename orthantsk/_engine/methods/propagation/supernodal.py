@@ -18,7 +18,7 @@ _FULL_ENOUGH = 0.7  # a column joins a block if it has this share of the block's
 def _tops(starts: Array, parents: Array) -> Array:
     """The first node of each supernode, in the order of an `Analysis`."""
     counts = np.diff(starts)
-    last_parents = np.where(counts > 0, np.append(parents, 0)[starts[1:] - 1], -2)
+    last_parents = np.where(counts > 0, np.append(parents, [0])[starts[1:] - 1], -2)
     tops, height = [], 0
     for node, (count, parent) in enumerate(zip(counts.tolist(), last_parents.tolist())):
         if parent != node - 1 or count < _FULL_ENOUGH * height:
