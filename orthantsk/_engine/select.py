@@ -57,13 +57,11 @@ from orthantsk._engine.settings import (
     Settings,
 )
 from orthantsk._engine.stacks import gathered, put_rows, replace
-from orthantsk._kernels.plain import plain_log_prob
 from orthantsk._runtime.workers import Workers
 from orthantsk._typing import Array, Poll
 
-# Two parts of the small method act before there is a box. `with_small_matrices` prepares an event
-# for it, and `plain_log_prob` is its compiled shortcut from plain arguments, in microseconds.
-__all__ = ["plain_log_prob", "with_small_matrices"]
+# This part of the small method prepares an event for it, before there is a box.
+__all__ = ["with_small_matrices"]
 
 J = TypeVar("J", bound=Job)
 T = TypeVar("T")

@@ -21,6 +21,7 @@ from orthantsk._engine.tasks import jobs
 from orthantsk._engine.tasks.efficiency import efficiency
 from orthantsk._engine.tasks.grouped import Sampler
 from orthantsk._input import parameters
+from orthantsk._input.options import is_plain_seed
 from orthantsk._input.seeds import key_from
 from orthantsk._runtime.workers import Workers, numerics
 from orthantsk._storage import Stored
@@ -43,7 +44,6 @@ from orthantsk.estimators._report import (
 )
 from orthantsk.estimators._settings import settings_of
 from orthantsk.estimators._shortcut import (
-    is_plain_seed,
     plain_box_of,
     quick_gradient,
 )

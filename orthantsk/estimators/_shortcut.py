@@ -4,8 +4,6 @@ The answers are those of the usual way. Whatever is not plain gives None, and is
 """
 
 import math
-from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,24 +11,13 @@ import numpy as np
 from orthantsk._engine import select
 from orthantsk._engine.methods.interface import PlainBox
 from orthantsk._engine.results.derivatives import COV, LOWER, SHIFT, UPPER
-from orthantsk._engine.settings import AUTOMATIC, Settings
+from orthantsk._engine.settings import Settings
 from orthantsk._kernels.plain import plain_box, plain_factors
 from orthantsk.estimate import Estimate, Gradient
 from orthantsk.problem import OrthantProblem
 
 _PLAIN_KEYWORDS = {"lower", "upper", "mean"}
-_PLAIN_OPTIONS = {"random_state", "rtol"}
 _MOST_PARTICLES, _MOST_REPEATS = 2**15, 1000  # with more, the usual way checks the memory
-
-
-def is_plain_seed(seed: Any) -> bool:
-    """Whether it is valid, and has no state that the usual way would advance."""
-    return seed is None or (type(seed) is int and seed >= 0)
-
-
-@lru_cache(maxsize=64)
-def _automatic(rtol: float | None, complement: bool) -> Settings:
-    return replace(AUTOMATIC, rtol=rtol, complement=complement)
 
 
 def of_matrix(lower: Any, upper: Any, mean: Any, cov: Any) -> PlainBox | None:
@@ -60,15 +47,6 @@ def plain_box_of(X: Any, keywords: dict[str, Any], settings: Settings) -> PlainB
         return None
     lower, upper = given.get("lower", -math.inf), given.get("upper", math.inf)
     return of_matrix(lower, upper, given.get("mean", 0.0), X)
-
-
-def automatic_settings(options: dict[str, Any], complement: bool) -> Settings | None:
-    """Those of `AutoEstimator(**options)`, if the options are few and beyond doubt valid."""
-    rtol = options.get("rtol")
-    if not (options.keys() <= _PLAIN_OPTIONS and is_plain_seed(options.get("random_state"))):
-        return None
-    is_valid = rtol is None or (type(rtol) is float and 1e-300 < rtol < 1e300)
-    return _automatic(rtol, complement) if is_valid else None
 
 
 def quick_estimate(shortcut: select.Shortcut, settings: Settings) -> Estimate:

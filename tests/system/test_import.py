@@ -31,6 +31,12 @@ def test_a_probability_loads_no_slow_library():
     assert not slow.intersection(run.stdout.split()) and "orthantsk.problem" in run.stdout
 
 
+def test_a_small_normal_does_not_load_the_engine():
+    code = "import sys, orthantsk; print(orthantsk.cdf(0, cov=[[2, 1], [1, 2]]), *sys.modules)"
+    value, *loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert float(value) == pytest.approx(1 / 3) and "orthantsk._engine.select" not in loaded
+
+
 def test_every_public_name_is_found_and_listed():
     names = {}
     exec("from orthantsk import *", names)
