@@ -8,7 +8,7 @@ KERNELS := $(wildcard orthantsk/_kernels/*.pyx orthantsk/_kernels/*.pxd orthants
 INSTALL := $(BIN)/python -m pip install -q --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-autodiff test-aarch64 test-windows test-free-threaded api sanitize clean
+.PHONY: demo test test-autodiff test-aarch64 test-windows test-free-threaded docs sanitize clean
 
 demo: $(VENV)/.built
 	$(BIN)/python examples/breast_cancer.py
@@ -30,8 +30,8 @@ test-autodiff: $(VENV)/.checks
 test-aarch64 test-windows test-free-threaded: test-%: $(VENV)/.checks
 	PYTHON=$(abspath $(BIN)/python) tools/platforms/$*.sh
 
-api: $(VENV)/.checks
-	$(BIN)/python tools/write_api.py
+docs: $(VENV)/.checks
+	$(BIN)/python tools/website
 
 sanitize: $(VENV)/.checks
 	PYTHON=$(abspath $(BIN)/python) tools/sanitize.sh

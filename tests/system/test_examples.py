@@ -11,6 +11,7 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
+import snippets
 
 import orthantsk
 from orthantsk import plotting
@@ -84,16 +85,9 @@ def test_example(path, tmp_path, capfd):
     assert checked >= set().union(*own), "Some of its assertions never ran."
 
 
-def run_snippets(text):
-    names = {}
-    for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(snippet, names)
-    return names
-
-
 @pytest.mark.parametrize("text", RELEASED, ids=lambda text: text.split()[0])
 def test_released_snippets_still_run(text):
-    assert run_snippets(text)
+    assert snippets.run(text)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -104,7 +98,14 @@ def test_page(page):
     if page.name == "autodiff.md":
         pytest.importorskip("jax")
         pytest.importorskip("torch")
-    run_snippets(text)
+    for shown, printed in zip(snippets.shown(text), snippets.run(text)):
+        assert snippets.agree(shown, printed), f"Run tools/snippets.py. It now prints:\n{printed}"
+
+
+def test_an_output_must_have_the_same_words_and_nearly_the_same_numbers():
+    assert snippets.agree("[0.5  1e-16] chain", "[0.501 -2e-15 ] chain")
+    for other in ("[0.6 0] chain", "[0.5 0] faces", "[0.5] chain", ""):
+        assert not snippets.agree("[0.5 0] chain", other)
 
 
 @pytest.mark.parametrize("module", [orthantsk, orthantsk.datasets, orthantsk.metrics, plotting])

@@ -1,4 +1,4 @@
-"""The API reference builds without warnings, and has every public name."""
+"""The site builds without warnings, and has every page, example and public name."""
 
 import ast
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import orthantsk
 
-TOOL = Path(__file__).parents[2] / "tools/write_api.py"
+ROOT = Path(__file__).parents[2]
 SUBMODULES = ("datasets", "metrics", "plotting", "jax", "torch")
 
 
@@ -18,13 +18,19 @@ def public_names(file):
     return ast.literal_eval(re.search(r"^__all__ = (\[.*?\])", source, re.M | re.S)[1])
 
 
-def test_every_public_name_is_in_the_reference(tmp_path):
-    command = [sys.executable, TOOL, tmp_path]
+def test_the_site_is_whole(tmp_path):
+    command = [sys.executable, ROOT / "tools/website", tmp_path, "--run", "chick_feeds"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0 and not done.stderr, done.stderr
     assert done.stdout.strip() == str(tmp_path / "index.html")
 
-    pages = "".join(page.read_text("utf-8") for page in tmp_path.glob("orthantsk*.html"))
+    for source in [*ROOT.glob("docs/*.md"), *ROOT.glob("examples/[!_]*.py")]:
+        assert (tmp_path / source.relative_to(ROOT).with_suffix(".html")).exists()
+    example = (tmp_path / "examples/chick_feeds.html").read_text("utf-8")
+    assert "Single-step simultaneous tests" in example and "chick_feeds.png" in example
+    assert "vecchia" in (tmp_path / "searchindex.js").read_text("utf-8")
+
+    pages = "".join(page.read_text("utf-8") for page in tmp_path.glob("api/orthantsk*.html"))
     documented = set(re.findall(r'id="(?:module-)?orthantsk\.([\w.]+)"', pages))
     wanted = {*orthantsk.__all__, "SMCEstimator.estimate", "MultinomialProbit.score"}  # inherited
     wanted |= {f"{module}.{name}" for module in SUBMODULES for name in public_names(module)}
