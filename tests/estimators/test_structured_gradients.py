@@ -181,6 +181,7 @@ def test_a_lattice_with_stored_zeros_agrees_with_its_dense_precision(side, limit
     entries = lattice(side).tocoo()
     rows, columns = np.append(entries.row, [0, 140, 5]), np.append(entries.col, [140, 0, 77])
     precision = sparse.csr_array((np.append(entries.data, [0, 0, 0]), (rows, columns)))
+    precision.sort_indices()
     estimator = AutoEstimator(random_state=0)
     found = estimator.gradient(OrthantProblem.from_precision(precision, **limits), wrt="precision")
     dense = OrthantProblem.from_precision(precision.toarray(), **limits)

@@ -112,8 +112,10 @@ def test_censored_moments_and_densities(df):
     np.testing.assert_allclose(sampler.mean_[seen], y[seen], atol=1e-12)
 
     x = sampler.sample(3)
-    expected = stats.multivariate_t.logpdf(x[:, ~seen], mean, scale, df=own_df or np.inf)
-    expected -= np.log(len(others) / 400_000)
+    law = (
+        stats.multivariate_t(mean, scale, own_df) if df else stats.multivariate_normal(mean, scale)
+    )
+    expected = law.logpdf(x[:, ~seen]) - np.log(len(others) / 400_000)
     np.testing.assert_allclose(sampler.logpdf(x), expected, atol=4.5 / np.sqrt(len(others)))
     assert sampler.prob_ == 0
 

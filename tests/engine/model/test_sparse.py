@@ -29,7 +29,7 @@ def from_links(links, noise, coordinates=None):
         parents = np.flatnonzero(pattern[k])
         pattern[np.ix_(parents, parents)] |= np.tri(len(parents), k=-1, dtype=bool)
     graph = Graph(
-        starts=np.append(0, pattern.sum(axis=1).cumsum()),
+        starts=np.append(0, pattern.sum(axis=1)).cumsum(dtype=np.intp),
         parents=np.nonzero(pattern)[1].astype(np.int32),
         coordinates=coordinates,
     )

@@ -130,7 +130,7 @@ class PriorDraws:
             some = slice(start, start + step)
             rows = np.ascontiguousarray(conditions.rows[some])
             starts, scale, weight = self._scales(conditions, some, n_points, poll)
-            held, values = conditions.held[some], conditions.values[some]
+            held, values = conditions.held[some].astype(np.intp), conditions.values[some]
             masses = self.kernel.masses(rows, held, values, starts, n_points, scale)
             if weight is not None:
                 masses *= weight
