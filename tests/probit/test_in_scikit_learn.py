@@ -42,7 +42,7 @@ CHECKS_OF_CONTAINERS = {
 def expected_failures(model):
     if isinstance(model, MultivariateProbit) and sklearn.__version__.startswith("1.6."):
         reason = "scikit-learn 1.6 makes different binary labels for the two fits it compares"
-        return {"check_sample_weight_equivalence_on_dense_data": reason}
+        return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
     if isinstance(model, ThurstonianRanking):
         reason = "an X without columns is valid: it lets a splitter count plain rankings"
         shape = "it takes sparse X, but these expect predict to give one column, and not a ranking"

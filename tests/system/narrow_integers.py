@@ -40,6 +40,8 @@ def narrowed(result):
 
 def call(function, /, *args, **keywords):
     result = function(*args, **keywords)
+    if function in (np.triu_indices, np.tril_indices, np.diag_indices):
+        return tuple(map(narrowed, result))
     if keywords.get("dtype") is int or any(argument is int for argument in args):
         return narrowed(result)
     stated = is_wide([getattr(function, "__self__", None), *args, *keywords.values()])
