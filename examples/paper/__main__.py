@@ -1,4 +1,7 @@
-"""Redraws the experiments of Ridgway's paper: python examples/paper [names] [--quick]."""
+"""Do the experiments of Ridgway's paper come out as they did there?
+
+Name some experiments to run only those, and add `--quick` for a rough picture.
+"""
 
 import sys
 import warnings

@@ -57,6 +57,16 @@ def test_a_mode_that_the_judge_misses():
     assert 2 * loadings @ found @ loadings == pytest.approx(truth, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:1 of 5 probabilities are unreliable")
+def test_a_count_allows_for_what_a_collapsed_box_has_missed():
+    case = make_case(2001021, N_DRAWS)
+    values, given = case.all_draws().T + case.keywords["mean"], case.keywords
+    truth = np.mean(((given["lower"] < values) & (values < given["upper"])).sum(axis=1) == 3)
+    found = SMCEstimator(random_state=1).estimate_count(case.problem)[3]
+    error = np.hypot(found.std_error, (N_DRAWS * truth) ** -0.5)
+    assert abs(found.log_prob - np.log(truth)) < 4 * error and error < 1
+
+
 @pytest.mark.parametrize("task", QUESTIONS)
 def test_no_silent_miss_in_a_question(task):
     first = 1000 * (1 + list(QUESTIONS).index(task))

@@ -30,7 +30,7 @@ def test_the_site_is_whole(tmp_path):
     assert "Single-step simultaneous tests" in example and "chick_feeds.png" in example
     assert "vecchia" in (tmp_path / "searchindex.js").read_text("utf-8")
 
-    pages = "".join(page.read_text("utf-8") for page in tmp_path.glob("api/orthantsk*.html"))
+    pages = "".join(page.read_text("utf-8") for page in tmp_path.glob("api/*.html"))
     documented = set(re.findall(r'id="(?:module-)?orthantsk\.([\w.]+)"', pages))
     wanted = {*orthantsk.__all__, "SMCEstimator.estimate", "MultinomialProbit.score"}  # inherited
     wanted |= {f"{module}.{name}" for module in SUBMODULES for name in public_names(module)}

@@ -10,8 +10,8 @@ SUBMODULES = ("datasets", "metrics", "plotting", "jax", "torch")
 ROUTING = re.compile(r"get_metadata_routing|set_\w+_request")  # scikit-learn's boilerplate
 
 
-def heading(title):
-    return f"{title}\n{'=' * len(title)}\n\n"
+def heading(title, underline="="):
+    return f"{title}\n{underline * len(title)}\n\n"
 
 
 def directive(name, argument="", *lines):
@@ -46,17 +46,14 @@ def unlink_scikit_learn(app, env, node, text):
 
 
 def write_pages(folder):
-    """An index, a page for each module, and one for each of its names."""
+    """An index with a table for each module, and a page for each of its names."""
     modules = [orthantsk, *(import_module(f"orthantsk.{name}") for name in SUBMODULES)]
-    contents = [module.__name__ for module in modules]
-    pages = {
-        "index": heading("API reference") + directive("toctree", "", ":maxdepth: 2", "", *contents)
-    }
+    pages = {"index": heading("API reference")}
     for module in modules:
         path = module.__name__
         names = [name for name in module.__all__ if name not in SUBMODULES]
-        pages[path] = (
-            heading(path)
+        pages["index"] += (
+            heading(path, "-")
             + directive("automodule", path)
             + directive("autosummary", "", ":toctree:", ":nosignatures:", "", *names)
         )

@@ -14,6 +14,7 @@ from orthantsk._typing import Array
 _LINEAR = -40.0  # below this log, a probability q equals -log(1 - q) to rounding
 _DISTRUST = 10  # in a sum, an unreliable term counts with this many times its error
 _HARMLESS = 1e-6  # and does no harm if that adds less than this to the sum's
+_MOST_MISSED = 0.02  # and if what it may have missed is a smaller share of the sum than this
 
 
 class Verdict:
@@ -197,8 +198,17 @@ class Answers:
             log_bound=bounds.sum() if self.n_points.any() else np.inf,
         )
 
-    def total(self) -> Answers:
-        """The chance that one of these disjoint events happens. Their errors may be correlated."""
+    def unaccounted(self) -> float:
+        """How much probability these disjoint events may have beyond their estimates."""
+        prob, is_sound = np.exp(self.log_prob), self.verdict == Verdict.SOUND
+        return float(max(1 - prob.sum(), 0) + prob[is_sound] @ self.std_error[is_sound].clip(0, 1))
+
+    def total(self, unaccounted: float) -> Answers:
+        """The chance that one of these disjoint events happens. Their errors may be correlated.
+
+        An unreliable estimate can be too low by any factor, so it may have missed all that is
+        `unaccounted` for.
+        """
         log_prob = min(float(np.logaddexp.reduce(self.log_prob)), 0.0)
         shares = np.exp(self.log_prob - max(log_prob, -1e300))
         is_sound = self.verdict == Verdict.SOUND
@@ -206,10 +216,14 @@ class Answers:
         errors[~is_sound] *= _DISTRUST
         # The doubt about an event that adds next to nothing is no doubt about the sum.
         is_harmless = errors[~is_sound].sum() <= max(errors[is_sound].sum(), _HARMLESS)
+        missed = 0.0
+        if (self.verdict > Verdict.CAPPED).any():
+            missed = unaccounted / max(np.exp(log_prob), 1e-300)
+            is_harmless &= missed < _MOST_MISSED
         return replace(
             self.take(np.array([errors.argmax()])),
             log_prob=np.array([log_prob]),
-            std_error=errors.sum(keepdims=True),
+            std_error=errors.sum(keepdims=True) + missed,
             repeats=np.logaddexp.reduce(self.repeats, keepdims=True),
             log_bound=np.array([np.inf]),
             verdict=self.verdict.max(keepdims=True) * np.int8(not is_harmless),

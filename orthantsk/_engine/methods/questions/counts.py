@@ -98,5 +98,5 @@ class CountsByBoxes(RowByRow):
         found = question.tasks.estimate(boxes, settings, question.key, question.workers)
         answers, ends = unanswered(len(wanted), settings), n_boxes[entries].cumsum().astype(int)
         for entry, own in zip(entries, np.split(np.arange(len(limits)), ends[:-1])):
-            answers.put(np.array([entry]), found.take(own).total())
+            answers.put(np.array([entry]), found.take(own).total(found.unaccounted()))
         return answers
