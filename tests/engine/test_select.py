@@ -176,10 +176,8 @@ def test_the_functions_return_what_the_estimator_does(seed, d, level):
     lower = np.where(rng.random(d) < 0.3, x - 8 * rng.random(d), -inf)
     problem, estimator = OrthantProblem(cov, lower, x, mean), AutoEstimator(random_state=0)
     given = {"mean": mean, "cov": cov, "lower_limit": lower, "random_state": 0}
-    found = orthantsk.logcdf(x, **given), orthantsk.logccdf(x, **given)
-    expected = estimator.estimate(problem).log_prob, estimator.estimate_complement(problem).log_prob
-    # On Windows, C's logarithms and NumPy's can differ in the last bit.
-    np.testing.assert_allclose(found, expected, rtol=1e-14)
+    assert orthantsk.logcdf(x, **given) == estimator.estimate(problem).log_prob
+    assert orthantsk.logccdf(x, **given) == estimator.estimate_complement(problem).log_prob
 
 
 def gives(name, task):
