@@ -12,15 +12,14 @@ from unittest import mock
 
 import pytest
 import snippets
+from website.gallery import EXAMPLES, NEEDS
 
 import orthantsk
 from orthantsk import plotting
 
 ROOT = Path(__file__).parents[2]
-EXAMPLES = [*sorted(ROOT.glob("examples/[!_]*.py")), ROOT / "examples/paper"]
 # The first has workers that import the main module, and the second changes the settings of JAX.
 OWN_PROCESS = {"dask_cluster", "bayesian_probit"}
-NEEDS = {"bayesian_probit": "numpyro"}  # a library that only `make test-autodiff` installs
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RELEASED = Path(__file__).with_name("snippets-0.1.0.md").read_text("utf-8").split("\n## ")[1:]
 

@@ -12,7 +12,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 EXAMPLES = [*sorted(ROOT.glob("examples/[!_]*.py")), ROOT / "examples/paper"]
 RESULTS = ROOT / "build/examples"
-NEEDS = {"bayesian_probit": "numpyro"}
+NEEDS = {"bayesian_probit": "numpyro"}  # a library that only `make test-autodiff` installs
 PLOT = re.compile(r"^Wrote (.*)\n", re.MULTILINE)  # as `save`, in examples/_common.py, prints it
 
 
